@@ -1,0 +1,44 @@
+"""The graph behind a system, kept for names, figures and hop distances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsegain.arrays import Array, Indices, as_array, frozen
+from sparsegain.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """An undirected weighted graph, and the node at which each state and each input sits.
+
+    Attributes
+    ----------
+    nodes
+        The names of all nodes, the grounds included.
+    edges, weights
+        (count, 2) indices into ``nodes``, and the weight of each edge.
+    state_nodes, input_nodes
+        For each state and each input, an index into ``nodes``.
+    """
+
+    nodes: tuple[str, ...]
+    edges: Indices
+    weights: Array
+    state_nodes: Indices
+    input_nodes: Indices
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        fields["nodes"] = tuple(str(node) for node in self.nodes)
+        fields["weights"] = frozen(as_array("the network's weights", self.weights).ravel())
+        for name in ("edges", "state_nodes", "input_nodes"):
+            indices = as_array(f"the network's {name}", fields[name]).ravel()
+            if ((indices < 0) | (indices >= len(self.nodes)) | (indices % 1 != 0)).any():
+                raise InputError(f"the network's {name} must index its {len(self.nodes)} nodes")
+            fields[name] = frozen(indices.astype(np.intp))
+        if self.edges.size != 2 * self.weights.size:
+            raise InputError("the network needs two nodes and one weight for each edge")
+        fields["edges"] = self.edges.reshape(-1, 2)

@@ -1,0 +1,32 @@
+"""Sparsity analysis: the paper's measure, and the frontier of cost against count."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.arrays import Array, Mask, as_array, as_number
+from sparsegain.results import FrontierPoint
+from sparsegain.wiring import Wiring
+
+
+def significant(K: ArrayLike, structure: str = "links", threshold: float = 0.05) -> Mask:
+    """The entries of K whose link, row or column has ``threshold`` of the largest one's norm."""
+    gain = np.atleast_2d(as_array("the gain K", K))
+    groups = Wiring.entrywise(gain.shape).groups(structure)
+    norms: Array = np.sqrt(np.bincount(groups.ravel(), weights=gain.ravel() ** 2))
+    large = (norms > 0) & (norms >= as_number("threshold", threshold) * norms.max())
+    return large[groups]
+
+
+def sparsity(K: ArrayLike, structure: str = "links", threshold: float = 0.05) -> float:
+    """The paper's measure: the share of entries, rows or columns under 5% of the largest."""
+    return float(1 - significant(K, structure, threshold).mean())
+
+
+def frontier(points: Iterable[FrontierPoint]) -> tuple[FrontierPoint, ...]:
+    """The cheapest of ``points`` at each count, by rising count."""
+    cheapest = {point.count: point for point in sorted(points, key=lambda point: -point.cost)}
+    return tuple(cheapest[count] for count in sorted(cheapest))

@@ -1,0 +1,66 @@
+"""Small systems, and references that share no code with the solvers."""
+
+import numpy as np
+
+from sparsegain import System
+
+
+def two_state():
+    return System([[0.8, 0.1], [0.1, 0.8]], [[1], [0]], A_noise=[[[0, 1], [1, 0]]], A_variance=0.1)
+
+
+def random_system(seed, n=4, m=3, p=2, q=3, radius=0.8):
+    """Full weights, a cross term and several noises, at this open-loop mean-square radius."""
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(n + m, n + m))
+    weight = root @ root.T / (n + m) + 0.3 * np.eye(n + m)
+    spread = rng.normal(size=(n, n))
+    system = System(
+        rng.normal(size=(n, n)),
+        rng.normal(size=(n, m)),
+        weight[:n, :n],
+        weight[n:, n:],
+        weight[:n, n:],
+        spread @ spread.T / n + 0.3 * np.eye(n),
+        A_noise=rng.normal(size=(p, n, n)),
+        A_variance=rng.uniform(0.02, 0.1, p),
+        B_noise=rng.normal(size=(q, n, m)),
+        B_variance=rng.uniform(0.005, 0.03, q),
+    )
+    factor = radius / kronecker_radius(system, np.zeros((m, n)))
+    return system.replace(A=system.A * factor**0.5, A_variance=system.A_variance * factor)
+
+
+def kronecker_operator(system, K):
+    """The n² × n² matrix that carries the state's second moment one step on."""
+    terms = [(1.0, system.A + system.B @ K)]
+    terms += zip(system.A_variance, system.A_noise, strict=True)
+    terms += zip(system.B_variance, system.B_noise @ K, strict=True)
+    return sum(variance * np.kron(M, M) for variance, M in terms)
+
+
+def kronecker_radius(system, K):
+    return np.abs(np.linalg.eigvals(kronecker_operator(system, K))).max()
+
+
+def kronecker_solutions(system, K):
+    """P and Σ by direct solves."""
+    n = system.states
+    matrix = np.eye(n * n) - kronecker_operator(system, K)
+    stage = system.Q + K.T @ system.R @ K + system.N @ K + K.T @ system.N.T
+    P = np.linalg.solve(matrix.T, stage.ravel()).reshape(n, n)
+    Sigma = np.linalg.solve(matrix, system.initial_covariance.ravel()).reshape(n, n)
+    return P, Sigma
+
+
+def kronecker_cost(system, K):
+    return np.vdot(kronecker_solutions(system, K)[0], system.initial_covariance)
+
+
+def finite_differences(function, K, step=1e-6):
+    slopes = np.zeros(K.shape)
+    for index in np.ndindex(K.shape):
+        nudge = np.zeros(K.shape)
+        nudge[index] = step
+        slopes[index] = (function(K + nudge) - function(K - nudge)) / (2 * step)
+    return slopes
