@@ -1,0 +1,129 @@
+"""report.html: one self-contained page with an answer, facts, charts and tables."""
+
+from __future__ import annotations
+
+import base64
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from sparsegain.scripts.folder import ResultsFolder
+
+_MOST_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A headline figure: a short ``value`` in large type, with a ``detail`` under it."""
+
+    label: str
+    value: str
+    detail: str = ""
+    tone: Literal["plain", "good", "bad"] = "plain"
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure that ``draw`` makes on an Axes, also saved beside the page as ``file`` (a .png).
+
+    ``size`` is in inches. A chart of 9 inches or more takes the page's whole width.
+    """
+
+    file: str
+    title: str
+    caption: str
+    draw: Callable[[Axes], object]
+    size: tuple[float, float] = (5.6, 4.2)
+
+
+@dataclass(frozen=True)
+class Link:
+    """A table cell that leads to another file, by its path from the report's folder."""
+
+    text: str
+    path: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text and numbers. ``on_terminal`` also prints it in the command's summary."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    caption: str = ""
+    on_terminal: bool = False
+
+    def text_rows(self) -> list[list[str]]:
+        return [[as_text(cell) for cell in row] for row in self.rows]
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a command found. The terminal shows the same answer, facts, notes and warnings.
+
+    ``title`` names the subject, such as the system; ``answer`` is one sentence.
+    """
+
+    title: str
+    answer: str
+    facts: Sequence[Fact] = ()
+    charts: Sequence[Chart] = ()
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+def as_text(value: Any) -> str:
+    """A number to six digits, a dash for None or NaN, and anything else as it prints."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    if isinstance(value, Real):
+        return "-" if math.isnan(value) else f"{float(value):.6g}".replace("inf", "infinite")
+    return "-" if value is None else str(value)
+
+
+def percent(share: float) -> str:
+    """A share such as a loss: 4.98%, 65.8%, 1,020%. Rounding error shows as 0%."""
+    if not math.isfinite(share):
+        return as_text(share)
+    if abs(share) >= 1:
+        return f"{share:,.0%}"
+    return f"{round(100 * share, 4) + 0.0:.3g}%"
+
+
+def write_report(folder: ResultsFolder, report: Report) -> None:
+    """Write each chart's file, and then report.html with the charts inside it."""
+    import jinja2
+
+    from sparsegain.scripts.figures.style import render_png
+
+    images = {}
+    for chart in report.charts:
+        png = render_png(chart.draw, chart.size)
+        folder.write(chart.file, png)
+        images[chart.file] = base64.b64encode(png).decode()
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparsegain.scripts", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["as_text"] = as_text
+    environment.filters["is_number"] = lambda cell: isinstance(cell, Real)
+    environment.tests["link"] = lambda cell: isinstance(cell, Link)
+    page = environment.get_template("report.html").render(
+        report=report, images=images, files=folder.written, most_rows=_MOST_ROWS
+    )
+    folder.write("report.html", page.encode(errors="backslashreplace"))
