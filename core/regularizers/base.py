@@ -1,0 +1,69 @@
+"""What a regularizer must supply, and what it gets for free."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from sparsegain.arrays import Array, as_number
+from sparsegain.errors import InputError
+
+
+class Regularizer(ABC):
+    """A convex penalty g(K) that makes a gain sparse.
+
+    A subclass supplies ``value``, ``subgradient`` and ``prox``, and then works with every method.
+    Regularizers add and scale: ``L1() + 0.5 * GroupLasso("rows")``.
+
+    Attributes
+    ----------
+    structure
+        What the penalty removes, and so what its sparsity counts: "links", "actuators" (rows) or
+        "sensors" (columns).
+    takes_step_arrays
+        Whether ``prox`` accepts one step for each entry, which lets the methods even out a badly
+        scaled plant.
+    """
+
+    structure: str = "links"
+    takes_step_arrays: bool = False
+
+    @abstractmethod
+    def value(self, K: Array) -> float:
+        """g(K)."""
+
+    @abstractmethod
+    def subgradient(self, K: Array) -> Array:
+        """One subgradient of g at K."""
+
+    @abstractmethod
+    def prox(self, K: Array, step: float | Array) -> Array:
+        """The X that minimizes g(X) + Σ (X − K)² / (2 step)."""
+
+    def huber(self, K: Array, phi: float) -> float:
+        """g with its corners rounded over a width ``phi``: the Moreau envelope."""
+        phi = as_number("phi", phi, positive=True)
+        nearest = self.prox(K, phi)
+        return self.value(nearest) + float(np.sum((K - nearest) ** 2)) / (2 * phi)
+
+    def huber_gradient(self, K: Array, phi: float) -> Array:
+        """The gradient of ``huber``."""
+        phi = as_number("phi", phi, positive=True)
+        return (K - self.prox(K, phi)) / phi
+
+    def reweighted(self, K: Array) -> Regularizer:
+        """A copy that presses harder on what is small in K, and less on what is large."""
+        raise InputError(f"{type(self).__name__} cannot be reweighted: it defines no `reweighted`")
+
+    def __add__(self, other: Regularizer) -> Regularizer:
+        from sparsegain.regularizers.sums import WeightedSum
+
+        return WeightedSum([self, other]) if isinstance(other, Regularizer) else NotImplemented
+
+    def __mul__(self, weight: float) -> Regularizer:
+        from sparsegain.regularizers.sums import WeightedSum
+
+        return WeightedSum([self], [weight])
+
+    __rmul__ = __mul__

@@ -1,0 +1,32 @@
+"""The paper's regularizers, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from sparsegain.errors import unknown_name
+from sparsegain.regularizers.base import Regularizer
+from sparsegain.regularizers.group_lasso import GroupLasso
+from sparsegain.regularizers.l1 import L1
+from sparsegain.regularizers.max_norm import MaxNorm
+from sparsegain.regularizers.sums import SparseGroupLasso
+
+_BY_NAME: dict[str, Callable[[float], Regularizer]] = {
+    "l1": lambda mu: L1(),
+    "row-max": lambda mu: MaxNorm("rows"),
+    "column-max": lambda mu: MaxNorm("columns"),
+    "row-group": lambda mu: GroupLasso("rows"),
+    "column-group": lambda mu: GroupLasso("columns"),
+    "sparse-row-group": lambda mu: SparseGroupLasso("rows", mu),
+    "sparse-column-group": lambda mu: SparseGroupLasso("columns", mu),
+}
+REGULARIZERS = tuple(_BY_NAME)
+
+
+def get_regularizer(regularizer: str | Regularizer, *, mu: float = 0.5) -> Regularizer:
+    """The regularizer of that name, or the object itself. ``mu`` is for the sparse group lassos."""
+    if isinstance(regularizer, Regularizer):
+        return regularizer
+    if not isinstance(regularizer, str) or regularizer not in _BY_NAME:
+        raise unknown_name("regularizer", regularizer, REGULARIZERS)
+    return _BY_NAME[regularizer](mu)
