@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sparsegain.errors import InputError
 
@@ -17,6 +17,7 @@ Indices: TypeAlias = NDArray[np.intp]
 _ROUNDING = 1e-8
 # A diagonal entry this far below the largest may itself be rounding, so it sets no scale.
 _SMALLEST_SCALE = 1e-7
+_NEGLIGIBLE = 1e-16
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -115,6 +116,15 @@ def is_definite(matrix: Array) -> bool:
 def is_semidefinite(matrix: Array) -> bool:
     """Whether a symmetric matrix is positive semidefinite, up to rounding."""
     return is_definite(_unit_free(matrix, matrix) + _ROUNDING * np.eye(len(matrix)))
+
+
+def converted(array: Array, dtype: DTypeLike) -> Array:
+    """A copy in another precision, without entries so small that products would be subnormal."""
+    copy = array.astype(dtype)
+    if copy.dtype == np.float32 and copy.size:
+        size = np.abs(copy)
+        copy[size < _NEGLIGIBLE * size.max()] = 0
+    return copy
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from sparsegain.arrays import Array, as_array, frozen
+from sparsegain.arrays import Array, as_array, converted, frozen
 from sparsegain.errors import InputError
 from sparsegain.limits import require_memory
 
@@ -26,9 +26,9 @@ class Noise(ABC):
     def directions(self) -> Array:
         """The M_i as one dense (count, rows, columns) array. Large for rank-one noise."""
 
-    @abstractmethod
     def forward(self, X: Array) -> Array:
         """Σ α_i M_i X M_i', which carries a second moment one step on."""
+        return self.transposed().adjoint(X)
 
     @abstractmethod
     def adjoint(self, P: Array) -> Array:
@@ -40,7 +40,11 @@ class Noise(ABC):
 
     @abstractmethod
     def times(self, K: Array) -> Self:
-        """The noise with directions M_i K."""
+        """The noise with directions M_i K. Directions that vanish may be left out."""
+
+    @abstractmethod
+    def transposed(self) -> Self:
+        """The noise with directions M_i'."""
 
     @abstractmethod
     def rescaled(self, rows: Array, columns: Array) -> Self:
@@ -51,7 +55,7 @@ class Noise(ABC):
 
     def astype(self, dtype: DTypeLike) -> Self:
         arrays = {name: value for name, value in vars(self).items() if name != "shape"}
-        return self._replace(**{name: value.astype(dtype) for name, value in arrays.items()})
+        return self._replace(**{name: converted(value, dtype) for name, value in arrays.items()})
 
     def _replace(self, **changes: Any) -> Self:
         # Skips the checks: solvers derive a new noise from a checked one at every evaluation.
@@ -85,10 +89,6 @@ class DenseNoise(Noise):
     def directions(self) -> Array:
         return self._directions
 
-    def forward(self, X: Array) -> Array:
-        M = self._directions
-        return np.tensordot(self.variance, M @ X @ M.mT, axes=1)
-
     def adjoint(self, P: Array) -> Array:
         M = self._directions
         weighted = self.variance[:, None, None] * (P @ M)
@@ -100,6 +100,9 @@ class DenseNoise(Noise):
 
     def times(self, K: Array) -> Self:
         return self._replace(_directions=self._directions @ K, shape=(self.shape[0], K.shape[1]))
+
+    def transposed(self) -> Self:
+        return self._replace(_directions=self._directions.mT.copy(), shape=self.shape[::-1])
 
     def rescaled(self, rows: Array, columns: Array) -> Self:
         return self._replace(_directions=rows[:, None] * self._directions * columns)
@@ -130,21 +133,26 @@ class RankOneNoise(Noise):
         require_memory(8 * len(self) * self.shape[0] * self.shape[1], "the dense noise directions")
         return self.left[:, :, None] * self.right[:, None, :]
 
-    def forward(self, X: Array) -> Array:
-        return self._carry(X, self.right, self.left)
-
     def adjoint(self, P: Array) -> Array:
-        return self._carry(P, self.left, self.right)
-
-    def _carry(self, X: Array, inner: Array, outer: Array) -> Array:
-        weights = self.variance * np.vecdot(inner @ X, inner)
-        return outer.T @ (weights[:, None] * outer)
+        weights = self.variance * np.vecdot(self.left @ P, self.left)
+        return self.right.T @ (weights[:, None] * self.right)
 
     def act(self, draws: Array, vectors: Array) -> Array:
         return (draws * (vectors @ self.right.T)) @ self.left
 
     def times(self, K: Array) -> Self:
-        return self._replace(right=self.right @ K, shape=(self.shape[0], K.shape[1]))
+        right = self.right @ K
+        # Under a sparse gain most actuators are idle, and their noise with them.
+        live = right.any(axis=1)
+        return self._replace(
+            left=self.left[live],
+            right=right[live],
+            variance=self.variance[live],
+            shape=(self.shape[0], K.shape[1]),
+        )
+
+    def transposed(self) -> Self:
+        return self._replace(left=self.right, right=self.left, shape=self.shape[::-1])
 
     def rescaled(self, rows: Array, columns: Array) -> Self:
         return self._replace(left=self.left * rows, right=self.right * columns)

@@ -1,0 +1,27 @@
+"""Exact costs, gradients, optimal gains and stability of a known system, for u = Kx."""
+
+from sparsegain.model_based.analysis import (
+    cost,
+    cost_matrix,
+    expected_stage_costs,
+    gradient,
+    mean_square_radius,
+    noise_blind_gain,
+    noise_margin,
+    optimal_gain,
+    state_covariance,
+)
+from sparsegain.model_based.oracle import ExactOracle
+
+__all__ = [
+    "ExactOracle",
+    "cost",
+    "cost_matrix",
+    "expected_stage_costs",
+    "gradient",
+    "mean_square_radius",
+    "noise_blind_gain",
+    "noise_margin",
+    "optimal_gain",
+    "state_covariance",
+]

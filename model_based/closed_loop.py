@@ -1,0 +1,70 @@
+"""The map that carries a quadratic cost one step back under a fixed gain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sparsegain.arrays import Array, converted
+from sparsegain.noise import Noise
+
+# 2⁴⁴ steps: a mode that has not decayed by then cannot be told from an undamped one.
+_MOST_DOUBLINGS = 44
+_OVERFLOW = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """L(X) = F'XF + Σ α_i M_i' X M_i, where F = A + BK and the M_i are the A_i and the B_j K.
+
+    The transposed loop carries a second moment one step on.
+    """
+
+    F: Array
+    noises: tuple[Noise, ...]
+
+    def __call__(self, X: Array) -> Array:
+        return self.add_noise(X, self.F.T @ X @ self.F)
+
+    def add_noise(self, X: Array, total: Array) -> Array:
+        """Add the noise's part of L(X) to ``total``, in place."""
+        for noise in self.noises:
+            total += noise.adjoint(X)
+        return total
+
+    def transposed(self) -> Self:
+        return type(self)(self.F.T, tuple(noise.transposed() for noise in self.noises))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        if self.F.dtype == dtype:
+            return self
+        return type(self)(converted(self.F, dtype), tuple(n.astype(dtype) for n in self.noises))
+
+    def divided(self, rate: float) -> Self:
+        """L / rate, which is stable exactly when the mean-square radius is below ``rate``."""
+        noises = tuple(noise.with_variance(noise.variance / rate) for noise in self.noises)
+        return type(self)(self.F / rate**0.5, noises)
+
+
+def squarings(F: Array, small: float) -> list[Array] | None:
+    """F, F², F⁴, … up to the first whose squared norm is ``small``; None if they do not decay."""
+    powers = [F]
+    for _ in range(_MOST_DOUBLINGS):
+        size = float(np.vdot(powers[-1], powers[-1]))
+        if size <= small:
+            return powers
+        if not size < _OVERFLOW:
+            break
+        powers.append(powers[-1] @ powers[-1])
+    return None
+
+
+def smith_sum(powers: Sequence[Array], X: Array) -> Array:
+    """Σ F'^t X F^t over t < 2^k, by Smith's doubling, from the first k ``squarings`` of F."""
+    for power in powers:
+        X = X + power.T @ X @ power
+    return X

@@ -1,0 +1,108 @@
+"""GMRES and the Perron root for linear maps on symmetric matrices, on one Arnoldi process.
+
+SciPy's versions spend several times a 50-state operator's own time in bookkeeping, and ARPACK
+cannot stop before its basis is full.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from sparsegain.arrays import Array, symmetrized
+
+Operator: TypeAlias = Callable[[Array], Array]
+
+_BASIS_NUMBERS = 6_000_000
+_SHORTEST_BASIS = 20
+_PERRON_RESTARTS = 30
+
+
+class _Arnoldi:
+    def __init__(self, operator: Operator, start: Array, length: int) -> None:
+        n = len(start)
+        affordable = max(_SHORTEST_BASIS, _BASIS_NUMBERS // start.size)
+        self.length = min(length, affordable, start.size)
+        self.operator = operator
+        self.basis = np.empty((self.length + 1, n * n), dtype=start.dtype)
+        self.matrices = self.basis.reshape(-1, n, n)
+        self.matrices[0] = start / np.linalg.norm(start)
+        self.hessenberg = np.zeros((self.length + 1, self.length))
+        self.rounding = 4 * float(np.finfo(start.dtype).eps)
+
+    def extend(self, j: int) -> float:
+        """Fill column j, and return the new direction's length: 0 if the space is invariant."""
+        known = self.basis[: j + 1]
+        image = self.operator(self.matrices[j]).ravel()
+        overlap = known @ image
+        image -= overlap @ known
+        length, along = math.sqrt(image @ image), math.sqrt(overlap @ overlap)
+        if length < 0.1 * along:  # cancellation: orthogonalize once more
+            again = known @ image
+            image -= again @ known
+            overlap += again
+            length = math.sqrt(image @ image)
+        self.hessenberg[: j + 1, j] = overlap
+        if not length > self.rounding * along:
+            return 0.0
+        self.hessenberg[j + 1, j] = length
+        np.multiply(image, 1 / length, out=self.basis[j + 1])
+        return length
+
+    def combine(self, weights: Array) -> Array:
+        flat = weights.astype(self.basis.dtype) @ self.basis[: len(weights)]
+        return flat.reshape(self.matrices.shape[1:])
+
+
+def gmres_cycle(T: Operator, C: Array, reduction: float, length: int) -> Array:
+    """Approach Y − T(Y) = C, until the residual falls by ``reduction`` or the basis is full."""
+    process = _Arnoldi(T, C, length)
+    # The least residual is 1/‖null‖, where null is the left null vector of I − Hessenberg.
+    null = np.zeros(process.length + 1)
+    null[0] = squares = 1.0
+    for j in range(process.length):
+        new = process.extend(j)
+        if not new:
+            break
+        null[j + 1] = entry = float(null[j] - null @ process.hessenberg[:, j]) / new
+        squares += entry * entry
+        if not squares * reduction**2 < 1:
+            break
+    matrix = np.eye(j + 2, j + 1) - process.hessenberg[: j + 2, : j + 1]
+    if not np.isfinite(matrix).all():
+        return np.zeros_like(C)
+    orthogonal, triangle = np.linalg.qr(matrix)
+    try:
+        weights = np.linalg.solve(triangle, orthogonal[0])
+    except np.linalg.LinAlgError:
+        return np.zeros_like(C)
+    return process.combine(weights * np.linalg.norm(C))
+
+
+def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Array]:
+    """The spectral radius of a map that keeps matrices positive semidefinite, and its eigenmatrix.
+
+    For such a map that is the rightmost eigenvalue, which tells it from others of equal modulus.
+    """
+    for _ in range(_PERRON_RESTARTS):
+        process = _Arnoldi(lambda X: symmetrized(T(X)), start, 60)
+        for j in range(process.length):
+            new = process.extend(j)
+            if new and j > 8 and j % 4 != 3 and j + 1 < process.length:
+                continue
+            if not np.isfinite(process.hessenberg).all():
+                return math.inf, start
+            values, vectors = np.linalg.eig(process.hessenberg[: j + 1, : j + 1])
+            best = values.real.argmax()
+            root = float(values[best].real)
+            settled = new * abs(vectors[-1, best]) <= tolerance * abs(root)
+            if settled:
+                break
+        start = process.combine(vectors[:, best].real)
+        start *= math.copysign(1, np.trace(start))
+        if settled:
+            break
+    return max(root, 0.0), start

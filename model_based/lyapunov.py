@@ -1,0 +1,121 @@
+"""Generalized Lyapunov equations, solved without their n² × n² matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sparsegain.arrays import Array, converted, is_definite, symmetrized
+from sparsegain.model_based.closed_loop import ClosedLoop, smith_sum, squarings
+from sparsegain.model_based.krylov import gmres_cycle, perron_pair
+
+_EPSILON = float(np.finfo(float).eps)
+_SINGLE_FROM = 24
+# What one cycle in single precision can be trusted to gain.
+_SINGLE_REDUCTION = 1e-5
+_MOST_CYCLES = 40
+SMALL = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An approximate solution X of X = C + L(X), with its residual C + L(X) − X."""
+
+    X: Array
+    C: Array
+    residual: Array
+
+    def verdict(self) -> bool | None:
+        """Whether the loop is mean-square stable, or None if this solution does not tell.
+
+        An unstable loop solves the equation too. But once X − L(X) is positive definite, the loop
+        is stable exactly when X is, however rough the solution.
+        """
+        rounding = 8 * _EPSILON * np.abs(self.X.diagonal())
+        if not is_definite(self.C - self.residual - np.diag(rounding)):
+            return None
+        return is_definite(self.X)
+
+
+class LyapunovSolver:
+    """Solves X = C + L(X) for a closed loop L whose noise-free part is stable.
+
+    The method is GMRES, preconditioned on the right by a short Smith sum S of the noise-free
+    equation: with X = S(Y) it reads Y = C + G'YG + noise(S(Y)), where G is the first power of F
+    that the sum leaves out. Cycles run in single precision while that makes progress, and
+    residuals are taken in double precision.
+    """
+
+    def __init__(self, loop: ClosedLoop, powers: list[Array]) -> None:
+        self.loop, self.powers = loop, powers
+
+    @classmethod
+    def of(cls, loop: ClosedLoop) -> Self | None:
+        """The solver, or None if the loop is unstable even without its noise."""
+        powers = squarings(loop.F, SMALL)
+        return None if powers is None else cls(loop, powers)
+
+    def transposed(self) -> Self:
+        return type(self)(self.loop.transposed(), [power.T for power in self.powers])
+
+    def solve(self, C: Array, tolerance: float, guess: Array | None = None) -> Solution | None:
+        """Solve to a relative residual, or to rounding. None means that the loop is unstable.
+
+        A solution alone does not show stability: see ``Solution.verdict``.
+        """
+        size = scale = float(np.linalg.norm(C))
+        best = Solution(np.zeros_like(C), C, C)
+        if guess is not None:
+            warm = self._checked(guess, C)
+            if (warm_size := float(np.linalg.norm(warm.residual))) < size:
+                best, size = warm, warm_size
+        single = self._in_single_precision() if len(C) >= _SINGLE_FROM else None
+        length, known_stable = 40, False
+        for _ in range(_MOST_CYCLES):
+            floor = 4 * _EPSILON * float(np.linalg.norm(best.X))
+            if size <= max(tolerance * scale, floor):
+                return best
+            reduction = max(0.7 * tolerance * scale / size, _SINGLE_REDUCTION if single else 1e-14)
+            step = (single or self)._correction(best.residual / size, reduction, length)
+            trial = self._checked(best.X + size * symmetrized(step), C)
+            trial_size = float(np.linalg.norm(trial.residual))
+            slow = not trial_size < max(0.1, 1.3 * reduction) * size
+            stuck = not trial_size < 0.9 * size
+            if trial_size < size:
+                best, size = trial, trial_size
+            if not slow:
+                continue
+            if single:
+                single = None
+            elif size <= 1e4 * floor or (stuck and known_stable):
+                break
+            elif not known_stable:
+                # Far outside the stable set GMRES would need a basis of the whole space.
+                if perron_pair(self._sweep, np.eye(len(C)), 1e-6)[0] >= 1:
+                    return None
+                length, known_stable = 300, True
+        return best if size <= max(tolerance, 1e-3) * scale else None
+
+    def is_stable(self, guess: Array | None = None) -> bool:
+        """Decide mean-square stability with a definite right-hand side."""
+        n = len(self.loop.F)
+        solution = self.solve(np.eye(n), 0.5 / math.sqrt(n), guess)
+        return solution is not None and solution.verdict() is True
+
+    def _checked(self, X: Array, C: Array) -> Solution:
+        return Solution(X, C, symmetrized(self.loop(X)) - X + C)
+
+    def _sweep(self, Y: Array) -> Array:
+        G = self.powers[-1]
+        return self.loop.add_noise(smith_sum(self.powers[:-1], Y), G.T @ Y @ G)
+
+    def _correction(self, residual: Array, reduction: float, length: int) -> Array:
+        Y = gmres_cycle(self._sweep, converted(residual, self.loop.F.dtype), reduction, length)
+        return smith_sum(self.powers[:-1], Y).astype(float, copy=False)
+
+    def _in_single_precision(self) -> Self:
+        powers = [converted(power, np.float32) for power in self.powers]
+        return type(self)(self.loop.astype(np.float32), powers)

@@ -1,0 +1,73 @@
+"""The mean-square radius and the noise margin of a closed loop.
+
+Both come from one function. Write L = L₀ + N for the noise-free part and the noise. For a rate r
+above L₀'s radius, the noise gain g(r) is the spectral radius of N (r − L₀)⁻¹. The noise margin is
+1/g(1), and the mean-square radius is the r at which g(r) = 1. Iterating on L itself would crawl
+wherever lightly damped modes crowd the edge of its spectrum.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from sparsegain.arrays import Array
+from sparsegain.model_based.closed_loop import ClosedLoop, smith_sum, squarings
+from sparsegain.model_based.krylov import perron_pair
+
+_ACCURACY = 1e-9
+_MOST_STEPS = 80
+
+
+def loop_margin(loop: ClosedLoop) -> float:
+    """The factor on all variances at which the loop stops being mean-square stable."""
+    gain, _ = _noise_gain(loop, np.eye(len(loop.F)), 1e-8)
+    return 1 / gain if gain else math.inf
+
+
+def loop_radius(loop: ClosedLoop) -> float:
+    """The spectral radius of the loop: the rate at which second moments grow or decay."""
+    if not np.isfinite(np.vdot(loop.F, loop.F)):
+        return math.inf
+    base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
+    identity = np.eye(len(loop.F))
+    gap = float(np.trace(loop.add_noise(identity, np.zeros_like(identity)))) / len(identity)
+    if not 0 < gap < math.inf:
+        return base + gap
+    least = _ACCURACY * (base + 1e-3 * gap)
+    # A safeguarded secant search on log g against log(r − base), which is close to a line.
+    gap, low, high = max(gap, least), 0.0, math.inf
+    mode, tolerance, slope = identity, 1e-2, -1.0
+    previous: tuple[float, float] | None = None
+    for _ in range(_MOST_STEPS):
+        # Some of the identity stays in the start, as another mode may lead at this rate.
+        start = mode + min(1e-2, 1e3 * tolerance) * identity / len(identity) ** 0.5
+        gain, mode = _noise_gain(loop.divided(base + gap), start, tolerance)
+        if gain == 0 or (gain < 1 and gap <= least):
+            return base
+        excess = min(math.log(gain), 5.0)
+        if excess > 10 * tolerance:
+            low = gap
+        elif excess < -10 * tolerance:
+            high = gap
+        if previous and abs(excess - previous[1]) > 10 * tolerance and gap != previous[0]:
+            slope = min((excess - previous[1]) / math.log(gap / previous[0]), -1e-3)
+        previous = gap, excess
+        following = max(gap * math.exp(np.clip(-excess / slope, -7, 7)), least)
+        if not low < following < high:
+            following = math.sqrt(max(low, least) * high) if high < math.inf else 4 * low
+        needed = min(1e-5, max(_ACCURACY * (base + gap) / gap * abs(slope), 1e-13))
+        if tolerance <= 2 * needed and abs(following - gap) <= 10 * _ACCURACY * (base + gap):
+            return base + following
+        gap, tolerance = following, max(needed, min(tolerance / 3, 1e-2 * excess**2))
+    return base + gap
+
+
+def _noise_gain(loop: ClosedLoop, start: Array, tolerance: float) -> tuple[float, Array]:
+    powers = squarings(loop.F, tolerance / 10)
+    if powers is None:
+        return math.inf, start
+    return perron_pair(
+        lambda X: loop.add_noise(smith_sum(powers[:-1], X), np.zeros_like(X)), start, tolerance
+    )
