@@ -1,0 +1,182 @@
+"""The rules of an episode, for a batch of states. Both environments step through this."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike, DTypeLike
+
+from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
+from sparsegain.envs.sampling import Gaussian, NoiseLaw
+from sparsegain.envs.scales import measure_scales
+from sparsegain.errors import InputError
+from sparsegain.system import System
+
+DEFAULT_SYSTEM = "karate"
+HORIZON = 100
+# The default action bounds, in root mean squares of a good gain's actions.
+_BOUND_MARGIN = 4
+# A learner that bootstraps sees no horizon, but 1 / (1 − γ) steps: this many at γ = 0.999.
+_BOOTSTRAPPED_STEPS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """What one step did to each copy."""
+
+    states: Array
+    rewards: Array
+    diverged: Mask
+    truncated: Mask
+
+
+class Dynamics:
+    """Starts, transitions and rewards. Holds no episode; ``NoisyNetworkEnv`` lists the options."""
+
+    def __init__(
+        self,
+        system: Any,
+        horizon: int | None,
+        *,
+        noise_law: str = "gaussian",
+        dropout_probability: float = 0.1,
+        additive_noise: ArrayLike | None = None,
+        action_bound: ArrayLike | None = None,
+        divergence_factor: float = 1e4,
+        dtype: DTypeLike = np.float32,
+        **reader_options: Any,
+    ) -> None:
+        self.horizon = None if horizon is None else as_count("horizon", horizon, positive=True)
+        self.dtype = _as_dtype(dtype)
+        self._law = NoiseLaw(noise_law, dropout_probability)
+        factor = as_number("divergence_factor", divergence_factor, positive=True)
+        self.system = system = _load(system, reader_options)
+        self._start = Gaussian(system.initial_covariance)
+        self._deviations = np.sqrt(np.concatenate([system.A_variance, system.B_variance]))
+        self._cross_term = 2 * system.N if system.N.any() else None
+        additive = None
+        if additive_noise is not None:
+            additive = as_weight("additive_noise", additive_noise, system.states)
+        self._additive = Gaussian(additive) if additive is not None and additive.any() else None
+
+        scales = measure_scales(system, additive)
+        if action_bound is None:
+            action_bound = [_rounded(_BOUND_MARGIN * size) for size in scales.actions]
+        self._action_bound = self._representable("action_bound", _as_bound(action_bound, system))
+        self.state_limit = float(self._representable("the state", _rounded(factor * scales.state)))
+        self.cost_limit = _rounded(factor * factor * scales.cost)
+
+    def observation_space(self) -> Box:
+        return Box(-self.state_limit, self.state_limit, (self.system.states,), self.dtype)
+
+    def action_space(self) -> Box:
+        return Box(-self._action_bound, self._action_bound, dtype=self.dtype)
+
+    def start(self, rng: np.random.Generator, count: int, state: ArrayLike | None = None) -> Array:
+        """``count`` start states: drawn, or ``state``, which is one for all or one for each."""
+        if state is None:
+            drawn = self._start.draw(rng, count)
+            return drawn.clip(-self.state_limit, self.state_limit).astype(self.dtype)
+        given, n = as_array("the start state", state), self.system.states
+        if given.shape not in ((n,), (count, n)):
+            needed = f"{(n,)} or {(count, n)}" if count > 1 else f"{(n,)}"
+            raise InputError(f"the start state has shape {given.shape}, but must have {needed}")
+        if np.abs(given).max() > self.state_limit:
+            raise InputError(
+                f"the start state is past {self.state_limit:g}, where this system counts as "
+                "diverged; raise divergence_factor or the system's initial_covariance"
+            )
+        return np.broadcast_to(given, (count, n)).astype(self.dtype, order="C")
+
+    def step(
+        self, rng: np.random.Generator, states: Array, actions: Array, elapsed: Indices
+    ) -> Transition:
+        """One step of each row of ``states``, which has taken ``elapsed`` steps before."""
+        x = states.astype(np.float64, copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):
+            costs = self._stage_costs(x, actions)
+            following = self._next_states(rng, x, actions)
+        # Written so that a NaN from an overflow counts as diverged.
+        bounded = (costs <= self.cost_limit) & (np.abs(following).max(axis=1) <= self.state_limit)
+        diverged = ~bounded
+        if diverged.any():
+            # No bounded step costs more than the limit, so no bounded future costs more than this.
+            remaining = np.maximum((self.horizon or 0) - elapsed, 0)
+            costs = np.where(diverged, self.cost_limit * (remaining + _BOOTSTRAPPED_STEPS), costs)
+            following = np.nan_to_num(following).clip(-self.state_limit, self.state_limit)
+        truncated = elapsed + 1 >= (self.horizon or np.inf)
+        return Transition(following.astype(self.dtype, copy=False), -costs, diverged, truncated)
+
+    def _stage_costs(self, x: Array, u: Array) -> Array:
+        weighted = u @ self.system.R
+        if self._cross_term is not None:
+            weighted += x @ self._cross_term
+        return np.vecdot(x @ self.system.Q, x) + np.vecdot(weighted, u)
+
+    def _next_states(self, rng: np.random.Generator, x: Array, u: Array) -> Array:
+        system, split = self.system, len(self.system.state_noise)
+        draws = self._deviations * self._law.draw(rng, (len(x), len(self._deviations)))
+        following = x @ system.A.T + u @ system.B.T
+        following += system.state_noise.act(draws[:, :split], x)
+        following += system.input_noise.act(draws[:, split:], u)
+        if self._additive is not None:
+            following += self._additive.draw(rng, len(x))
+        return following
+
+    def _representable(self, what: str, sizes: ArrayLike) -> Array:
+        sizes, limits = np.asarray(sizes), np.finfo(self.dtype)
+        if not (limits.tiny / limits.eps <= sizes.min() and sizes.max() <= limits.max / 2):
+            raise InputError(
+                f"{what} has a size that {limits.dtype} cannot hold; "
+                "change the system's units, or pass dtype='float64'"
+            )
+        return sizes.astype(self.dtype)
+
+
+def as_action(action: Any, shape: tuple[int, ...]) -> Array:
+    """A finite float64 action of exactly this shape: broadcasting would hide a mistake."""
+    checked = as_array("the action", action)
+    if checked.shape != shape:
+        raise InputError(f"the action has shape {checked.shape}, but must have {shape}")
+    return checked
+
+
+def check_reset_options(options: dict[str, Any] | None, known: tuple[str, ...]) -> dict[str, Any]:
+    for name in options or {}:
+        if name not in known:
+            raise InputError(f"unknown reset option {name!r}; choose from: {', '.join(known)}")
+    return options or {}
+
+
+def _load(source: Any, reader_options: dict[str, Any]) -> System:
+    if isinstance(source, System) and not reader_options:
+        return source
+    # Imported late: a worker process that is handed a System needs none of the readers.
+    from sparsegain.envs.loading import load_system
+
+    return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
+
+
+def _as_dtype(dtype: DTypeLike) -> type[np.floating[Any]]:
+    with suppress(TypeError):
+        if dtype is not None and np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype).type
+    raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+
+
+def _as_bound(bound: ArrayLike, system: System) -> Array:
+    sizes = as_array("action_bound", bound)
+    if sizes.shape not in ((), (system.inputs,)) or sizes.min() <= 0:
+        raise InputError(
+            f"action_bound must be a positive number, or one for each of the {system.inputs} inputs"
+        )
+    return np.broadcast_to(sizes, system.inputs)
+
+
+def _rounded(size: float) -> float:
+    # Libraries compare a saved model's spaces with the environment's, on whatever machine.
+    return float(f"{size:.1e}")

@@ -1,0 +1,115 @@
+"""The Gymnasium environment."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from sparsegain.arrays import Array
+from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
+from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
+from sparsegain.system import System
+
+
+class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
+    """A linear system with multiplicative noise and a quadratic cost, as ``NoisyNetwork-v0``.
+
+    Parameters
+    ----------
+    system
+        A ``System``, a built-in name, a networkx graph or a path. Keywords that are not listed
+        here, such as ``dt``, go to ``load_system``.
+    horizon
+        The steps until an episode is truncated, or None for no end.
+    render_mode
+        None or "rgb_array".
+    noise_law
+        "gaussian" (default), "uniform", "two-point" or "dropout", each with the system's variances.
+    dropout_probability
+        How often a "dropout" noise takes its low value; 0.1 by default.
+    additive_noise
+        The covariance of Gaussian noise added to each next state: a number, a diagonal or a
+        matrix. None by default.
+    action_bound
+        The half-width of the action space, for all inputs or for each. By default about four root
+        mean squares of a good gain's actions.
+    divergence_factor
+        How many times its usual size a state may reach; 1e4 by default.
+    dtype
+        float32 (default) or float64, for observations and the action space.
+
+    Notes
+    -----
+    **Observation space.** The state x.
+
+    **Action space.** The input u. It is applied as given, even outside the bounds. A gain K acts
+    as u = Kx.
+
+    **Rewards.** −(x'Qx + 2x'Nu + u'Ru), at the state before the step.
+
+    **Starting state.** Gaussian with the system's ``initial_covariance``, or
+    ``reset(options={"state": x})``.
+
+    **Episode end.** Truncated at the horizon. Terminated, with ``info["diverged"]``, when the state
+    leaves the observation space or the stage cost passes its limit. That step's observation is
+    clipped, and it is charged more than any bounded rest of the episode could cost.
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(
+        self,
+        system: Any = None,
+        *,
+        horizon: int | None = HORIZON,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._dynamics = Dynamics(system, horizon, **options)
+        self._film = Film(self.system, render_mode)
+        # Gymnasium's vector environments write their autoreset mode into this dictionary.
+        self.metadata = dict(self.metadata)
+        self.render_mode = render_mode
+        self.observation_space = self._dynamics.observation_space()
+        self.action_space = self._dynamics.action_space()
+        self._states: Array | None = None
+        self._elapsed = np.zeros(1, np.intp)
+
+    @property
+    def system(self) -> System:
+        """The system that is simulated, for exact answers about a policy."""
+        return self._dynamics.system
+
+    @property
+    def horizon(self) -> int | None:
+        return self._dynamics.horizon
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        state = check_reset_options(options, ("state",)).get("state")
+        super().reset(seed=seed)
+        self._states = self._dynamics.start(self.np_random, 1, state)
+        self._elapsed[0] = 0
+        self._film.record(self._states, self._elapsed)
+        return self._states[0].copy(), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._states is None:
+            raise ResetNeeded("call reset() before step()")
+        actions = as_action(action, (self.system.inputs,))[None]
+        step = self._dynamics.step(self.np_random, self._states, actions, self._elapsed)
+        self._states = step.states
+        self._elapsed += 1
+        self._film.record(self._states, self._elapsed)
+        diverged, truncated = bool(step.diverged[0]), bool(step.truncated[0])
+        info = {"diverged": diverged}
+        return step.states[0].copy(), float(step.rewards[0]), diverged, truncated, info
+
+    def render(self) -> Frame | None:  # type: ignore[override]
+        """The graph coloured by state, or without a graph the state's trace."""
+        frames = self._film.frames()
+        return None if frames is None else frames[0]

@@ -1,0 +1,128 @@
+"""How large a system's states, actions and costs are, in its own units.
+
+Action bounds and the test for divergence rest on these sizes. They need be right only within a
+small factor, but they must come quickly for any system, stabilizable or not. So they are read off
+a short look-ahead with a fixed allowance of work, and not off a Riccati solution.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsegain.arrays import Array, symmetrized
+from sparsegain.noise import DenseNoise
+from sparsegain.system import System
+
+_MOST_STEPS = 300
+_LEAST_STEPS = 10
+_MOST_FLOPS = 2e9
+_SETTLED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Sizes under a good gain, or at the start of an episode where no such gain is at hand.
+
+    Attributes
+    ----------
+    actions
+        The root mean square of each input, at its peak.
+    state
+        The root of E Σ_t ‖x_t‖².
+    cost
+        The expected cost of an episode.
+    """
+
+    actions: Array
+    state: float
+    cost: float
+
+
+def measure_scales(system: System, additive: Array | None) -> Scales:
+    """The sizes for ``system`` with additive noise of this covariance."""
+    W = np.zeros_like(system.A) if additive is None else additive
+    start = system.initial_covariance + W
+    states, costs = start.diagonal()[None], [np.vdot(system.Q, start)]
+    actions = np.zeros(system.inputs)
+    steps = _affordable_steps(system)
+    if steps >= _LEAST_STEPS:
+        with np.errstate(all="ignore"):
+            moments = _closed_loop_moments(system, start, W, steps)
+        if moments is not None:
+            states, costs = moments.states, moments.costs
+            actions = np.sqrt(np.maximum(moments.actions.max(axis=0), 0))
+    actions = np.maximum(actions, _exciting_actions(system, states.max(axis=0), max(costs)))
+    # One step of such actions counts too, so that neither size can be zero.
+    return Scales(
+        actions,
+        state=float(np.sqrt(states.sum() + np.sum((system.B * actions) ** 2))),
+        cost=float(sum(costs) + system.R.diagonal() @ actions**2),
+    )
+
+
+def _exciting_actions(system: System, variances: Array, stage_cost: float) -> Array:
+    """Each input at the size where it moves the state by its spread, or costs as a state does."""
+    varying = variances > 0
+    effect = (1 / variances[varying]) @ system.B[varying] ** 2
+    state_cost = stage_cost / varying.sum() if stage_cost > 0 else 1.0
+    return 1 / np.sqrt(effect + system.R.diagonal() / state_cost)
+
+
+def _affordable_steps(system: System) -> int:
+    width = system.states + system.inputs
+    flops = 4 * width**3
+    for noise in (system.state_noise, system.input_noise):
+        columns = noise.shape[1] if isinstance(noise, DenseNoise) else 1
+        flops += 4 * len(noise) * width * system.states * columns
+    return min(_MOST_STEPS, int(_MOST_FLOPS / flops))
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    """Mean squares of each state and input, and the expected stage cost, a row for each step."""
+
+    states: Array
+    actions: Array
+    costs: list[float]
+
+
+def _closed_loop_moments(system: System, X: Array, W: Array, steps: int) -> _Moments | None:
+    """Second moments from X on, under the best gain for ``steps`` steps; None if they grow."""
+    try:
+        K, P = _look_ahead(system, X, steps)
+    except np.linalg.LinAlgError:
+        return None
+    F = system.A + system.B @ K
+    stage = system.Q + K.T @ system.R @ K + 2 * system.N @ K
+    total, inflow = np.vdot(P, X), np.vdot(P, W)
+    states, actions, costs = [], [], []
+    for step in range(steps):
+        to_go = np.vdot(P, X)
+        if not to_go < 2 * (total + step * inflow):
+            return None
+        if to_go < _SETTLED * total:
+            break
+        U = K @ X @ K.T
+        states.append(X.diagonal())
+        actions.append(U.diagonal())
+        costs.append(float(np.vdot(stage, X)))
+        X = F @ X @ F.T + system.state_noise.forward(X) + system.input_noise.forward(U) + W
+    return _Moments(np.array(states), np.array(actions), costs)
+
+
+def _look_ahead(system: System, X: Array, steps: int) -> tuple[Array, Array]:
+    """The first gain and the cost matrix of the problem with a horizon of at most ``steps``."""
+    A, B = system.A, system.B
+    # A definite final weight lets the gain see unstable modes that Q does not.
+    P = system.Q + np.eye(system.states) * (np.vdot(system.Q, X) or 1.0) / X.trace()
+    for _ in range(steps):
+        PB = P @ B
+        coupling = PB.T @ A + system.N.T
+        K = -np.linalg.solve(system.R + B.T @ PB + system.input_noise.adjoint(P), coupling)
+        previous = P.diagonal()
+        P = symmetrized(system.Q + A.T @ P @ A + system.state_noise.adjoint(P) + coupling.T @ K)
+        if not (np.abs(P.diagonal() - previous) > _SETTLED * previous).any():
+            break
+    return K, P
