@@ -1,0 +1,84 @@
+"""From a graph to a system."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparsegain.arrays import as_count, as_number
+from sparsegain.envs.networks.models import Model, diffusion, swing
+from sparsegain.envs.networks.noises import actuator_noise, dense_noise, edge_noise
+from sparsegain.envs.networks.topology import grounded_network
+from sparsegain.envs.readers.graph import Graph
+from sparsegain.envs.readers.options import Options
+from sparsegain.errors import InputError, unknown_name
+from sparsegain.network import Network
+from sparsegain.noise import Noise
+from sparsegain.system import System
+from sparsegain.system_file import require_room
+
+_EDGE_OPTIONS = ("edge_noise", "actuator_noise")
+_DENSE_OPTIONS = ("open_loop_radius", "noise_seed")
+
+
+def network_system(graph: Graph, options: Options) -> System:
+    """Ground the graph, put dynamics on it and add noise, with Q = R = Σ_0 = I."""
+    options = _completed(options)
+    notes = list(graph.notes)
+    network = grounded_network(graph, options, notes)
+    states = len(network.state_nodes) * (2 if options.dynamics == "swing" else 1)
+    inputs = len(network.input_nodes)
+    directions = len(network.edges) + inputs if options.noise == "edge" else 2 * states
+    require_room(states, inputs, 2 * directions * states, options.max_states)
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            model = _model(network, options)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        raise InputError("--dt, --inertia or --damping is too extreme to compute with") from None
+    on_A, on_B = _noises(model, options)
+    return System(
+        model.A,
+        model.B,
+        A_noise=on_A,
+        B_noise=on_B,
+        state_names=model.state_names,
+        input_names=[network.nodes[node] for node in network.input_nodes],
+        network=model.network,
+        notes=notes,
+    )
+
+
+def _completed(options: Options) -> Options:
+    """The options with their defaults, which depend on the dynamics and the kind of noise."""
+    noise = "edge" if options.open_loop_radius is None else "dense"
+    options = options.with_defaults(dynamics="diffusion", noise=noise)
+    if options.dynamics == "diffusion":
+        options.refuse(("inertia", "damping"), "diffusion; it needs --dynamics swing")
+        options = options.with_defaults(dt=1.0)
+    elif options.dynamics == "swing":
+        options = options.with_defaults(dt=0.1, inertia=1.0, damping=0.5)
+    else:
+        raise unknown_name("dynamics", options.dynamics, ("diffusion", "swing"))
+    if options.noise == "edge":
+        options.refuse(_DENSE_OPTIONS, "edge noise; it needs --noise dense")
+        return options.with_defaults(edge_noise=0.3, actuator_noise=0.3)
+    if options.noise == "dense":
+        options.refuse(_EDGE_OPTIONS, "dense noise; it needs --noise edge")
+        return options.with_defaults(open_loop_radius=0.994, noise_seed=0)
+    raise unknown_name("noise", options.noise, ("edge", "dense"))
+
+
+def _model(network: Network, options: Options) -> Model:
+    dt = as_number("--dt", options.dt, positive=True)
+    if options.dynamics == "diffusion":
+        return diffusion(network, dt)
+    inertia = as_number("--inertia", options.inertia, positive=True)
+    return swing(network, dt, inertia, as_number("--damping", options.damping))
+
+
+def _noises(model: Model, options: Options) -> tuple[Noise | None, Noise | None]:
+    if options.noise == "edge":
+        return edge_noise(model, options.edge_noise), actuator_noise(
+            model.B, options.actuator_noise
+        )
+    radius = as_number("--open-loop-radius", options.open_loop_radius, positive=True)
+    return dense_noise(model, radius, as_count("--noise-seed", options.noise_seed))

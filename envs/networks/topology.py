@@ -1,0 +1,136 @@
+"""From a graph as it was read to a simple weighted one, with its grounds and actuators."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sparsegain.archive import about
+from sparsegain.arrays import Array, Indices
+from sparsegain.envs.readers.graph import Graph
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.text import counted, listed, read_text
+from sparsegain.errors import InputError
+from sparsegain.network import Network
+
+# Past this ratio to the median, rounding in I + L/2 swamps the ordinary links.
+_HEAVIEST = 1e12
+
+
+def grounded_network(graph: Graph, options: Options, notes: list[str]) -> Network:
+    """The network with one state at each node that is not a ground. Adds to ``notes``."""
+    edges, weights = _simple_edges(graph, notes)
+    grounds = _grounds(graph, edges, options.ground, notes)
+    free = np.setdiff1d(np.arange(len(graph.nodes)), grounds)
+    if not free.size:
+        raise InputError("every node is a ground, so the system would have no state")
+    actuated = free if options.actuated is None else _actuated(graph, options.actuated, free, notes)
+    return Network(tuple(graph.nodes), edges, weights, free, actuated)
+
+
+def _simple_edges(graph: Graph, notes: list[str]) -> tuple[Indices, Array]:
+    links = np.array(graph.links, dtype=float).reshape(-1, 3)
+    loops = links[:, 0] == links[:, 1]
+    zeros = ~loops & (links[:, 2] == 0)
+    links = links[~loops & ~zeros]
+    if not len(links):
+        raise InputError("the network has no link of positive weight between two different nodes")
+    edges, merged = np.unique(np.sort(links[:, :2]).astype(np.intp), axis=0, return_inverse=True)
+    weights = np.bincount(merged.ravel(), links[:, 2] / links[:, 2].max())
+    median = np.median(weights)
+    if weights.max() > _HEAVIEST * median:
+        names = list(graph.nodes)
+        source, target = (names[i] for i in edges[weights.argmax()])
+        raise InputError(
+            f"the link from {source!r} to {target!r} is over {_HEAVIEST:g} times as heavy as the "
+            "median, which is too much to compute with; make its two nodes one"
+        )
+    if loops.any():
+        notes.append(f"Dropped {counted(int(loops.sum()), 'self-loop')}.")
+    if zeros.any():
+        notes.append(f"Dropped {counted(int(zeros.sum()), 'link')} of zero weight.")
+    if repeats := len(links) - len(edges):
+        notes.append(f"Merged {counted(repeats, 'parallel or reverse link')}, adding the weights.")
+    return edges, weights / median
+
+
+def _grounds(graph: Graph, edges: Indices, chosen: Any, notes: list[str]) -> list[int]:
+    """The chosen nodes, and for each component that has none of them the format's or the first."""
+    names = list(graph.nodes)
+    adjacency = sparse.coo_array((np.ones(len(edges)), edges.T), shape=(len(names),) * 2)
+    component = connected_components(adjacency, directed=False)[1]
+    grounds = [] if chosen is None else _find_nodes(graph, chosen, "--ground")
+    grounded = set(component[grounds])
+    for node in [*(graph.nodes[name] for name in graph.grounds), *range(len(names))]:
+        if component[node] not in grounded:
+            grounded.add(component[node])
+            grounds.append(node)
+    sizes = np.bincount(component)
+    if isolated := [names[node] for node in grounds if sizes[component[node]] == 1]:
+        notes.append(
+            f"Gave no state to {counted(len(isolated), 'isolated node')}: {listed(isolated)}."
+        )
+    if (parts := np.count_nonzero(sizes > 1)) > 1:
+        notes.append(f"The network has {parts:,} separate components, each with its own ground.")
+    linked = [names[node] for node in grounds if sizes[component[node]] > 1]
+    notes.append(
+        f"Ground, with no state: {'node' if len(linked) == 1 else 'nodes'} {listed(linked)}."
+    )
+    return grounds
+
+
+def _actuated(graph: Graph, chosen: Any, free: Indices, notes: list[str]) -> Indices:
+    nodes = _find_nodes(graph, chosen, "--actuated")
+    actuated = np.intersect1d(nodes, free)
+    if stateless := [list(graph.nodes)[node] for node in np.setdiff1d(nodes, free)]:
+        if not actuated.size:
+            raise InputError(
+                f"--actuated names only grounds, which have no state ({listed(stateless)}); "
+                "choose other nodes, or another --ground"
+            )
+        notes.append(f"Put no actuator at {listed(stateless)}, since a ground has no state.")
+    return actuated
+
+
+def _find_nodes(graph: Graph, chosen: Any, option: str) -> list[int]:
+    """The nodes meant by a name, a group, a file of names, names with commas, or a list of those."""
+    if isinstance(chosen, str) or not isinstance(chosen, Iterable) or str(chosen) in graph.nodes:
+        chosen = [chosen]
+    names = [name for item in chosen for name in _names_in(graph, item)]
+    if not names:
+        raise InputError(f"{option} names no node")
+    for name in names:
+        if name not in graph.nodes:
+            known = [*graph.groups, *graph.nodes]
+            close = difflib.get_close_matches(name, known)
+            hint = f"similar names: {listed(close)}" if close else f"it has {listed(known)}"
+            raise InputError(f"{option}: the network has no node {name!r}; {hint}")
+    return list(dict.fromkeys(graph.nodes[name] for name in names))
+
+
+def _names_in(graph: Graph, item: object) -> list[str]:
+    word = str(item)
+    if word not in graph.nodes:
+        word = unicodedata.normalize("NFC", word)
+    if word in graph.nodes:
+        return [word]
+    if word in graph.groups:
+        return graph.groups[word]
+    lines = [word]
+    # Unlike Path.is_file, this does not raise on a list too long to be a file's name.
+    if os.path.isfile(word):  # noqa: PTH113
+        with about(word):
+            lines = [line.strip() for _, line in read_text(Path(word), Options()).lines()]
+        lines = [line for line in lines if line in graph.nodes or not line.startswith("#")]
+    parts = (
+        part for line in lines for part in ([line] if line in graph.nodes else line.split(","))
+    )
+    return [part.strip() for part in parts if part.strip()]

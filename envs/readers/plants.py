@@ -1,0 +1,180 @@
+"""Plants: a file's arrays or a state-space object, sampled if they are continuous-time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sparsegain.arrays import Array, as_array, as_number
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.text import listed
+from sparsegain.errors import InputError
+from sparsegain.noise import DenseNoise
+from sparsegain.system import System
+from sparsegain.system_file import (
+    KEYS,
+    likely_key,
+    require_format,
+    require_shapes,
+    system_from_arrays,
+    unknown_key,
+)
+
+_H2_KEYS = ("B1", "B2", "C1", "D12")
+_TIME_KEYS = ("dt", "Ts", "continuous", "discrete")
+# State feedback has no use for measured outputs, nor for the disturbance's direct effect.
+_OUTPUT_KEYS = ("C", "D", "C2", "D11", "D21", "D22")
+PLANT_KEYS = (*KEYS, *_H2_KEYS, *_TIME_KEYS, *_OUTPUT_KEYS)
+
+
+def plant_system(
+    arrays: Mapping[str, Any], options: Options, *, discrete_unless_said: bool = False
+) -> System:
+    """The system of a plant's named arrays. Those that are not used are listed in its notes."""
+    _check_keys(arrays)
+    require_shapes(
+        {key: getattr(value, "shape", ()) for key, value in arrays.items()}, options.max_states
+    )
+    unread = dict(arrays)
+    keywords = {key: unread.pop(key) for key in KEYS if key in unread}
+    if "B2" in unread:
+        with np.errstate(over="ignore", invalid="ignore"):  # System refuses what is not finite
+            notes = _map_h2(unread, keywords)
+    else:
+        notes = []
+    system = system_from_arrays(keywords)
+    times = {key: unread.pop(key) for key in _TIME_KEYS if key in unread}
+    ours = "format" in arrays or (discrete_unless_said and "B2" not in arrays)
+    if dt := _sampling_time(times, options, ours):
+        system = sampled(system, dt)
+    if unread:
+        notes.append(f"Did not use {listed(list(unread), most=20)}.")
+    return system.replace(notes=[*system.notes, *notes]) if notes else system
+
+
+def from_state_space(plant: Any, options: Options) -> System:
+    """A state-space object of python-control or SciPy."""
+    arrays = {"A": plant.A, "B": plant.B}
+    if hasattr(plant, "state_labels"):
+        arrays |= {"state_names": plant.state_labels, "input_names": plant.input_labels}
+        # python-control writes 0 for continuous time, and None where it is left open.
+        arrays |= {} if plant.dt is None else {"dt": plant.dt}
+    else:
+        arrays["dt"] = plant.dt or 0
+    return plant_system(arrays, options)
+
+
+def sampled(system: System, dt: float) -> System:
+    """Take A and B as continuous-time, and sample them with a zero-order hold.
+
+    Each noise is held over a step, and its direction is carried through to first order.
+    """
+    n = system.states
+    held = np.hstack([system.B, *system.B_noise])
+    generator = np.zeros((n + held.shape[1],) * 2)
+    with np.errstate(all="ignore"):
+        generator[:n] = dt * np.hstack([system.A, held])
+        step = linalg.expm(generator)[:n] if np.abs(generator).max() < 1e30 else generator + np.inf
+        if not np.isfinite(step).all():
+            raise InputError(f"the plant overflows within one step of {dt:g}; take a smaller --dt")
+        on_A = [
+            linalg.expm_frechet(
+                dt * system.A, dt * direction, compute_expm=False, check_finite=False
+            )
+            for direction in system.A_noise
+        ]
+    B, *on_B = np.hsplit(step[:, n:], 1 + len(system.input_noise))
+    notes = [*system.notes, f"Sampled with a zero-order hold at dt = {dt:g}."]
+    if on_A or on_B:
+        notes.append("Took each noise as acting on the continuous plant, held over one step.")
+    return system.replace(
+        A=step[:, :n],
+        B=B,
+        A_noise=DenseNoise(np.reshape(on_A, (-1, n, n)), system.A_variance),
+        B_noise=DenseNoise(np.reshape(on_B, (-1, *B.shape)), system.B_variance),
+        notes=notes,
+    )
+
+
+def _check_keys(arrays: Mapping[str, Any]) -> None:
+    require_format(arrays)
+    absent = [key for key in (*KEYS, "B2", "D12", *_TIME_KEYS) if key not in arrays]
+    for key in arrays:
+        # A workspace's n, q or r is more likely a count than a weight in the wrong case.
+        counter = key in ("n", "q", "r") and np.size(np.array(arrays[key], dtype=object)) == 1
+        if key not in PLANT_KEYS and not counter and likely_key(key, absent):
+            raise unknown_key(key, absent)
+    if "E" in arrays:
+        E = np.atleast_2d(as_array("E", arrays["E"]))
+        if E.size and not np.array_equal(E, np.eye(min(E.shape))):
+            raise InputError("it has a descriptor matrix E; give E⁻¹A and E⁻¹B as A and B")
+    if "A" not in arrays:
+        raise InputError(f"it has no matrix A; it holds: {listed(list(arrays)) or 'nothing'}")
+
+
+def _map_h2(unread: dict[str, Any], keywords: dict[str, Any]) -> list[str]:
+    """Move the H2 convention's matrices from ``unread`` into ``keywords``."""
+    if "B" in keywords:
+        raise InputError("it has both B and B2, so which is the input matrix? Keep one of the two")
+    plant = System(keywords["A"], unread.pop("B2"))
+    keywords["B"], rules = plant.B, ["B = B2"]
+    if "B1" in unread and "initial_covariance" not in keywords:
+        B1 = _with_columns("B1'", as_array("B1", unread.pop("B1")).T, plant.states).T
+        keywords["initial_covariance"] = B1 @ B1.T
+        rules.append("initial covariance = B1·B1'")
+    if "C1" in unread and "Q" not in keywords:
+        C1 = _with_columns("C1", as_array("C1", unread.pop("C1")), plant.states)
+        keywords["Q"] = C1.T @ C1
+        rules.append("Q = C1'C1")
+        if "D12" in unread and "R" not in keywords and "N" not in keywords:
+            D12 = _with_columns("D12", as_array("D12", unread.pop("D12")), plant.inputs)
+            if len(D12) != len(C1):
+                raise InputError(f"D12 has shape {D12.shape}, but C1 has {len(C1)} rows")
+            if not D12.any(axis=0).all():
+                raise InputError("D12 has a zero column, so R = D12'D12 is singular; add an R")
+            keywords |= {"R": D12.T @ D12, "N": C1.T @ D12}
+            rules += ["R = D12'D12", "N = C1'D12"]
+    return [f"Read in the H2 convention: {', '.join(rules)}."]
+
+
+def _with_columns(name: str, matrix: Array, columns: int) -> Array:
+    if matrix.ndim < 2 and (columns == 1 or matrix.size == columns):
+        return matrix.reshape(-1, columns)
+    if matrix.ndim != 2 or matrix.shape[1] != columns:
+        raise InputError(f"{name} has shape {matrix.shape}, but needs {columns} columns")
+    return matrix
+
+
+def _sampling_time(times: Mapping[str, Any], options: Options, ours: bool) -> float | None:
+    """The step at which to sample the plant, or None if it is discrete-time already."""
+    said = {key: as_array(key, value) for key, value in times.items()}
+    if any(value.size != 1 for value in said.values()):
+        raise InputError(f"{listed(list(said))} must each be one number, or true or false")
+    step = next((said[key].item() for key in ("dt", "Ts") if key in said), None)
+    verdicts = {
+        bool(said[key].item()) == (key == "continuous") for key in said.keys() & _TIME_KEYS[2:]
+    }
+    if step == 0 or (step is not None and not verdicts):
+        verdicts.add(step == 0)
+    if len(verdicts) > 1:
+        raise InputError(f"{listed(list(said))} disagree on whether the plant is continuous-time")
+    if verdicts == {True}:
+        options.refuse(["discrete"], "a plant that says it is continuous-time")
+        if options.dt is None and not step:
+            raise InputError("the plant is continuous-time; give --dt, the step to sample it at")
+        return as_number("--dt", step if options.dt is None else options.dt, positive=True)
+    if verdicts:
+        options.refuse(["dt"], "a plant that says it is discrete-time")
+    elif ours:
+        options.refuse(["dt"], "this file, which is discrete-time unless it holds continuous=True")
+    elif options.discrete:
+        options.refuse(["dt"], "a plant that is --discrete")
+    elif options.dt is None:
+        raise InputError(
+            "the plant does not say whether it is continuous-time or discrete-time; "
+            "give --dt STEP to sample it, or --discrete"
+        )
+    return None if options.dt is None else as_number("--dt", options.dt, positive=True)

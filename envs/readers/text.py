@@ -1,0 +1,139 @@
+"""The one place where bytes become text: compression, size, encoding and line endings."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import lzma
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sparsegain.archive import FilePath, open_file, parsing
+from sparsegain.envs.readers.options import Options
+from sparsegain.errors import InputError, TooLargeError
+from sparsegain.limits import MAX_STATES
+
+NETWORK_BYTES = 20_000_000
+MATRIX_BYTES = 200_000_000
+
+_UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w.-]+)")
+_NOT_TEXT = re.compile("[\x00-\x08\x0e-\x19\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file's content with "\\n" for every line ending, and what was assumed to get it."""
+
+    content: str
+    notes: tuple[str, ...] = ()
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """The lines that are not blank, each with its number."""
+        numbered = enumerate(self.content.split("\n"), start=1)
+        return ((number, line) for number, line in numbered if line and not line.isspace())
+
+
+def format_suffix(path: FilePath) -> str:
+    """The suffix that tells the format, in lower case: ".mtx" for "grid.MTX.gz"."""
+    name = Path(Path(path).name.lower())
+    return Path(name.stem).suffix if name.suffix in _UNPACKERS else name.suffix
+
+
+def read_text(path: FilePath, options: Options, limit: int = NETWORK_BYTES) -> Text:
+    """Read a text file of at most ``limit`` bytes, or more if the limit on states was raised."""
+    raw = _read_bytes(path, limit * max(options.max_states, MAX_STATES) // MAX_STATES)
+    notes: tuple[str, ...] = ()
+    encoding = options.encoding or _evident_encoding(raw)
+    if encoding is None:
+        encoding = "cp1252"
+        notes = ("The file is not UTF-8 and was read as Windows-1252; --encoding names another.",)
+    try:
+        content = raw.decode(encoding)
+    except LookupError:
+        raise InputError(f"unknown text encoding {encoding!r}") from None
+    except ValueError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"line {line} is not {encoding} text; if this is a text file, give its --encoding"
+        ) from None
+    content = content.replace("\ufeff", "").rstrip("\x1a\x00")
+    content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if found := _NOT_TEXT.search(content):
+        line = content.count("\n", 0, found.start()) + 1
+        raise InputError(f"line {line} holds binary data, where text was expected")
+    if not content.strip():
+        raise InputError("the file is empty")
+    return Text(unicodedata.normalize("NFC", content), notes)
+
+
+def to_number(word: str) -> float | None:
+    """The number that a word spells, in which NaN and infinity count, or else None."""
+    try:
+        return None if "_" in word else float(word.replace("−", "-"))
+    except ValueError:
+        return None
+
+
+def finite_number(word: str, what: str, line: int) -> float:
+    number = to_number(word)
+    if number is None or not math.isfinite(number):
+        raise InputError(f"line {line}: {what} must be a finite number, not {word[:40]!r}")
+    return number
+
+
+def listed(names: Sequence[object], most: int = 8) -> str:
+    """The first few names, for a message."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(str(name)[:60] for name in names[:most]) + rest
+
+
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def _read_bytes(path: FilePath, limit: int) -> bytes:
+    rule = f"the limit for this format is {limit / 1e6:,.0f} MB; it rises with --max-states"
+    with open_file(path) as file:
+        size = os.fstat(file.fileno()).st_size
+        if size > limit:
+            raise TooLargeError(f"the file has {size / 1e6:,.1f} MB, and {rule}")
+        suffix = Path(path).suffix.lower()
+        if suffix not in _UNPACKERS:
+            return file.read()
+        with parsing(suffix), _UNPACKERS[suffix](file) as unpacked:
+            raw: bytes = unpacked.read(limit + 1)
+    if len(raw) > limit:
+        raise TooLargeError(f"the file is too large once unpacked: {rule}")
+    return raw
+
+
+def _evident_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero byte of each digit, comma and Latin letter.
+    even, odd = raw[:4000:2].count(0), raw[1:4000:2].count(0)
+    if max(even, odd) > 4 * min(even, odd) + len(raw[:4000]) // 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        declared = _DECLARED.match(raw)
+        return declared[1].decode() if declared and b"utf" not in declared[1].lower() else None
+    return "utf-8"
