@@ -16,7 +16,7 @@ from sparsegain.envs.scales import measure_scales
 from sparsegain.errors import InputError
 from sparsegain.system import System
 
-DEFAULT_SYSTEM = "karate"
+DEFAULT_SYSTEM = "chain"
 HORIZON = 100
 # The default action bounds, in root mean squares of a good gain's actions.
 _BOUND_MARGIN = 4

@@ -112,6 +112,12 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
         """One frame for each copy."""
         return self._film.frames()
 
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """An attribute or a method's result for each copy, as ``SyncVectorEnv`` gives them."""
+        value = getattr(self, name)
+        value = value(*args, **kwargs) if callable(value) else value
+        return value if name == "render" and value else (value,) * self.num_envs
+
     def _restart(self, chosen: Mask, state: Any = None) -> None:
         if state is not None:
             self._states[chosen] = self._dynamics.start(self.np_random, len(chosen), state)[chosen]
