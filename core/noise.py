@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,10 @@ class Noise(ABC):
     @abstractmethod
     def directions(self) -> Array:
         """The M_i as one dense (count, rows, columns) array. Large for rank-one noise."""
+
+    @abstractmethod
+    def sizes(self) -> Array:
+        """The squared Frobenius norm of each M_i."""
 
     def forward(self, X: Array) -> Array:
         """Σ α_i M_i X M_i', which carries a second moment one step on."""
@@ -54,14 +59,18 @@ class Noise(ABC):
         return self._replace(variance=variance)
 
     def astype(self, dtype: DTypeLike) -> Self:
-        arrays = {name: value for name, value in vars(self).items() if name != "shape"}
-        return self._replace(**{name: converted(value, dtype) for name, value in arrays.items()})
+        state = self.__getstate__()
+        del state["shape"]
+        return self._replace(**{name: converted(value, dtype) for name, value in state.items()})
 
     def _replace(self, **changes: Any) -> Self:
         # Skips the checks: solvers derive a new noise from a checked one at every evaluation.
         new = object.__new__(type(self))
-        new.__setstate__(vars(self) | changes)
+        new.__setstate__(self.__getstate__() | changes)
         return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_weighted"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -89,17 +98,28 @@ class DenseNoise(Noise):
     def directions(self) -> Array:
         return self._directions
 
+    def sizes(self) -> Array:
+        return np.einsum("kij,kij->k", self._directions, self._directions)
+
     def adjoint(self, P: Array) -> Array:
-        M = self._directions
-        weighted = self.variance[:, None, None] * (P @ M)
-        return M.reshape(-1, self.shape[1]).T @ weighted.reshape(-1, self.shape[1])
+        return self._weighted.dot((P @ self._directions).reshape(-1, self.shape[1]))
+
+    @cached_property
+    def _weighted(self) -> Array:
+        return (self.variance[:, None, None] * self._directions).reshape(-1, self.shape[1]).T
 
     def act(self, draws: Array, vectors: Array) -> Array:
         images = vectors @ self._directions.reshape(-1, self.shape[1]).T
         return (draws[:, None, :] @ images.reshape(len(vectors), len(self), self.shape[0]))[:, 0]
 
     def times(self, K: Array) -> Self:
-        return self._replace(_directions=self._directions @ K, shape=(self.shape[0], K.shape[1]))
+        directions = self._directions @ K
+        live = directions.any(axis=(1, 2))
+        return self._replace(
+            _directions=directions[live],
+            variance=self.variance[live],
+            shape=(self.shape[0], K.shape[1]),
+        )
 
     def transposed(self) -> Self:
         return self._replace(_directions=self._directions.mT.copy(), shape=self.shape[::-1])
@@ -133,6 +153,9 @@ class RankOneNoise(Noise):
         require_memory(8 * len(self) * self.shape[0] * self.shape[1], "the dense noise directions")
         return self.left[:, :, None] * self.right[:, None, :]
 
+    def sizes(self) -> Array:
+        return np.vecdot(self.left, self.left) * np.vecdot(self.right, self.right)
+
     def adjoint(self, P: Array) -> Array:
         weights = self.variance * np.vecdot(self.left @ P, self.left)
         return self.right.T @ (weights[:, None] * self.right)
@@ -156,6 +179,19 @@ class RankOneNoise(Noise):
 
     def rescaled(self, rows: Array, columns: Array) -> Self:
         return self._replace(left=self.left * rows, right=self.right * columns)
+
+
+def combined(*noises: Noise) -> tuple[Noise, ...]:
+    """The same total noise in as few terms as possible, since each term costs a call."""
+    live = [noise for noise in noises if noise.variance.any()]
+    dense = [noise for noise in live if isinstance(noise, DenseNoise)]
+    if len(dense) < 2:
+        return tuple(live)
+    joined = dense[0]._replace(
+        _directions=np.concatenate([noise.directions() for noise in dense]),
+        variance=np.concatenate([noise.variance for noise in dense]),
+    )
+    return (joined, *(noise for noise in live if noise not in dense))
 
 
 def as_variance(name: str, value: ArrayLike, count: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsegain.arrays import Array, symmetrized
 from sparsegain.model_based.closed_loop import ClosedLoop
-from sparsegain.noise import Noise
+from sparsegain.noise import Noise, combined
 from sparsegain.system import System
 
 _WELL_SCALED = 16
@@ -53,8 +53,8 @@ class Balanced:
         )
 
     def closed_loop(self, K: Array) -> ClosedLoop:
-        noises = self.state_noise, self.input_noise.times(K)
-        return ClosedLoop(self.A + self.B @ K, tuple(n for n in noises if n.variance.any()))
+        noises = combined(self.state_noise, self.input_noise.times(K))
+        return ClosedLoop(self.A + self.B @ K, noises)
 
     def stage_weight(self, K: Array) -> Array:
         """Q_K, for which one step costs x'Q_K x."""

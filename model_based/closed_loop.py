@@ -36,6 +36,10 @@ class ClosedLoop:
             total += noise.adjoint(X)
         return total
 
+    def noise_strength(self) -> float:
+        """The share of a second moment that the noise passes on in one step, on average."""
+        return sum(float(noise.variance @ noise.sizes()) for noise in self.noises) / len(self.F)
+
     def transposed(self) -> Self:
         return type(self)(self.F.T, tuple(noise.transposed() for noise in self.noises))
 
@@ -66,5 +70,5 @@ def squarings(F: Array, small: float) -> list[Array] | None:
 def smith_sum(powers: Sequence[Array], X: Array) -> Array:
     """Σ F'^t X F^t over t < 2^k, by Smith's doubling, from the first k ``squarings`` of F."""
     for power in powers:
-        X = X + power.T @ X @ power
+        X = X + power.T.dot(X).dot(power)
     return X

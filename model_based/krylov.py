@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg.lapack import dgels
 
 from sparsegain.arrays import Array, symmetrized
 
@@ -37,9 +38,9 @@ class _Arnoldi:
         """Fill column j, and return the new direction's length: 0 if the space is invariant."""
         known = self.basis[: j + 1]
         image = self.operator(self.matrices[j]).ravel()
-        overlap = known @ image
-        image -= overlap @ known
-        length, along = math.sqrt(image @ image), math.sqrt(overlap @ overlap)
+        overlap = known.dot(image)
+        image -= overlap.dot(known)
+        length, along = math.sqrt(image.dot(image)), math.sqrt(overlap.dot(overlap))
         if length < 0.1 * along:  # cancellation: orthogonalize once more
             again = known @ image
             image -= again @ known
@@ -74,12 +75,8 @@ def gmres_cycle(T: Operator, C: Array, reduction: float, length: int) -> Array:
     matrix = np.eye(j + 2, j + 1) - process.hessenberg[: j + 2, : j + 1]
     if not np.isfinite(matrix).all():
         return np.zeros_like(C)
-    orthogonal, triangle = np.linalg.qr(matrix)
-    try:
-        weights = np.linalg.solve(triangle, orthogonal[0])
-    except np.linalg.LinAlgError:
-        return np.zeros_like(C)
-    return process.combine(weights * np.linalg.norm(C))
+    _, weights, singular = dgels(matrix, np.eye(j + 2, 1))
+    return np.zeros_like(C) if singular else process.combine(weights[:-1, 0] * np.linalg.norm(C))
 
 
 def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Array]:

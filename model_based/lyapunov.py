@@ -18,6 +18,7 @@ _SINGLE_FROM = 24
 _SINGLE_REDUCTION = 1e-5
 _MOST_CYCLES = 40
 SMALL = 0.5
+PAIR = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,10 +111,15 @@ class LyapunovSolver:
 
     def _sweep(self, Y: Array) -> Array:
         G = self.powers[-1]
-        return self.loop.add_noise(smith_sum(self.powers[:-1], Y), G.T @ Y @ G)
+        return self.loop.add_noise(smith_sum(self.powers[:-1], Y), G.T.dot(Y).dot(G))
 
     def _correction(self, residual: Array, reduction: float, length: int) -> Array:
-        Y = gmres_cycle(self._sweep, converted(residual, self.loop.F.dtype), reduction, length)
+        C = converted(residual, self.loop.F.dtype)
+        if PAIR:
+            Z = gmres_cycle(lambda Z: self._sweep(self._sweep(Z)), C, reduction, length)
+            Y = Z + self._sweep(Z)
+        else:
+            Y = gmres_cycle(self._sweep, C, reduction, length)
         return smith_sum(self.powers[:-1], Y).astype(float, copy=False)
 
     def _in_single_precision(self) -> Self:

@@ -32,7 +32,7 @@ def loop_radius(loop: ClosedLoop) -> float:
         return math.inf
     base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
     identity = np.eye(len(loop.F))
-    gap = float(np.trace(loop.add_noise(identity, np.zeros_like(identity)))) / len(identity)
+    gap = loop.noise_strength()
     if not 0 < gap < math.inf:
         return base + gap
     least = _ACCURACY * (base + 1e-3 * gap)

@@ -1,0 +1,221 @@
+"""The best sparse gain that can be found for a budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.arrays import as_count, as_mask, as_number
+from sparsegain.budget.groups import Groups
+from sparsegain.budget.moves import Candidate, CountedOracle
+from sparsegain.budget.pruning import drop_one, prune
+from sparsegain.budget.swaps import improve
+from sparsegain.errors import BudgetError, InputError, Interrupted, OutOfStepsError
+from sparsegain.errors import UnstableGainError
+from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.polishing import confine, descend, finish
+from sparsegain.results import Design, FrontierPoint, Status
+from sparsegain.sparsity import frontier
+from sparsegain.threads import blas_threads
+from sparsegain.wiring import Wiring
+
+_SAMPLED_DENSE_STEPS = 20
+
+
+def meet_budget(
+    oracle: Oracle,
+    *,
+    keep: int | None = None,
+    max_loss: float | None = None,
+    structure: str = "links",
+    allow: ArrayLike | None = None,
+    wiring: Wiring | None = None,
+    effort: float = 1.0,
+    progress: Callable[[FrontierPoint], object] | None = None,
+) -> Design:
+    """Prune the dense optimum down to a budget, improve the pattern by swaps, and polish it.
+
+    The problem is NP-hard: the result is stabilizing and stationary on its pattern, but a better
+    pattern may exist. With no budget the result is the best gain on all allowed entries.
+
+    Parameters
+    ----------
+    keep, max_loss
+        The budget: at most this many, or at most this share more cost than the dense optimum.
+    structure
+        What is counted: "links", "actuators" or "sensors".
+    allow
+        An (inputs, states) mask of the entries that may be nonzero.
+    wiring
+        Which entries form one link. By default each entry is one.
+    effort
+        Scales the evaluations spent on swaps. 0 only prunes.
+    progress
+        Called with each pattern passed on the way.
+
+    Raises
+    ------
+    BudgetError
+        If the budget was not met. Its ``design`` is the nearest stabilizing one found.
+    Interrupted
+        On Ctrl-C. Its ``partial`` is the last design reached.
+    """
+    if keep is not None and max_loss is not None:
+        raise InputError("give keep or max_loss, not both")
+    keep = None if keep is None else as_count("keep", keep)
+    max_loss = None if max_loss is None else as_number("max_loss", max_loss)
+    effort = as_number("effort", effort)
+    allowed = as_mask("allow", np.ones(oracle.shape) if allow is None else allow, oracle.shape)
+    wiring = wiring or Wiring.entrywise(oracle.shape)
+    groups = Groups(wiring, structure, allowed)
+    with blas_threads(oracle.shape[1]):
+        search = _Search(oracle, groups, wiring, effort, progress, (keep, max_loss) != (None, None))
+        try:
+            return search.run(keep, max_loss)
+        except KeyboardInterrupt:
+            # The radius would keep the user waiting, and a finite cost already shows stability.
+            raise Interrupted(search.design(search.latest, Status.INTERRUPTED)) from None
+
+
+class _Search:
+    def __init__(
+        self,
+        oracle: Oracle,
+        groups: Groups,
+        wiring: Wiring,
+        effort: float,
+        progress: Callable[[FrontierPoint], object] | None,
+        has_budget: bool,
+    ) -> None:
+        self.oracle, self.groups, self.wiring = CountedOracle(oracle), groups, wiring
+        self.progress = progress
+        self.swap_evaluations = 0 if oracle.sampled else int(effort * _usual_effort(oracle.shape))
+        self.rng = np.random.default_rng(0)
+        self.points: list[FrontierPoint] = []
+
+        start, everything = oracle.evaluate(oracle.stabilizing_gain()), np.ones(oracle.shape, bool)
+        if not start.stable:
+            raise UnstableGainError("the oracle's starting gain is not mean-square stabilizing")
+        if oracle.sampled and (has_budget or not groups.allowed.all()):
+            self.dense = descend(oracle, start, everything, 0, _SAMPLED_DENSE_STEPS)
+        else:
+            self.dense = finish(oracle, start, everything)
+        self.latest = self.dense.evaluation
+
+    def run(self, keep: int | None, max_loss: float | None) -> Design:
+        current = self._allowed_start()
+        limit = math.inf if max_loss is None else (1 + max_loss) * self.dense.cost
+        try:
+            if keep is not None:
+                current = self._down_to_count(current, keep)
+            elif max_loss is not None and current.cost <= limit:
+                current = self._down_to_cost(current, limit)
+        except OutOfStepsError:
+            current = self._candidate(self.latest)
+        if current.evaluation is self.dense.evaluation and not self.oracle.sampled:
+            polished = self.dense
+        else:
+            polished = finish(self.oracle, current.evaluation, current.pattern)
+        self.latest = polished.evaluation
+        design = self._checked_design(polished.evaluation, polished.status)
+        noun, count = self.groups.structure, self.wiring.count(design.gain, self.groups.structure)
+        if keep is not None and count > keep:
+            cause = (
+                "the environment steps ran out"
+                if polished.status is Status.OUT_OF_STEPS
+                else "the system needs feedback to be mean-square stable"
+            )
+            raise BudgetError(
+                f"no stabilizing gain with at most {keep} {noun} was found: {cause}. "
+                f"The sparsest stabilizing gain found has {count}; allow at least that many",
+                design,
+            )
+        if design.cost > limit * (1 + 1e-9):
+            raise BudgetError(
+                f"no gain on the allowed links was found within {max_loss:.2%} of the optimal "
+                f"cost: the best loses {design.loss:.2%}; allow more links or more loss",
+                design,
+            )
+        return design
+
+    def design(self, evaluation: Evaluation, status: Status) -> Design:
+        count = self.wiring.count(evaluation.gain, self.groups.structure)
+        others = [point for point in self.points if point.count != count]
+        return Design(
+            gain=evaluation.gain + 0.0,
+            cost=evaluation.cost,
+            optimal_cost=min(self.dense.cost, evaluation.cost),
+            radius=None,
+            status=status,
+            wiring=self.wiring,
+            structure=self.groups.structure,
+            frontier=frontier([*others, FrontierPoint(count, evaluation.cost)]),
+        )
+
+    def _checked_design(self, evaluation: Evaluation, status: Status) -> Design:
+        return replace(self.design(evaluation, status), radius=self.oracle.radius(evaluation.gain))
+
+    def _allowed_start(self) -> Candidate:
+        dense, allowed = self.dense.evaluation, self.groups.allowed
+        if allowed.all():
+            return self._passed(self._candidate(dense))
+        confined = confine(self.oracle, dense, allowed)
+        if confined is None:
+            raise BudgetError(
+                "no stabilizing gain was found on the allowed links; allow more of them. "
+                "The gain given instead is the dense optimum, which ignores that limit",
+                self._checked_design(dense, self.dense.status),
+            )
+        start = Candidate(self.oracle, self.groups, confined, self.groups.used_by(allowed))
+        return self._passed(start.settled(1e-4, _SAMPLED_DENSE_STEPS if start.oracle.sampled else 200))
+
+    def _down_to_count(self, current: Candidate, keep: int) -> Candidate:
+        current = self._pruned(current, keep)
+        until = self.oracle.evaluations + self.swap_evaluations
+        # At the edge of stability a better pattern may let pruning go on.
+        while current.count > keep and self.oracle.evaluations < until:
+            better = improve(current, until, self.rng, goal=0.7 * current.cost)
+            if better.cost > 0.99 * current.cost:
+                return better
+            current = self._pruned(self._passed(better), keep)
+        return self._passed(improve(current, until, self.rng)) if self.swap_evaluations else current
+
+    def _down_to_cost(self, current: Candidate, limit: float) -> Candidate:
+        # The rough costs on the way must not carry the accurate one over the limit.
+        limit *= 1 - 1e-6
+        current = self._pruned(current, 0, limit)
+        until = self.oracle.evaluations + self.swap_evaluations
+        while self.oracle.evaluations < until and (trial := drop_one(current)):
+            trial = improve(trial, until, self.rng, goal=limit)
+            if trial.cost > limit:
+                self._record(trial)
+                break
+            current = self._pruned(self._passed(trial), 0, limit)
+        return current
+
+    def _pruned(self, current: Candidate, keep: int, limit: float = math.inf) -> Candidate:
+        for following in prune(current, keep, limit):
+            current = self._passed(following)
+        return current
+
+    def _candidate(self, evaluation: Evaluation) -> Candidate:
+        return Candidate(self.oracle, self.groups, evaluation, self.groups.used_by(evaluation.gain))
+
+    def _passed(self, candidate: Candidate) -> Candidate:
+        self.latest = candidate.evaluation
+        self._record(candidate)
+        return candidate
+
+    def _record(self, candidate: Candidate) -> None:
+        self.points.append(FrontierPoint(candidate.count, candidate.cost))
+        if self.progress:
+            self.progress(self.points[-1])
+
+
+def _usual_effort(shape: tuple[int, int]) -> float:
+    """Evaluations for swaps: fewer on large systems, where each takes seconds."""
+    return min(350, 40_000 / shape[1])
