@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import signal
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Generic, TypeVar
 
@@ -54,18 +54,20 @@ def run_tasks(
             report(results[index])
         return list(results.values())
 
-    # No arguments: joblib would park them on one Dask worker, and lose them if that one died.
-    calls = (delayed(partial(_run, function, task, i))() for i, task in enumerate(pending))
+    calls = (delayed(_run)(function, task, index) for index, task in enumerate(pending))
     try:
-        with (
-            _workers(processes, scheduler),
-            closing(Parallel(return_as="generator_unordered", batch_size=1)(calls)) as outcomes,
-        ):
-            for outcome in outcomes:
-                for warning in outcome.warnings:
-                    warnings.warn(warning, stacklevel=2)
-                results[outcome.index] = outcome.result
-                report(outcome.result)
+        with _workers(processes, scheduler), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r".*adjusting the input task iterator")
+            # Large arrays are copied, not mapped: a mapped one would arrive read-only.
+            parallel = Parallel(
+                return_as="generator_unordered", batch_size=1, pre_dispatch="all", max_nbytes=None
+            )
+            with closing(parallel(calls)) as outcomes:
+                for outcome in outcomes:
+                    for warning in outcome.warnings:
+                        warnings.warn(warning, stacklevel=2)
+                    results[outcome.index] = outcome.result
+                    report(outcome.result)
     except BrokenExecutor as error:
         raise InfeasibleError(
             "a worker process died, most likely for lack of memory; use fewer jobs"
@@ -90,7 +92,9 @@ def _workers(processes: int, scheduler: str | None) -> AbstractContextManager[ob
     if scheduler is None:
         # Stated outright, since an inherited OPENBLAS_NUM_THREADS would override loky's own cap.
         threads = max(1, cpu_count() // processes)
-        return parallel_config("loky", n_jobs=processes, inner_max_num_threads=threads)
+        return parallel_config(
+            "loky", n_jobs=processes, inner_max_num_threads=threads, initializer=_ignore_ctrl_c
+        )
     try:
         from sparsegain.cluster import cluster_workers
     except ModuleNotFoundError as error:
@@ -98,3 +102,8 @@ def _workers(processes: int, scheduler: str | None) -> AbstractContextManager[ob
             'a scheduler needs Dask, which the extra "cluster" brings: pip install ".[cluster]"'
         ) from error
     return cluster_workers(scheduler)
+
+
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to the workers too. Their parent is the one to stop them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 
-def progress_bar(description: str, total: int | None = None, unit: str = "step") -> tqdm:
+def progress_bar(
+    description: str, total: int | None = None, unit: str = "step", *, shown: bool = True
+) -> tqdm:
     """A bar to use in a ``with`` block. In a log file it appears late and is redrawn seldom."""
     from tqdm import tqdm
 
@@ -25,6 +27,7 @@ def progress_bar(description: str, total: int | None = None, unit: str = "step")
         mininterval=0.1 if terminal else 10,
         maxinterval=30,
         miniters=0,
+        disable=not shown,
     )
 
 

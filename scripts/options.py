@@ -92,6 +92,11 @@ class Budget:
         """Whether neither a count nor a loss was given."""
         return self.keep is None and self.max_loss is None
 
+    def __str__(self) -> str:
+        if self.keep is not None:
+            return f"at most {self.keep:,} {self.structure}"
+        return "no budget" if self.max_loss is None else f"at most {100 * self.max_loss:g}% loss"
+
     def allowed(self, system: System) -> Mask | None:
         """The entries of K that --allow leaves free, or None for all."""
         if self.allow is None:

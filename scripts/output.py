@@ -16,6 +16,7 @@ import io
 import json
 import math
 import os
+import re
 import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 REPORT_FILES = ("summary.json", "report.html")
 _SUMMARY_FORMAT = 1
 _WIDTH = 100
+# What a spreadsheet would evaluate. A plain negative number is not that.
+_FORMULA = re.compile(r"[\t\r]|\s*(?!-\d+(\.\d+)?\Z)[=+@-]")
 
 
 class Output:
@@ -62,10 +65,10 @@ class Output:
     def finish(self, folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -> None:
         """Write summary.json, the charts and report.html, and print the summary.
 
-        ``format``, ``command``, ``seconds`` and ``seed`` are added where the summary lacks them.
+        ``format``, ``command``, ``seconds``, ``settings`` and ``seed`` are added if absent.
         """
-        defaults = {"seconds": time.perf_counter() - self._started, "seed": None}
-        complete = publish(folder, {**defaults, **summary}, report)
+        seconds = summary.get("seconds", time.perf_counter() - self._started)
+        complete = publish(folder, {**summary, "seconds": seconds}, report)
         for warning in report.warnings:
             show_warning(warning)
         if leftovers := folder.leftovers():
@@ -74,25 +77,26 @@ class Output:
             )
         if self._as_json:
             click.echo(json_bytes(complete).decode(), nl=False)
+            click.echo(printable(_where(folder.path)), err=True)
         else:
             click.echo(printable(_as_text(report, folder.path)))
 
 
 def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -> dict[str, Any]:
     """Write summary.json and the report without printing, and return the summary as written."""
-
-    def complete() -> dict[str, Any]:
-        command = click.get_current_context().info_name
-        return {"format": _SUMMARY_FORMAT, "command": command, **summary, "folder": folder.path}
-
-    folder.write("summary.json", json_bytes(complete()))
+    context = click.get_current_context()
+    settings = {k: v for k, v in sorted(context.params.items()) if k not in ("out", "as_json")}
+    complete = {"format": _SUMMARY_FORMAT, "command": context.info_name, **summary}
+    complete.setdefault("seed", settings.get("seed"))
+    complete.setdefault("settings", settings)
+    folder.write("summary.json", json_bytes(complete))
     write_report(folder, report)
-    return complete()
+    return complete
 
 
 def json_bytes(value: Any) -> bytes:
     """Strict JSON, in which an infinite or undefined number is null."""
-    return (json.dumps(_jsonable(value), indent=2, allow_nan=False) + "\n").encode()
+    return (json.dumps(_jsonable(value), indent=2, allow_nan=False, default=str) + "\n").encode()
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
@@ -113,11 +117,7 @@ def npy_bytes(array: ArrayLike) -> bytes:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str) and (
-        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r", "'"))
-    ):
-        return f"'{value}"
-    return value
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
 def _jsonable(value: Any) -> Any:
@@ -127,9 +127,7 @@ def _jsonable(value: Any) -> Any:
         return {str(key): _jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_jsonable(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _files_among(values: Iterable[Any]) -> Iterator[Path]:
@@ -147,8 +145,12 @@ def _as_text(report: Report, path: Path) -> str:
     blocks.append(_columns(facts))
     blocks += [_columns([t.header, *t.text_rows()]) for t in report.tables if t.on_terminal]
     notes = (textwrap.fill(f"Note: {n}", _WIDTH, subsequent_indent="  ") for n in report.notes)
-    blocks += ["\n".join(notes), f"Report: {path / 'report.html'}"]
+    blocks += ["\n".join(notes), _where(path)]
     return "\n\n".join(filter(None, blocks))
+
+
+def _where(path: Path) -> str:
+    return f"Report: {path / 'report.html'}"
 
 
 def _columns(rows: Sequence[Sequence[str]]) -> str:

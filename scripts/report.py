@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from sparsegain.scripts.folder import ResultsFolder
 
-_MOST_ROWS = 2000
+MOST_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,10 @@ class Link:
 
     def __str__(self) -> str:
         return self.text
+
+
+class Formatted(str):
+    """A table cell that is a number in a format of its own, such as 4.98%."""
 
 
 @dataclass(frozen=True)
@@ -121,9 +125,9 @@ def write_report(folder: ResultsFolder, report: Report) -> None:
         lstrip_blocks=True,
     )
     environment.filters["as_text"] = as_text
-    environment.filters["is_number"] = lambda cell: isinstance(cell, Real)
+    environment.filters["is_number"] = lambda cell: isinstance(cell, Real | Formatted)
     environment.tests["link"] = lambda cell: isinstance(cell, Link)
     page = environment.get_template("report.html").render(
-        report=report, images=images, files=folder.written, most_rows=_MOST_ROWS
+        report=report, images=images, files=folder.written, most_rows=MOST_ROWS
     )
     folder.write("report.html", page.encode(errors="backslashreplace"))

@@ -1,0 +1,81 @@
+"""The expected cost of each step, under a gain and under the baselines."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from sparsegain.arrays import Array, as_count
+from sparsegain.model_based import expected_stage_costs
+from sparsegain.scripts.figures.style import BLUE, GREY, INK, ORANGE, axes_or_new, plain_label
+from sparsegain.scripts.review import baseline_gains
+from sparsegain.system import System
+
+_LOOKS = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
+_FEWEST_STEPS, _MOST_STEPS = 10, 200
+# A step costs a few products of n × n matrices; this keeps the default within seconds.
+_WORK = 2e9
+# The chart ends once the cost has fallen this far, and shows growth up to the same factor.
+_RANGE = 1e3
+
+
+def plot_cost_over_time(
+    system: System,
+    K: ArrayLike | None = None,
+    ax: Axes | None = None,
+    *,
+    steps: int | None = None,
+    baselines: Mapping[str, ArrayLike] | None = None,
+) -> Axes:
+    """Draw the expected cost of each step under u = Kx, on a logarithmic axis.
+
+    ``baselines`` are the named gains to draw beside it: by default no control, noise-blind LQR and
+    the dense optimum. Without ``steps`` the chart ends when the cost has died away.
+    """
+    ax = axes_or_new(ax)
+    gains = dict(baseline_gains(system) if baselines is None else baselines)
+    looks = dict(zip(gains, itertools.cycle(_LOOKS)))
+    if K is not None:
+        gains["This gain"], looks["This gain"] = K, (BLUE, "-")
+    if steps is None:
+        length = int(np.clip(_WORK / system.states**3, _FEWEST_STEPS, _MOST_STEPS))
+    else:
+        length = as_count("steps", steps, positive=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        curves = {name: expected_stage_costs(system, gain, length) for name, gain in gains.items()}
+    if not curves:
+        return ax
+    *_, leading = curves.values()
+    if steps is None:
+        length = max(_FEWEST_STEPS, _settling_step(leading))
+    curves = {name: curve[:length] for name, curve in curves.items()}
+
+    ceiling = _RANGE * max(curve[:2].max() for curve in curves.values())
+    for name, curve in curves.items():
+        colour, dashes = looks[name]
+        # An unstable curve leaves through the top, and must not squash the others.
+        shown = np.where(curve < _RANGE**3 * ceiling, curve, np.nan)
+        own = dashes == "-"
+        style = {"lw": 3, "zorder": 1.9} if own else {}
+        ax.plot(shown, color=colour, linestyle=dashes, label=plain_label(name, 40), **style)
+    values = np.concatenate(list(curves.values()))
+    if (values := values[np.isfinite(values) & (values > 0)]).size and ceiling > 0:
+        top = min(values.max(), ceiling)
+        ax.set_ylim(max(values.min(), top / _RANGE**3) / 2, 2 * top)
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Step", ylabel="Expected cost of the step")
+    ax.legend(loc="best", handlelength=3)
+    return ax
+
+
+def _settling_step(curve: Array) -> int:
+    """The step after which the curve stays far below its peak."""
+    if not np.isfinite(curve).all():
+        return int(np.isfinite(curve).argmin())
+    return int(np.flatnonzero(curve >= curve.max() / _RANGE)[-1]) + 2

@@ -1,0 +1,52 @@
+"""Cost against the number of links, actuators or sensors."""
+
+from __future__ import annotations
+
+import math
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from sparsegain.results import Design, FrontierPoint
+from sparsegain.scripts.figures.style import BLUE, GREY, VERMILION, axes_or_new
+from sparsegain.scripts.report import percent
+
+_NUMBER = FuncFormatter(lambda value, _: f"{value:,.6g}")
+
+
+def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
+    """Draw the least cost found at each count, with the chosen point and the dense optimum."""
+    ax = axes_or_new(ax)
+    chosen = FrontierPoint(design.wiring.count(design.gain, design.structure), design.cost)
+    points = [point for point in design.frontier if math.isfinite(point.cost)] or [chosen]
+    counts, costs = [point.count for point in points], [point.cost for point in points]
+    ax.plot(counts, costs, color=BLUE, marker="o", markersize=3, label="Best found")
+    ax.plot(
+        chosen.count,
+        chosen.cost,
+        "*",
+        color=VERMILION,
+        markersize=17,
+        markeredgecolor="white",
+        label=f"Chosen: {chosen.count:,} {design.structure}, loss {percent(design.loss)}",
+    )
+    ax.axhline(design.optimal_cost, color=GREY, linestyle="--", lw=1.2, label="Dense optimum")
+
+    fewest, most = min(*counts, chosen.count), max(*counts, chosen.count)
+    if most > 30 * max(fewest, 1) or most > 8 * fewest > 50:
+        # A count of zero has no place on a plain logarithmic axis.
+        ax.set_xscale("log" if fewest else "symlog")
+        if 0 < most <= 300 * fewest:
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_formatter(_NUMBER)
+    if max(costs) > 30 * design.optimal_cost > 0:
+        ax.set_yscale("log")
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set_xlabel(design.structure.capitalize())
+    ax.set_ylabel("Cost" if design.estimate is None else "Estimated cost")
+    ax.legend(loc="upper right")
+    return ax
