@@ -1,0 +1,74 @@
+"""Gradient descent on J(K) + γ g_φ(K), where g_φ is the regularizer's Huber form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsegain.arrays import Array
+from sparsegain.optimizers.method import Method
+from sparsegain.optimizers.problem import Iterate, Problem
+
+_LEAST_WIDTH = 1e-12
+# φ shrinks once the smoothed residual is this share of the true one: the rest is due to φ.
+_SETTLED = 0.5
+
+
+class Huber(Method):
+    """With ``shrink`` below 1, φ is multiplied by it whenever φ is what holds the descent back."""
+
+    def __init__(self, problem: Problem, start: Iterate, phi: float | None, shrink: float) -> None:
+        super().__init__(problem)
+        self._phi = phi or first_width(start)
+        self._shrink = shrink
+
+    def propose(self, point: Iterate, step: float) -> Array:
+        return point.gain - step * self.slope(point) / self._curvature(point)
+
+    def fixed_step(self, point: Iterate, step: float) -> Array:
+        return point.gain - step * self.slope(point)
+
+    def metric(self, point: Iterate, D: Array) -> Array:
+        return self._curvature(point) * D
+
+    def merit(self, point: Iterate) -> float:
+        smoothed = self.problem.regularizer.huber(point.gain, self._phi)
+        return point.evaluation.cost + self.problem.gamma * smoothed
+
+    def slope(self, point: Iterate) -> Array:
+        pull = self.problem.regularizer.huber_gradient(point.gain, self._phi)
+        return point.gradient + self.problem.gamma * pull
+
+    def stationarity(self, point: Iterate) -> float:
+        """A fixed φ defines its own problem; a shrinking one is judged on the true objective."""
+        return point.stationarity if self._shrink < 1 else point.relative(self.slope(point))
+
+    def iterates(self, point: Iterate) -> Iterator[Iterate]:
+        least = _LEAST_WIDTH * self._phi
+        while self._phi > least:
+            for reached in super().iterates(point):
+                point = reached
+                yield point
+                if point.relative(self.slope(point)) < _SETTLED * self.stationarity(point):
+                    break
+            if self._shrink == 1:
+                return
+            self._phi *= self._shrink
+
+    def _curvature(self, point: Iterate) -> Array:
+        return rounded_curvature(self.problem, point, self._phi)
+
+
+def rounded_curvature(problem: Problem, point: Iterate, phi: float) -> Array:
+    """The cost's curvature plus the penalty's secant through zero, which is 1/φ near zero."""
+    K = point.gain
+    pull = problem.regularizer.huber_gradient(K, phi)
+    secant = np.divide(pull, K, out=np.full(K.shape, 1 / phi), where=K != 0)
+    return point.curvature + problem.gamma * np.abs(secant)
+
+
+def first_width(point: Iterate) -> float:
+    """A φ well under the gain's large entries, or under those that the gradient calls for."""
+    slope = float(np.abs(point.gradient).sum())
+    return 0.01 * (float(np.abs(point.gain).max()) or (slope and point.objective / slope) or 1.0)

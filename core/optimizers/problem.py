@@ -1,0 +1,122 @@
+"""The objective J(K) + γ g(K), and how far a gain is from being stationary for it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.arrays import Array, as_matrix
+from sparsegain.errors import UnstableGainError
+from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.regularizers import Regularizer
+
+LOOSEST, TIGHTEST = 1e-3, 1e-11
+# The oracle's error that a step can bear, as a share of the residual that the step acts on.
+_FORCING = 0.02
+# Stands in for the gradient's size where γ, and with it the gradient at a solution, is near zero.
+_LEAST_FORCE = 1e-2
+_LEAST_CURVATURE = 1e-24
+_TINY = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A stabilizing gain on the way, evaluated to the oracle's tolerance ``accuracy``.
+
+    ``curvature`` is the diagonal of the Gauss–Newton Hessian, or one number for a regularizer
+    that takes one step. ``force`` is the size of the cost's gradient, free of units.
+    """
+
+    evaluation: Evaluation
+    accuracy: float
+    objective: float
+    curvature: Array
+    force: float
+    stationarity: float
+
+    @property
+    def gain(self) -> Array:
+        return self.evaluation.gain
+
+    @property
+    def gradient(self) -> Array:
+        return self.evaluation.gradient
+
+    def accuracy_for(self, stationarity: float) -> float:
+        """The oracle's tolerance at which a residual of this size is still seen clearly."""
+        return min(max(_FORCING * stationarity * self.force, TIGHTEST), LOOSEST)
+
+    def relative(self, residual: Array) -> float:
+        """The size of a residual gradient, as a share of the cost's gradient."""
+        return _size(residual, self.curvature, self.objective) / self.force
+
+
+class Problem:
+    """Minimize J(K) + γ g(K), with J from an oracle. Counts the calls of the oracle."""
+
+    def __init__(self, oracle: Oracle, regularizer: Regularizer, gamma: float) -> None:
+        self.oracle = oracle
+        self.regularizer = regularizer
+        self.gamma = gamma
+        self.evaluations = 0
+
+    def penalty(self, K: Array) -> float:
+        return self.gamma * self.regularizer.value(K)
+
+    def prox(self, K: Array, step: float | Array) -> Array:
+        return self.regularizer.prox(K, self.gamma * step) if self.gamma else K
+
+    def cost(self, K: Array) -> float:
+        self.evaluations += 1
+        return self.oracle.cost(K)
+
+    def at(self, K: Array, accuracy: float) -> Iterate | None:
+        """The iterate at K, or None if K is not stabilizing."""
+        if not np.isfinite(K).all():
+            return None
+        self.evaluations += 1
+        evaluation = self.oracle.evaluate(K, tolerance=accuracy)
+        return self.judge(evaluation, accuracy) if evaluation.stable else None
+
+    def first(self, start: ArrayLike | Evaluation | None) -> Iterate:
+        """The iterate at a user's start, or at the oracle's own."""
+        if isinstance(start, Evaluation):
+            point = self.judge(start, LOOSEST) if start.stable else None
+        else:
+            K = self.oracle.stabilizing_gain() if start is None else start
+            point = self.at(as_matrix("the start", K, self.oracle.shape), LOOSEST)
+        if point is None:
+            raise UnstableGainError(
+                "the start is not mean-square stabilizing; "
+                "give a stabilizing gain (for u = Kx), or none"
+            )
+        return point
+
+    def judge(self, evaluation: Evaluation, accuracy: float) -> Iterate:
+        """Add the objective and the stationarity: the size of the proximal gradient mapping."""
+        K, gradient = evaluation.gain, evaluation.gradient
+        penalty = self.penalty(K)
+        objective = evaluation.cost + penalty
+        curvature = 2 * np.outer(_diagonal(evaluation.R_K), _diagonal(evaluation.Sigma_K))
+        if not self.regularizer.takes_step_arrays:
+            curvature = curvature.max()
+        stepped = self.prox(K - gradient / curvature, 1 / curvature)
+        force = _size(gradient, curvature, objective) + _LEAST_FORCE
+        mapping = _size(curvature * (K - stepped), curvature, objective) / force
+        # Entries that are nearly zero hardly move in that step, yet many of them add up.
+        won = float(np.vdot(gradient, K - stepped)) + penalty - self.penalty(stepped)
+        stationarity = max(mapping, won / max(objective, _TINY))
+        return Iterate(evaluation, accuracy, objective, curvature, force, stationarity)
+
+
+def _diagonal(factor: Array) -> Array:
+    # A state that nothing excites has no variance.
+    return np.maximum(factor.diagonal(), _LEAST_CURVATURE * (factor.diagonal().max() or 1.0))
+
+
+def _size(slope: Array, curvature: Array, objective: float) -> float:
+    """Squared, this is about the share of the objective that a step along ``slope`` would win."""
+    return math.sqrt(np.vdot(slope, slope / curvature) / max(objective, _TINY))

@@ -1,0 +1,138 @@
+"""One descent from start to finish, and its record."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsegain.arrays import Array
+from sparsegain.errors import OutOfStepsError
+from sparsegain.optimizers.method import Method
+from sparsegain.optimizers.problem import Iterate
+from sparsegain.oracle import Evaluation
+from sparsegain.results import Status
+
+# The cost's error is of second order in the oracle's tolerance.
+_REPORTED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry for the start and one for each iteration, to the accuracy that the descent used."""
+
+    cost: Array
+    objective: Array
+    stationarity: Array
+    seconds: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """Where a descent ended: the stationary gain if it converged, and else the best that it met.
+
+    Attributes
+    ----------
+    evaluation
+        The oracle's answer at ``gain``, which is stabilizing whatever the status.
+    objective
+        J(K) + γ g(K).
+    stationarity
+        The size of the proximal gradient mapping as a share of the cost's gradient. It is zero at
+        a local minimum, and at most the tolerance if the status is ``CONVERGED``.
+    evaluations
+        Calls of the oracle.
+    """
+
+    evaluation: Evaluation
+    gamma: float
+    objective: float
+    stationarity: float
+    status: Status
+    evaluations: int
+    history: History
+
+    @property
+    def gain(self) -> Array:
+        return self.evaluation.gain
+
+    @property
+    def cost(self) -> float:
+        return self.evaluation.cost
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history.cost) - 1
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return (
+            f"Run({self.status} after {self.iterations} iterations, cost {self.cost:.6g}, "
+            f"objective {self.objective:.6g}, stationarity {self.stationarity:.1e})"
+        )
+
+
+class LeftStableSet(Exception):
+    """Ends a descent whose step may not be shortened."""
+
+
+def follow(
+    method: Method, start: Iterate, iterates: Iterator[Iterate], tolerance: float, limit: int
+) -> Run:
+    """Take ``iterates`` until one is checked to be stationary, or until they must stop."""
+    sampled = method.problem.oracle.sampled
+    began = time.perf_counter()
+    rows: list[tuple[float, float, float, float]] = []
+    best = point = start
+    status = Status.STALLED
+    try:
+        while True:
+            measure = method.stationarity(point)
+            if measure <= tolerance and not sampled:
+                point = _checked(method, point, tolerance)
+                measure = method.stationarity(point)
+            seconds = time.perf_counter() - began
+            rows.append((point.evaluation.cost, point.objective, measure, seconds))
+            if measure <= tolerance and not sampled:
+                best, status = point, Status.CONVERGED
+                break
+            if point.objective <= best.objective:
+                best = point
+            if len(rows) > limit:
+                status = Status.ITERATION_LIMIT
+                break
+            point = next(iterates)
+    except StopIteration:
+        pass
+    except LeftStableSet:
+        status = Status.LEFT_STABLE_SET
+    except OutOfStepsError:
+        status = Status.OUT_OF_STEPS
+    if not sampled and status is not Status.OUT_OF_STEPS:
+        best = _checked(method, best, tolerance)
+        if method.stationarity(best) <= tolerance:
+            status = Status.CONVERGED
+    problem = method.problem
+    history = History(*np.array(rows).reshape(-1, 4).T)
+    return Run(
+        best.evaluation,
+        problem.gamma,
+        best.objective,
+        method.stationarity(best),
+        status,
+        problem.evaluations,
+        history,
+    )
+
+
+def _checked(method: Method, point: Iterate, tolerance: float) -> Iterate:
+    """``point``, evaluated well enough to report its cost and to compare with the tolerance."""
+    accuracy = min(_REPORTED, point.accuracy_for(tolerance))
+    if point.accuracy <= 2 * accuracy:
+        return point
+    return method.problem.at(point.gain, accuracy) or point

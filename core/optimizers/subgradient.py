@@ -1,0 +1,57 @@
+"""The subgradient method: K ← K − η(∇J(K) + γ s), with s a subgradient of g."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsegain.arrays import Array
+from sparsegain.optimizers.huber import first_width, rounded_curvature
+from sparsegain.optimizers.method import Method
+from sparsegain.optimizers.problem import Iterate
+
+_ROUND = 8
+_WORTHWHILE = 0.1
+_LEAST_STEP = 1e-6
+
+
+class Subgradient(Method):
+    """Not a descent: the gain swings about the penalty's corners by the length of a step.
+
+    Entries near zero therefore take shorter steps than the rest, and all steps are halved when a
+    round of them wins little beside that swing.
+    """
+
+    max_iterations = 2000
+
+    def propose(self, point: Iterate, step: float) -> Array:
+        width = first_width(point) * min(step, 1.0) ** 2
+        curvature = rounded_curvature(self.problem, point, width)
+        return point.gain - step * self.slope(point) / curvature
+
+    def fixed_step(self, point: Iterate, step: float) -> Array:
+        return point.gain - step * self.slope(point)
+
+    def slope(self, point: Iterate) -> Array:
+        problem = self.problem
+        return point.gradient + problem.gamma * problem.regularizer.subgradient(point.gain)
+
+    def iterates(self, point: Iterate) -> Iterator[Iterate]:
+        best, step = point, 0.5
+        while step > _LEAST_STEP:
+            objectives, swings = [], []
+            for _ in range(_ROUND):
+                K = self.propose(point, step)
+                trial = self.problem.at(K, point.accuracy_for(point.stationarity))
+                if trial is None or trial.objective > 2 * best.objective:
+                    point, step = best, step / 2
+                    break
+                swings.append(np.vdot(point.gain - K, self.slope(point)))
+                objectives.append(trial.objective)
+                point, best = trial, trial if trial.objective < best.objective else best
+                yield point
+            else:
+                won = min(objectives[: _ROUND // 2]) - min(objectives[_ROUND // 2 :])
+                if won <= _WORTHWHILE * min(swings):
+                    step /= 2

@@ -1,0 +1,46 @@
+"""Where the descents of a sweep begin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparsegain.optimizers.problem import LOOSEST, Problem
+from sparsegain.optimizers.regularized import minimize
+from sparsegain.optimizers.run import Run
+from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.regularizers import Regularizer
+
+_OVERSHOOT = 4.0
+_FURTHEST = 2.0
+
+
+def sparse_start(oracle: Oracle, regularizer: Regularizer, gamma: float) -> Evaluation:
+    """The zero gain, or if that is unstable, a gain regularized more heavily than by ``gamma``."""
+    zero = oracle.evaluate(np.zeros(oracle.shape), tolerance=LOOSEST)
+    if zero.stable:
+        return zero
+    heavy = _OVERSHOOT * gamma
+    if oracle.sampled:
+        return minimize(oracle, regularizer, heavy).evaluation
+    start = None
+    # In stages: one leap would end on the edge of stability, far from the minimum.
+    for stage in heavy / _OVERSHOOT ** np.arange(4.0, -1, -1):
+        start = minimize(oracle, regularizer, stage, start=start, tolerance=0.03).evaluation
+    return start
+
+
+def predicted_start(problem: Problem, path: Sequence[Run]) -> Evaluation:
+    """The path carried on in log γ, if that beats its last point. No entry passes through zero."""
+    last = path[-1]
+    gammas = [*(run.gamma for run in path[-2:]), problem.gamma]
+    if problem.oracle.sampled or len(set(gammas)) < 3 or min(gammas) == 0:
+        return last.evaluation
+    reach = math.log(gammas[2] / gammas[1]) / math.log(gammas[1] / gammas[0])
+    K = last.gain + min(reach, _FURTHEST) * (last.gain - path[-2].gain)
+    guess = problem.at(np.where(K * last.gain > 0, K, 0.0), LOOSEST)
+    if guess is not None and guess.objective < last.cost + problem.penalty(last.gain):
+        return guess.evaluation
+    return last.evaluation
