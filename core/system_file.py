@@ -78,7 +78,7 @@ def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> 
 
 
 def require_format(arrays: Mapping[str, Any]) -> None:
-    version = np.ravel(arrays.get("format", FORMAT)).tolist()
+    version = np.array(arrays.get("format", FORMAT), dtype=object).ravel().tolist()
     if version != [FORMAT]:
         raise InputError(
             f"its format is {', '.join(map(str, version[:3]))}, and this release reads format "

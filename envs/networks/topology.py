@@ -101,7 +101,7 @@ def _actuated(graph: Graph, chosen: Any, free: Indices, notes: list[str]) -> Ind
 
 
 def _find_nodes(graph: Graph, chosen: Any, option: str) -> list[int]:
-    """The nodes meant by a name, a group, a file of names, names with commas, or a list of those."""
+    """The nodes meant by a name, a group, a file of names, "A,B,C", or a list of those."""
     if isinstance(chosen, str) or not isinstance(chosen, Iterable) or str(chosen) in graph.nodes:
         chosen = [chosen]
     names = [name for item in chosen for name in _names_in(graph, item)]
@@ -133,4 +133,5 @@ def _names_in(graph: Graph, item: object) -> list[str]:
     parts = (
         part for line in lines for part in ([line] if line in graph.nodes else line.split(","))
     )
-    return [part.strip() for part in parts if part.strip()]
+    names = [part.strip() for part in parts if part.strip()]
+    return [name if name in graph.nodes else graph.aliases.get(name, name) for name in names]

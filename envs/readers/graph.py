@@ -24,6 +24,8 @@ class Graph:
         The nodes that the format prefers as references, such as slack buses.
     groups
         Named sets of nodes that can be actuated together, such as "generators".
+    aliases
+        Other names by which the user may mean a node, such as its id where it has a label.
     notes
         What the reader dropped or assumed.
     """
@@ -32,6 +34,7 @@ class Graph:
     links: list[tuple[int, int, float]] = field(default_factory=list)
     grounds: list[str] = field(default_factory=list)
     groups: dict[str, list[str]] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def add_node(self, name: str, where: str) -> None:

@@ -63,13 +63,16 @@ def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
             i, j = (np.flatnonzero(links & side)[0] for side in (weights < 0, weights > 0))
             places = [(int(entries.row[k]) + first, int(entries.col[k]) + first) for k in (i, j)]
             raise InputError(
-                f"the entry at {places[0]} is negative and that at {places[1]} is positive, so this "
-                "is neither an adjacency matrix nor a Laplacian; --unweighted uses its pattern"
+                f"the entry at {places[0]} is negative and that at {places[1]} is positive, so "
+                "this is neither an adjacency matrix nor a Laplacian; --unweighted uses its pattern"
             )
         weights = -weights
         graph.notes.append("Read the matrix as a Laplacian: weights are minus its entries.")
     if diagonal := np.count_nonzero(weights[~links]):
         graph.notes.append(f"Dropped {counted(diagonal, 'diagonal entry', 'diagonal entries')}.")
+    signed = sparse.csr_array((weights, entries.coords), shape=entries.shape)
+    if not (signed != signed.T).nnz:
+        links = entries.row > entries.col  # the other triangle only says the same again
     ends = entries.row[links].tolist(), entries.col[links].tolist()
     graph.links = list(zip(*ends, weights[links].tolist(), strict=True))
     return graph

@@ -9,9 +9,7 @@ from typing import Any, Self
 from sparsegain.errors import InputError
 from sparsegain.limits import MAX_STATES
 
-TEXT_OPTIONS = ("encoding",)
 WEIGHT_OPTIONS = ("weight", "unweighted")
-TABLE_OPTIONS = ("header", "decimal")
 PLANT_OPTIONS = ("dt", "discrete", "actuator_noise")
 NETWORK_OPTIONS = (
     *("dt", "dynamics", "inertia", "damping", "ground", "actuated"),

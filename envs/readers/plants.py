@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,28 +32,33 @@ PLANT_KEYS = (*KEYS, *_H2_KEYS, *_TIME_KEYS, *_OUTPUT_KEYS)
 
 
 def plant_system(
-    arrays: Mapping[str, Any], options: Options, *, discrete_unless_said: bool = False
+    arrays: Mapping[str, Any],
+    options: Options,
+    notes: Iterable[str] = (),
+    *,
+    discrete_unless_said: bool = False,
 ) -> System:
     """The system of a plant's named arrays. Those that are not used are listed in its notes."""
-    _check_keys(arrays)
-    require_shapes(
-        {key: getattr(value, "shape", ()) for key, value in arrays.items()}, options.max_states
-    )
-    unread = dict(arrays)
+    notes = list(notes)
+    unread = _respelt(arrays, notes)
+    require_format(unread)
+    if "A" not in unread:
+        raise InputError(f"it has no matrix A; it holds: {listed(list(arrays)) or 'nothing'}")
+    require_shapes({key: _shape(value) for key, value in unread.items()}, options.max_states)
+    _refuse_descriptor(unread)
+    discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
     keywords = {key: unread.pop(key) for key in KEYS if key in unread}
     if "B2" in unread:
         with np.errstate(over="ignore", invalid="ignore"):  # System refuses what is not finite
-            notes = _map_h2(unread, keywords)
-    else:
-        notes = []
+            notes.append(_map_h2(unread, keywords))
     system = system_from_arrays(keywords)
     times = {key: unread.pop(key) for key in _TIME_KEYS if key in unread}
-    ours = "format" in arrays or (discrete_unless_said and "B2" not in arrays)
-    if dt := _sampling_time(times, options, ours):
-        system = sampled(system, dt)
     if unread:
         notes.append(f"Did not use {listed(list(unread), most=20)}.")
-    return system.replace(notes=[*system.notes, *notes]) if notes else system
+    if notes:
+        system = system.replace(notes=[*system.notes, *notes])
+    dt = _sampling_time(times, options, discrete_unless_said)
+    return system if dt is None else _sampled(system, dt)
 
 
 def from_state_space(plant: Any, options: Options) -> System:
@@ -67,7 +73,7 @@ def from_state_space(plant: Any, options: Options) -> System:
     return plant_system(arrays, options)
 
 
-def sampled(system: System, dt: float) -> System:
+def _sampled(system: System, dt: float) -> System:
     """Take A and B as continuous-time, and sample them with a zero-order hold.
 
     Each noise is held over a step, and its direction is carried through to first order.
@@ -99,24 +105,42 @@ def sampled(system: System, dt: float) -> System:
     )
 
 
-def _check_keys(arrays: Mapping[str, Any]) -> None:
-    require_format(arrays)
-    absent = [key for key in (*KEYS, "B2", "D12", *_TIME_KEYS) if key not in arrays]
-    for key in arrays:
-        # A workspace's n, q or r is more likely a count than a weight in the wrong case.
-        counter = key in ("n", "q", "r") and np.size(np.array(arrays[key], dtype=object)) == 1
-        if key not in PLANT_KEYS and not counter and likely_key(key, absent):
+def _respelt(arrays: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
+    """The arrays under their proper letter case. Any other near miss of a name is an error."""
+    wanted = (*KEYS, *_H2_KEYS, *_TIME_KEYS)
+    absent = [key for key in wanted if key not in arrays and key not in ("notes", "format")]
+    respelt = {}
+    for key, value in arrays.items():
+        # Beside a capital A, a lone number called n, q or r is more likely a count than a weight.
+        count = math.prod(_shape(value)) == 1 and (
+            key == "n" or (key in ("q", "r") and "A" in arrays)
+        )
+        likely = None if key in PLANT_KEYS or count else likely_key(key, absent)
+        if likely and (likely.casefold() != key.casefold() or likely in respelt):
             raise unknown_key(key, absent)
-    if "E" in arrays:
-        E = np.atleast_2d(as_array("E", arrays["E"]))
-        if E.size and not np.array_equal(E, np.eye(min(E.shape))):
-            raise InputError("it has a descriptor matrix E; give E⁻¹A and E⁻¹B as A and B")
-    if "A" not in arrays:
-        raise InputError(f"it has no matrix A; it holds: {listed(list(arrays)) or 'nothing'}")
+        if likely:
+            notes.append(f"Read {key!r} as {likely}.")
+        respelt[likely or key] = value
+    return respelt
 
 
-def _map_h2(unread: dict[str, Any], keywords: dict[str, Any]) -> list[str]:
-    """Move the H2 convention's matrices from ``unread`` into ``keywords``."""
+def _shape(value: Any) -> tuple[int, ...]:
+    """The shape of an array, or of nested lists by their first items, without converting them."""
+    if isinstance(value, list):
+        return (len(value), *(_shape(value[0]) if value else ()))
+    return tuple(getattr(value, "shape", ()))
+
+
+def _refuse_descriptor(arrays: Mapping[str, Any]) -> None:
+    states = max(_shape(arrays["A"]), default=1)
+    if _shape(arrays.get("E")) == (states, states) and not np.array_equal(
+        as_array("E", arrays["E"]), np.eye(states)
+    ):
+        raise InputError("it has a descriptor matrix E; give E⁻¹A and E⁻¹B as A and B")
+
+
+def _map_h2(unread: dict[str, Any], keywords: dict[str, Any]) -> str:
+    """Move the H2 convention's matrices from ``unread`` into ``keywords``, and say how."""
     if "B" in keywords:
         raise InputError("it has both B and B2, so which is the input matrix? Keep one of the two")
     plant = System(keywords["A"], unread.pop("B2"))
@@ -137,7 +161,7 @@ def _map_h2(unread: dict[str, Any], keywords: dict[str, Any]) -> list[str]:
                 raise InputError("D12 has a zero column, so R = D12'D12 is singular; add an R")
             keywords |= {"R": D12.T @ D12, "N": C1.T @ D12}
             rules += ["R = D12'D12", "N = C1'D12"]
-    return [f"Read in the H2 convention: {', '.join(rules)}."]
+    return f"Read in the H2 convention: {', '.join(rules)}."
 
 
 def _with_columns(name: str, matrix: Array, columns: int) -> Array:
@@ -148,7 +172,9 @@ def _with_columns(name: str, matrix: Array, columns: int) -> Array:
     return matrix
 
 
-def _sampling_time(times: Mapping[str, Any], options: Options, ours: bool) -> float | None:
+def _sampling_time(
+    times: Mapping[str, Any], options: Options, discrete_unless_said: bool
+) -> float | None:
     """The step at which to sample the plant, or None if it is discrete-time already."""
     said = {key: as_array(key, value) for key, value in times.items()}
     if any(value.size != 1 for value in said.values()):
@@ -168,7 +194,7 @@ def _sampling_time(times: Mapping[str, Any], options: Options, ours: bool) -> fl
         return as_number("--dt", step if options.dt is None else options.dt, positive=True)
     if verdicts:
         options.refuse(["dt"], "a plant that says it is discrete-time")
-    elif ours:
+    elif discrete_unless_said:
         options.refuse(["dt"], "this file, which is discrete-time unless it holds continuous=True")
     elif options.discrete:
         options.refuse(["dt"], "a plant that is --discrete")

@@ -13,7 +13,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sparsegain.archive import FilePath, open_file, parsing
 from sparsegain.envs.readers.options import Options
@@ -21,7 +21,8 @@ from sparsegain.errors import InputError, TooLargeError
 from sparsegain.limits import MAX_STATES
 
 NETWORK_BYTES = 20_000_000
-MATRIX_BYTES = 200_000_000
+MATRIX_BYTES = 100_000_000
+MAX_DEPTH = 32
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -34,6 +35,13 @@ _MARKS = {
 }
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w.-]+)")
 _NOT_TEXT = re.compile("[\x00-\x08\x0e-\x19\ud800-\udfff]")
+
+
+class Row(NamedTuple):
+    """The cells of one line, with its number for messages."""
+
+    line: int
+    cells: list[str]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,165 @@
+"""CSV and whitespace edge lists, and adjacency matrices saved in the same way."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
+from sparsegain.envs.readers.graph_objects import from_matrix
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.pairs import Pairs, find_pairs, folded, named_ends
+from sparsegain.envs.readers.table import Table, is_numeric, read_table, to_numbers
+from sparsegain.envs.readers.text import Row, Text, counted, listed
+from sparsegain.errors import InputError, unknown_name
+
+_WEIGHT = re.compile(r"\W*(?:(?:edge|link)[\W_]*)?(?:weights?|w)\s*(?:[(\[].*)?", re.IGNORECASE)
+# How a whole number looks after a trip through an array of floats.
+_FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d\.\d+e\+(?:0\d|1[0-4])")
+
+
+def read_edge_list(text: Text, options: Options) -> Graph:
+    """Nodes are in the order in which they first appear."""
+    if options.decimal not in (None, ".", ","):
+        raise unknown_name("decimal mark", options.decimal, ("'.'", "','"))
+    table = read_table(text, is_header=lambda cells: named_ends(cells) is not None)
+    if options.header is None and (matrix := _adjacency_matrix(table, options)):
+        return matrix
+    pairs = find_pairs(table, options.header)
+    if not pairs.rows:
+        raise InputError("it has a header but no links")
+    ends = [pairs.ends(row) for row in pairs.rows]
+    names = _names(ends)
+    refuse_many_nodes(len(names), options.max_states)
+    graph = Graph(
+        {name: i for i, name in enumerate(dict.fromkeys(names.values()))}, notes=pairs.notes
+    )
+    weights = _weights(pairs, table.delimiter, options, graph.notes)
+    for row, (source, target), weight in zip(pairs.rows, ends, weights, strict=True):
+        graph.add_link(names[source], names[target], weight, f"line {row.line}")
+    if among := [row.line for row in table.comments if row.line > pairs.rows[0].line]:
+        graph.notes.append(
+            f"Skipped {counted(len(among), 'comment')} among the links, from line {among[0]}."
+        )
+    spellings = Counter(name.casefold() for name in graph.nodes)
+    if alike := [name for name in graph.nodes if spellings[name.casefold()] > 1]:
+        graph.notes.append(f"Kept apart names that differ only in letter case: {listed(alike)}.")
+    return graph
+
+
+def _names(ends: list[tuple[str, str]]) -> dict[str, str]:
+    """Each spelling with its node's name: 7.0 and 7 are one node if all are whole numbers."""
+    names = {name: name for pair in ends for name in pair}
+    floats = [name for name in names if not name.isdecimal()]
+    if all(_FLOAT_ID.fullmatch(name) and float(name).is_integer() for name in floats):
+        names |= {name: str(int(float(name))) for name in floats}
+    return names
+
+
+def _weights(pairs: Pairs, delimiter: str, options: Options, notes: list[str]) -> list[float]:
+    width = len(pairs.header or pairs.rows[0].cells)
+    for row in pairs.rows:
+        if len(row.cells) > width and (pairs.header or width < 3 or is_numeric(row.cells[width])):
+            hint = "; quote a name or number with a comma" if delimiter == "," else ""
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} columns, where {width} were expected{hint}"
+            )
+    if not (pairs.header or options.unweighted) and "".join(pairs.rows[0].cells[2:]).startswith(
+        "{"
+    ):
+        return _dictionary_weights(pairs.rows, options.weight, notes)
+    column = None if options.unweighted else _weight_column(pairs, options.weight)
+    titles = pairs.header or [str(i + 1) for i in range(width)]
+    unused = [
+        title for i, title in enumerate(titles) if i not in (*pairs.columns, column) and title
+    ]
+    if unused and column is None and not options.unweighted:
+        notes.append(f"Every link has the weight 1; --weight can name a column: {listed(unused)}.")
+    elif unused:
+        notes.append(f"Did not use {counted(len(unused), 'column')}: {listed(unused)}.")
+    if column is None:
+        return [1.0] * len(pairs.rows)
+    cells = [
+        (row.line, "".join(row.cells[column : column + 1]).split(" #")[0].strip())
+        for row in pairs.rows
+    ]
+    return to_numbers(cells, "the weight", delimiter, options.decimal)
+
+
+def _weight_column(pairs: Pairs, wanted: str | None) -> int | None:
+    others = [i for i in range(len(pairs.header or pairs.rows[0].cells)) if i not in pairs.columns]
+    if wanted is None and not pairs.header:
+        return 2 if any(is_numeric(cell) for row in pairs.rows for cell in row.cells[2:3]) else None
+    titles = {i: pairs.header[i] if pairs.header else str(i + 1) for i in others}
+    if wanted is None:
+        matches = [i for i, title in titles.items() if _WEIGHT.fullmatch(title)]
+    else:
+        matches = [i for i, title in titles.items() if title == wanted]
+        matches = matches or [i for i, title in titles.items() if folded(title) == folded(wanted)]
+        if not matches:
+            choices = listed(list(titles.values())) or "none but the two ends"
+            raise InputError(f"it has no column {wanted!r}; it has: {choices}")
+    if len(matches) > 1:
+        raise InputError(
+            f"columns {listed([i + 1 for i in matches])} all claim to hold the weights; rename one"
+        )
+    return matches[0] if matches else None
+
+
+def _dictionary_weights(rows: list[Row], wanted: str | None, notes: list[str]) -> list[float]:
+    """From the "{'weight': 2.5}" that networkx.write_edgelist puts after each pair."""
+    key = wanted or "weight"
+    entry = re.compile(rf"""['"]{re.escape(key)}['"]: *(?:np\.\w+\()?([^,)}}]*)""")
+    found = [entry.search(",".join(row.cells[2:])) for row in rows]
+    if wanted and not any(found):
+        raise InputError(f"no link has the attribute {wanted!r}")
+    if missing := found.count(None):
+        notes.append(f"Gave the weight 1 to {counted(missing, 'link')} with no {key!r}.")
+    cells = [(row.line, match[1] if match else "1") for row, match in zip(rows, found, strict=True)]
+    return to_numbers(cells, "the weight", " ", ".")
+
+
+def _adjacency_matrix(table: Table, options: Options) -> Graph | None:
+    """The network, if the table is a square matrix with or without names along its edges."""
+    rows, names = table.rows, []
+    if len(rows) > 2 and len(rows[1].cells) == len(rows):
+        down = [row.cells[0] for row in rows[1:]]
+        if rows[0].cells[-len(down) :] == down and not (
+            len(rows[0].cells) > len(down) and is_numeric(rows[0].cells[0])
+        ):
+            rows, names = [Row(row.line, row.cells[1:]) for row in rows[1:]], down
+    if (
+        not names
+        and len(rows) > 3
+        and not any(map(is_numeric, rows[0].cells))
+        and len(rows[0].cells) == len(rows) - 1
+        and not named_ends(rows[0].cells)
+    ):
+        rows, names = rows[1:], rows[0].cells
+    size = len(rows)
+    if size < 3 or any(
+        len(row.cells) != size or not all(map(is_numeric, row.cells)) for row in rows
+    ):
+        return None
+    cells = [(row.line, cell) for row in rows for cell in row.cells]
+    matrix = np.reshape(
+        to_numbers(cells, "an entry", table.delimiter, options.decimal), (size, size)
+    )
+    # Three or four links with their weights make a square too, but hardly one like these.
+    if (
+        size < 5
+        and matrix.diagonal().any()
+        and not ((matrix == matrix.T).all() and (matrix <= 0).any())
+    ):
+        return None
+    options.refuse(["weight"], "an adjacency matrix")
+    graph = from_matrix(sparse.coo_array(matrix), options, first=1)
+    if names:
+        graph.nodes = {}
+        for name in names:
+            graph.add_node(name, f"line {table.rows[0].line}")
+    graph.notes.insert(0, f"Read the table as a {size} × {size} matrix, not as a list of links.")
+    return graph
