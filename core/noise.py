@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from sparsegain.arrays import Array, as_array, converted, frozen
 from sparsegain.errors import InputError
 from sparsegain.limits import require_memory
+from sparsegain.products import quadratic_forms, symmetric_product
 
 
 class Noise(ABC):
@@ -32,12 +33,12 @@ class Noise(ABC):
         """The squared Frobenius norm of each M_i."""
 
     def forward(self, X: Array) -> Array:
-        """Σ α_i M_i X M_i', which carries a second moment one step on."""
+        """Σ α_i M_i X M_i', for a symmetric X: it carries a second moment one step on."""
         return self.transposed().adjoint(X)
 
     @abstractmethod
     def adjoint(self, P: Array) -> Array:
-        """Σ α_i M_i' P M_i, which carries a cost one step back."""
+        """Σ α_i M_i' P M_i, for a symmetric P: it carries a cost one step back."""
 
     @abstractmethod
     def act(self, draws: Array, vectors: Array) -> Array:
@@ -157,8 +158,8 @@ class RankOneNoise(Noise):
         return np.vecdot(self.left, self.left) * np.vecdot(self.right, self.right)
 
     def adjoint(self, P: Array) -> Array:
-        weights = self.variance * np.vecdot(self.left @ P, self.left)
-        return self.right.T @ (weights[:, None] * self.right)
+        weights = self.variance * quadratic_forms(self.left, P)
+        return symmetric_product(self.right, weights[:, None] * self.right)
 
     def act(self, draws: Array, vectors: Array) -> Array:
         return (draws * (vectors @ self.right.T)) @ self.left

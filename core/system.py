@@ -175,6 +175,10 @@ class System:
         for name, value in state.items():
             vars(self)[name] = frozen(value) if isinstance(value, np.ndarray) else value
 
+    def __deepcopy__(self, memo: object) -> System:
+        # Immutable, so a copy may share. Gymnasium deep-copies its keywords for every wrapper.
+        return self
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a System is immutable; use system.replace(...)")
 

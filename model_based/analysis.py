@@ -10,7 +10,7 @@ from sparsegain.errors import UnstableGainError
 from sparsegain.model_based.balanced import Balanced
 from sparsegain.model_based.oracle import ExactOracle
 from sparsegain.model_based.stability import loop_margin
-from sparsegain.oracle import Evaluation
+from sparsegain.oracle import TOLERANCE, Evaluation
 from sparsegain.system import System
 from sparsegain.threads import blas_threads
 
@@ -22,7 +22,7 @@ def cost(system: System, K: ArrayLike) -> float:
 
 def gradient(system: System, K: ArrayLike) -> Array:
     """∇J(K). Raises ``UnstableGainError`` if K is not mean-square stabilizing."""
-    return _evaluate(system, K, "gradient", 1e-10).gradient
+    return _evaluate(system, K, "gradient", TOLERANCE).gradient
 
 
 def state_covariance(system: System, K: ArrayLike) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from sparsegain.arrays import Array, symmetrized
 from sparsegain.model_based.closed_loop import ClosedLoop
 from sparsegain.noise import Noise, combined
+from sparsegain.products import symmetric_product
 from sparsegain.system import System
 
 _WELL_SCALED = 16
@@ -63,7 +64,7 @@ class Balanced:
     def input_terms(self, P: Array) -> tuple[Array, Array]:
         """R_K = R + B'PB + Σ β B_j'PB_j, and B'PA + N'."""
         BP = self.B.T @ P
-        R_K = symmetrized(self.R + BP @ self.B + self.input_noise.adjoint(P))
+        R_K = symmetrized(self.R + symmetric_product(BP.T, self.B) + self.input_noise.adjoint(P))
         return R_K, BP @ self.A + self.N.T
 
 
@@ -75,12 +76,12 @@ def _state_units(system: System) -> Array:
     with np.errstate(all="ignore"):
         log_reached, log_seen = np.log2(reached), np.log2(seen)
         total = log_reached + log_seen
-        typical = np.median(total[np.isfinite(total)]) if np.isfinite(total).any() else 0.0
+        typical = total[np.isfinite(total)].mean() if np.isfinite(total).any() else 0.0
         # A state that is never reached, or never seen, is taken to be of typical importance.
         log_reached = np.where(np.isfinite(log_reached), log_reached, typical - log_seen)
         log_seen = np.where(np.isfinite(log_seen), log_seen, typical - log_reached)
         exponent = np.nan_to_num((log_reached - log_seen) / 4, posinf=0, neginf=0)
-    return np.exp2(np.round(exponent - np.median(exponent)))
+    return np.exp2(np.round(exponent - exponent.mean()))
 
 
 def _spread(squares: Array, sizes: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sparsegain.arrays import Array, converted
-from sparsegain.noise import Noise
+from sparsegain.noise import DenseNoise, Noise, combined
+from sparsegain.products import congruence
 
 # 2⁴⁴ steps: a mode that has not decayed by then cannot be told from an undamped one.
 _MOST_DOUBLINGS = 44
@@ -28,13 +29,19 @@ class ClosedLoop:
     noises: tuple[Noise, ...]
 
     def __call__(self, X: Array) -> Array:
-        return self.add_noise(X, self.F.T @ X @ self.F)
+        return self.add_noise(X, congruence(self.F, X))
 
     def add_noise(self, X: Array, total: Array) -> Array:
         """Add the noise's part of L(X) to ``total``, in place."""
         for noise in self.noises:
             total += noise.adjoint(X)
         return total
+
+    def fused(self) -> Callable[[Array], Array]:
+        """L in the fewest calls: F joins dense noise as one more direction, of variance 1."""
+        mean = DenseNoise(self.F[None], 1).astype(self.F.dtype)
+        terms = combined(mean, *self.noises)
+        return terms[0].adjoint if len(terms) == 1 else self
 
     def noise_strength(self) -> float:
         """The share of a second moment that the noise passes on in one step, on average."""
@@ -44,8 +51,6 @@ class ClosedLoop:
         return type(self)(self.F.T, tuple(noise.transposed() for noise in self.noises))
 
     def astype(self, dtype: DTypeLike) -> Self:
-        if self.F.dtype == dtype:
-            return self
         return type(self)(converted(self.F, dtype), tuple(n.astype(dtype) for n in self.noises))
 
     def divided(self, rate: float) -> Self:
@@ -70,5 +75,5 @@ def squarings(F: Array, small: float) -> list[Array] | None:
 def smith_sum(powers: Sequence[Array], X: Array) -> Array:
     """Σ F'^t X F^t over t < 2^k, by Smith's doubling, from the first k ``squarings`` of F."""
     for power in powers:
-        X = X + power.T.dot(X).dot(power)
+        X = X + congruence(power, X)
     return X

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,14 +12,13 @@ import numpy as np
 from sparsegain.arrays import Array, converted, is_definite, symmetrized
 from sparsegain.model_based.closed_loop import ClosedLoop, smith_sum, squarings
 from sparsegain.model_based.krylov import gmres_cycle, perron_pair
+from sparsegain.products import congruence
 
 _EPSILON = float(np.finfo(float).eps)
 _SINGLE_FROM = 24
 # What one cycle in single precision can be trusted to gain.
 _SINGLE_REDUCTION = 1e-5
 _MOST_CYCLES = 40
-SMALL = 0.5
-PAIR = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Solution:
 
 
 class LyapunovSolver:
-    """Solves X = C + L(X) for a closed loop L whose noise-free part is stable.
+    """Solves X = C + L(X) for a closed loop L.
 
     The method is GMRES, preconditioned on the right by a short Smith sum S of the noise-free
     equation: with X = S(Y) it reads Y = C + G'YG + noise(S(Y)), where G is the first power of F
@@ -56,8 +56,13 @@ class LyapunovSolver:
     @classmethod
     def of(cls, loop: ClosedLoop) -> Self | None:
         """The solver, or None if the loop is unstable even without its noise."""
-        powers = squarings(loop.F, SMALL)
-        return None if powers is None else cls(loop, powers)
+        powers = squarings(loop.F, 0.5 if loop.noises else 1e-17)
+        if powers is None:
+            return None
+        # Where F forgets quickly and the noise sets the pace, the Smith sum costs more than it saves.
+        if len(powers) <= 4 and len(loop.F) >= _SINGLE_FROM and loop.noise_strength() > 0.2:
+            return cls(loop, powers[:1])
+        return cls(loop, powers)
 
     def transposed(self) -> Self:
         return type(self)(self.loop.transposed(), [power.T for power in self.powers])
@@ -67,30 +72,37 @@ class LyapunovSolver:
 
         A solution alone does not show stability: see ``Solution.verdict``.
         """
+        if not self.loop.noises:
+            return self._checked(symmetrized(smith_sum(self.powers[:-1], C)), C)
+        single = len(C) >= _SINGLE_FROM
+        if not single:
+            tolerance = min(tolerance, 1e-9)  # small solves are cheap, and often ill conditioned
         size = scale = float(np.linalg.norm(C))
         best = Solution(np.zeros_like(C), C, C)
         if guess is not None:
             warm = self._checked(guess, C)
             if (warm_size := float(np.linalg.norm(warm.residual))) < size:
                 best, size = warm, warm_size
-        single = self._in_single_precision() if len(C) >= _SINGLE_FROM else None
         length, known_stable = 40, False
         for _ in range(_MOST_CYCLES):
             floor = 4 * _EPSILON * float(np.linalg.norm(best.X))
             if size <= max(tolerance * scale, floor):
                 return best
-            reduction = max(0.7 * tolerance * scale / size, _SINGLE_REDUCTION if single else 1e-14)
-            step = (single or self)._correction(best.residual / size, reduction, length)
+            reduction = max(0.8 * tolerance * scale / size, _SINGLE_REDUCTION if single else 1e-14)
+            worker = self._in_single_precision if single else self
+            step = worker._correction(best.residual / size, reduction, length)
             trial = self._checked(best.X + size * symmetrized(step), C)
             trial_size = float(np.linalg.norm(trial.residual))
-            slow = not trial_size < max(0.1, 1.3 * reduction) * size
+            slow = not trial_size < max(0.1, 1.2 * reduction) * size
             stuck = not trial_size < 0.9 * size
             if trial_size < size:
                 best, size = trial, trial_size
             if not slow:
                 continue
+            if best.verdict() is False:
+                return None
             if single:
-                single = None
+                single = False
             elif size <= 1e4 * floor or (stuck and known_stable):
                 break
             elif not known_stable:
@@ -100,28 +112,31 @@ class LyapunovSolver:
                 length, known_stable = 300, True
         return best if size <= max(tolerance, 1e-3) * scale else None
 
-    def is_stable(self, guess: Array | None = None) -> bool:
+    def is_stable(self) -> bool:
         """Decide mean-square stability with a definite right-hand side."""
         n = len(self.loop.F)
-        solution = self.solve(np.eye(n), 0.5 / math.sqrt(n), guess)
+        solution = self.solve(np.eye(n), 0.5 / math.sqrt(n))
         return solution is not None and solution.verdict() is True
 
     def _checked(self, X: Array, C: Array) -> Solution:
         return Solution(X, C, symmetrized(self.loop(X)) - X + C)
 
     def _sweep(self, Y: Array) -> Array:
-        G = self.powers[-1]
-        return self.loop.add_noise(smith_sum(self.powers[:-1], Y), G.T.dot(Y).dot(G))
+        *summed, G = self.powers
+        return self.loop.add_noise(smith_sum(summed, Y), congruence(G, Y))
 
     def _correction(self, residual: Array, reduction: float, length: int) -> Array:
         C = converted(residual, self.loop.F.dtype)
-        if PAIR:
-            Z = gmres_cycle(lambda Z: self._sweep(self._sweep(Z)), C, reduction, length)
-            Y = Z + self._sweep(Z)
-        else:
+        if len(self.powers) > 1 or C.dtype == np.float64:
             Y = gmres_cycle(self._sweep, C, reduction, length)
-        return smith_sum(self.powers[:-1], Y).astype(float, copy=False)
+            return smith_sum(self.powers[:-1], Y).astype(float, copy=False)
+        # A bare step of the loop costs no more than orthogonalizing it, so take two at a time:
+        # (1 − L²) Z = C gives X = (1 + L) Z.
+        L = self.loop.fused()
+        Z = gmres_cycle(lambda Z: L(L(Z)), C, reduction, length)
+        return (Z + L(Z)).astype(float)
 
+    @cached_property
     def _in_single_precision(self) -> Self:
-        powers = [converted(power, np.float32) for power in self.powers]
-        return type(self)(self.loop.astype(np.float32), powers)
+        loop = self.loop.astype(np.float32)
+        return type(self)(loop, [loop.F, *(converted(G, np.float32) for G in self.powers[1:])])

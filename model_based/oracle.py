@@ -54,7 +54,7 @@ class ExactOracle:
         return self._optimum.copy()
 
     def cost(self, K: Array) -> float:
-        solved = self._solve(K, 1e-7)
+        solved = self._solve(K, 1e-6)
         return np.inf if solved is None else solved.cost
 
     def evaluate(
