@@ -24,7 +24,6 @@ from sparsegain.optimizers import METHODS, FixedSteps, Run, minimize
 from sparsegain.optimizers.gamma_range import gamma_range
 from sparsegain.optimizers.problem import LOOSEST, Problem
 from sparsegain.optimizers.proximal import Proximal
-from sparsegain.optimizers.regularized import TOLERANCE
 from sparsegain.optimizers.warm_starts import predicted_start, sparse_start
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.polishing import Polished
@@ -129,7 +128,7 @@ def sweep(
     start: ArrayLike | None = None,
     reweight: int = 0,
     polish: bool = False,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     max_iterations: int | None = None,
     fixed_steps: FixedSteps | None = None,
     phi: float | None = None,
@@ -176,9 +175,8 @@ def sweep(
 
     try:
         began = time.perf_counter()
-        pending = sorted(
-            pending or _own_gammas(oracle, penalty, count), reverse=direction == "down"
-        )
+        pending = pending or list(_own_gammas(oracle, penalty, count))
+        pending.sort(reverse=direction == "down")
         least = min((gamma for gamma in pending if gamma > 0), default=1.0)
         origin: ArrayLike | Evaluation | None = start
         if start is None and direction == "down":

@@ -22,6 +22,7 @@ _ROUNDING = 1e-14
 class Method(ABC):
     """A rule for the next gain. A step of 1 is natural: each rule scales by its own metric."""
 
+    tolerance = 1e-3
     max_iterations = 1000
 
     def __init__(self, problem: Problem) -> None:
@@ -79,7 +80,9 @@ class Method(ABC):
             K = self.propose(point, step)
             D = K - point.gain
             promised = np.vdot(D, self.metric(point, D)) / step
-            if not promised > _ROUNDING * point.objective:
+            # An entry that meets no curvature can still lower the penalty.
+            eased = self.problem.penalty(point.gain) - self.problem.penalty(K)
+            if not max(promised, eased - np.vdot(point.gradient, D)) > _ROUNDING * point.objective:
                 break
             trial = self.problem.at(K, accuracy)
             if trial is not None and self.merit(trial) <= ceiling - _SUFFICIENT * promised:

@@ -108,7 +108,7 @@ class Problem:
         mapping = _size(curvature * (K - stepped), curvature, objective) / force
         # Entries that are nearly zero hardly move in that step, yet many of them add up.
         won = float(np.vdot(gradient, K - stepped)) + penalty - self.penalty(stepped)
-        stationarity = max(mapping, won / max(objective, _TINY))
+        stationarity = max(mapping, 10 * won / max(objective, _TINY))
         return Iterate(evaluation, accuracy, objective, curvature, force, stationarity)
 
 

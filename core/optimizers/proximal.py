@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
+
 from sparsegain.arrays import Array
 from sparsegain.optimizers.method import Method
 from sparsegain.optimizers.problem import Iterate
+from sparsegain.optimizers.proximal_newton import ProximalNewton
+
+_PLAIN_STEPS = 100
 
 
 class Proximal(Method):
-    """Each entry's step is divided by its curvature, so the units of K do not matter."""
+    """Each entry's step is divided by its curvature, so the units of K do not matter.
+
+    No such scaling helps where the states are nearly collinear. A descent that is still going
+    after ``_PLAIN_STEPS`` therefore takes its further steps in the full Gauss–Newton metric.
+    """
+
+    def iterates(self, point: Iterate) -> Iterator[Iterate]:
+        best = point
+        for reached in islice(super().iterates(point), _PLAIN_STEPS):
+            best = reached if reached.objective < best.objective else best
+            yield reached
+        yield from ProximalNewton(self.problem).iterates(best)
 
     def propose(self, point: Iterate, step: float) -> Array:
         return self._update(point, step / point.curvature)

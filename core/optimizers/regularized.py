@@ -22,7 +22,6 @@ from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.threads import blas_threads
 
 METHODS = ("proximal", "subgradient", "huber", "proximal-newton")
-TOLERANCE = 1e-3
 
 _PLAIN: dict[str, Callable[[Problem], Method]] = {
     "proximal": Proximal,
@@ -40,7 +39,7 @@ def minimize(
     *,
     method: str = "proximal",
     start: ArrayLike | Evaluation | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     max_iterations: int | None = None,
     fixed_steps: FixedSteps | None = None,
     phi: float | None = None,
@@ -56,10 +55,11 @@ def minimize(
         A stabilizing gain, or the oracle's evaluation of one. By default the oracle's own gain,
         which for a model is the dense optimum.
     tolerance
-        The ``Run.stationarity`` that counts as converged. Sampled gradients cannot show that, so
-        on a sampled oracle the run goes on until the iterations or the steps are spent.
+        The ``Run.stationarity`` that counts as converged: 1e-3 by default, and 1e-2 for
+        "subgradient". Sampled gradients cannot show that, so on a sampled oracle the run goes on
+        until the iterations or the steps are spent.
     max_iterations
-        By default 300 to 2,000 by method, 20,000 with fixed steps, and 50 on a sampled oracle.
+        By default 1,000, 20,000 with fixed steps, and 50 on a sampled oracle.
     fixed_steps
         The paper's steps and stopping rules, in place of the method's own.
     phi, shrink
@@ -83,7 +83,7 @@ def minimize(
 def run_method(
     method: Method,
     first: Iterate,
-    tolerance: float,
+    tolerance: float | None,
     max_iterations: int | None,
     fixed_steps: FixedSteps | None,
 ) -> Run:
@@ -98,6 +98,7 @@ def run_method(
         iterates, limit = method.iterates(first), method.max_iterations
     if max_iterations is not None:
         limit = as_count("max_iterations", max_iterations)
+    tolerance = method.tolerance if tolerance is None else tolerance
     return follow(method, first, iterates, as_number("tolerance", tolerance, positive=True), limit)
 
 

@@ -23,7 +23,7 @@ class Subgradient(Method):
     round of them wins little beside that swing.
     """
 
-    max_iterations = 2000
+    tolerance = 1e-2
 
     def propose(self, point: Iterate, step: float) -> Array:
         width = first_width(point) * min(step, 1.0) ** 2

@@ -12,7 +12,7 @@ from sparsegain.errors import unknown_name
 from sparsegain.optimizers.fixed_steps import FixedSteps
 from sparsegain.optimizers.method import Method
 from sparsegain.optimizers.problem import Iterate, Problem
-from sparsegain.optimizers.regularized import TOLERANCE, run_method
+from sparsegain.optimizers.regularized import run_method
 from sparsegain.optimizers.run import Run
 from sparsegain.oracle import Oracle
 from sparsegain.regularizers import L1
@@ -84,7 +84,7 @@ def descend(
     start: ArrayLike | None = None,
     *,
     method: str = "gauss-newton",
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     max_iterations: int | None = None,
     fixed_steps: FixedSteps | None = None,
 ) -> Run:

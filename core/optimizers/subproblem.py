@@ -1,0 +1,128 @@
+"""The convex problem inside a proximal Newton step, which needs no call of the oracle.
+
+    minimize  ⟨∇J, D⟩ + ⟨D, H D⟩ / (2η) + γ g(K + D)
+
+ADMM solves it. The quadratic enters through solves with H/η + ρ, and the penalty through its prox,
+which leaves exact zeros. Both Hessians below work in units in which their diagonal is about 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from sparsegain.arrays import Array
+from sparsegain.curvature import Curvature, cholesky
+from sparsegain.optimizers.problem import Iterate, Problem
+
+_ROUNDS, _PASSES = 30, 8
+_FORCING = 0.1
+_RELAXATION = 1.5
+_LEAST_RHO, _FIRST_RHO, _MOST_RHO = 1e-10, 0.3, 10.0
+_TINY = 1e-100
+
+
+class Hessian(Protocol):
+    unit: Array
+
+    def __call__(self, D: Array) -> Array: ...
+
+    def shifted_inverse(self, rho: Array) -> Callable[[Array], Array]:
+        """The map G ↦ (H + ρ)⁻¹ G."""
+
+
+class KroneckerHessian:
+    """2 R_K D Σ_K, inverted in the eigenvectors of its two factors, with one ρ for all entries."""
+
+    def __init__(self, point: Iterate) -> None:
+        rows, columns, self._R, self._Sigma = _unit_factors(point)
+        self.unit = np.outer(rows, columns)
+        (left, self._U), (right, self._V) = np.linalg.eigh(self._R), np.linalg.eigh(self._Sigma)
+        self._spectrum = np.abs(np.outer(left, right))
+
+    def __call__(self, D: Array) -> Array:
+        return self._R @ D @ self._Sigma
+
+    def shifted_inverse(self, rho: Array) -> Callable[[Array], Array]:
+        U, V, divisors = self._U, self._V, self._spectrum + rho
+        return lambda G: U @ (U.T @ G @ V / divisors) @ V.T
+
+
+class DenseHessian:
+    """The same as one matrix, with BFGS updates for the curvature that it lacks under a large γ.
+
+    Each of ``secants`` is a change of the gain with the change of the gradient that it caused.
+    """
+
+    def __init__(self, point: Iterate, secants: Iterable[tuple[Array, Array]]) -> None:
+        rows, columns, R, Sigma = _unit_factors(point)
+        self.unit = np.outer(rows, columns)
+        self._matrix = np.kron(R, Sigma)
+        for moved, turned in secants:
+            s, y = (moved * self.unit).ravel(), (turned / self.unit).ravel()
+            expected = self._matrix @ s
+            modelled, met = s @ expected, s @ y
+            if modelled <= 0:
+                continue
+            # Powell's damping keeps the matrix definite where the cost is not convex.
+            if met < 0.2 * modelled:
+                y = expected + 0.8 * modelled / (modelled - met) * (y - expected)
+            pair = np.array([y, expected])
+            self._matrix += (pair.T / [s @ y, -modelled]) @ pair
+
+    def __call__(self, D: Array) -> Array:
+        return (self._matrix @ D.ravel()).reshape(D.shape)
+
+    def shifted_inverse(self, rho: Array) -> Callable[[Array], Array]:
+        factor = cholesky(self._matrix + np.diag(np.full(self.unit.shape, rho).ravel()))
+        return lambda G: cho_solve(factor, G.ravel(), check_finite=False).reshape(G.shape)
+
+
+def _unit_factors(point: Iterate) -> tuple[Array, Array, Array, Array]:
+    curvature = Curvature(point.evaluation)
+    R, Sigma = 2 * curvature.R, curvature.Sigma
+    rows, columns = np.sqrt(R.diagonal()), np.sqrt(Sigma.diagonal())
+    if point.curvature.ndim == 0:
+        rows, columns = np.full_like(rows, rows.max()), np.full_like(columns, columns.max())
+    return rows, columns, R / np.outer(rows, rows), Sigma / np.outer(columns, columns)
+
+
+def newton_step(problem: Problem, point: Iterate, hessian: Hessian, step: float) -> Array:
+    """K + D, with D accurate enough to keep the outer iteration fast."""
+    unit, K = hessian.unit, point.gain
+    gradient = step * point.gradient / unit
+    entrywise = isinstance(hessian, DenseHessian) and problem.regularizer.takes_step_arrays
+    rho = np.full(K.shape if entrywise else (), _FIRST_RHO)
+    inverse_squares = unit**-2 if problem.regularizer.takes_step_arrays else unit.max() ** -2
+    Z, pull = np.zeros(K.shape), -gradient
+    best, record = K, step * problem.penalty(K)
+    baseline, idle = record, 0
+    for _ in range(_ROUNDS):
+        solve, steps = hessian.shifted_inverse(rho), step * inverse_squares / rho
+        apart, moved = np.full((2, *K.shape), _TINY)
+        for _ in range(_PASSES):
+            D = solve(rho * Z - pull - gradient)
+            target = Z + _RELAXATION * (D - Z) + pull / rho
+            X = problem.prox(K + target / unit, steps)
+            previous, Z = Z, (X - K) * unit
+            pull = rho * (target - Z)
+            apart += np.abs(D - Z)
+            moved += np.abs(Z - previous)
+
+        bent = hessian(Z)
+        value = float(np.vdot(Z, gradient + bent / 2)) + step * problem.penalty(X)
+        idle = idle + 1 if abs(value - record) < 1e-3 * (baseline - record) else 0
+        if value < record:
+            best, record = X, value
+        residual = gradient + bent + pull
+        if np.vdot(residual, solve(residual)) <= _FORCING**2 * np.vdot(Z, bent):
+            return X
+        if idle == 2:
+            break
+        # Residual balancing: ρ rises on the entries that the penalty holds, and falls on the rest.
+        imbalance = apart / moved if entrywise else np.sqrt(apart.sum() / moved.sum())
+        rho = np.clip(rho * np.clip(imbalance, 0.25, 4), _LEAST_RHO, _MOST_RHO)
+    return best
