@@ -33,6 +33,8 @@ def about(path: FilePath) -> Iterator[None]:
         if not str(error).startswith(f"{path}: "):
             error.args = (f"{path}: {error}",)
         raise
+    except MemoryError:
+        raise TooLargeError(f"{path}: there is not enough memory to read it") from None
 
 
 @contextmanager
@@ -59,7 +61,7 @@ def open_file(path: FilePath) -> IO[bytes]:
         if not stat.S_ISREG(status.st_mode):
             raise OSError("it is a folder" if Path(path).is_dir() else "it is not a regular file")
         if not status.st_size:
-            raise OSError("the file is empty")
+            raise OSError("it is empty")
         return Path(path).open("rb")
     except FileNotFoundError:
         raise InputError("no such file") from None

@@ -127,6 +127,8 @@ def load_system(
 def _read_object(source: Any, options: Options) -> Graph | System:
     if isinstance(source, System):
         options.allow_only(("discrete", "actuator_noise"), "a System")
+        if options.max_states != MAX_STATES:  # one that exists already needs no default limit
+            require_room(source.states, source.inputs, 0, options.max_states)
         return source
     if sparse.issparse(source):
         options.allow_only((*NETWORK_OPTIONS, "unweighted"), "a sparse matrix")

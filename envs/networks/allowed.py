@@ -16,7 +16,7 @@ from sparsegain.archive import FilePath, about
 from sparsegain.arrays import Indices, Mask, as_count, as_mask
 from sparsegain.envs.readers.gains import BINARY_SUFFIXES, load_gain, table_matrix
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.pairs import find_pairs, folded, named_ends
+from sparsegain.envs.readers.pairs import LONGEST_TITLE, find_pairs, folded, named_ends
 from sparsegain.envs.readers.table import Table, is_numeric, read_table
 from sparsegain.envs.readers.text import MATRIX_BYTES, counted, format_suffix, listed, read_text
 from sparsegain.errors import InputError, SparsegainWarning
@@ -66,7 +66,7 @@ def _from_table(system: System, path: FilePath) -> Mask:
     text = read_text(path, Options(), MATRIX_BYTES)
     table = read_table(text, lambda cells: named_ends(cells) is not None, names)
     mask = np.zeros((system.inputs, system.states), dtype=bool)
-    if _is_matrix(table, names):
+    if _is_matrix(table, names, mask.shape):
         return as_mask("the matrix", table_matrix(table), (system.inputs, system.states))
     pairs = find_pairs(table, names=names)
     # A link runs from a sensor to an actuator, so "source" and "from" name the sensor.
@@ -117,17 +117,19 @@ def _key(name: str) -> str:
 def _unguarded(name: str, names: set[str]) -> str:
     """Without the apostrophe that keeps a name such as =A1 from becoming a formula."""
     bare = name.removeprefix("'").strip()
-    return bare if bare in names and (name not in names or bare.startswith("'")) else name
+    return bare if bare in names else name
 
 
-def _is_matrix(table: Table, names: set[str]) -> bool:
+def _is_matrix(table: Table, names: set[str], shape: tuple[int, ...]) -> bool:
     """Whether the table is a grid of numbers, rather than pairs of names that may be numbers."""
-    if not table.rows or any(named_ends(row.cells) for row in table.rows[:30]):
+    if not table.rows or any(named_ends(row.cells) for row in table.rows[:LONGEST_TITLE]):
         return False
-    last = table.rows[-1].cells
-    if not all(map(is_numeric, last[1:])) or (len(last) == 1 and not is_numeric(last[0])):
+    # The first row and column may be names in either case.
+    body = [row.cells for row in table.rows[1:] or table.rows]
+    width = len(body[-1])
+    if not all(map(is_numeric, body[-1][1:] or body[-1])):
         return False
-    return len(last) > 3 or (
-        not all(cell in names for row in table.rows[1:] or table.rows for cell in row.cells[:2])
-        and all(cell in ("0", "1") for cell in last)
-    )
+    if width > 2 and all(cell in ("0", "1") for cells in body for cell in cells[1:]):
+        return True
+    fits = width - shape[1] in (0, 1) and len(table.rows) >= shape[0]
+    return (fits or width > 3) and not all(set(cells[:2]) <= names for cells in body)

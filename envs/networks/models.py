@@ -61,6 +61,8 @@ def _tustin(
     With M = (I − dt·F/2)⁻¹, A = 2M − I, and a change dF in F changes A by dt·M dF M.
     """
     F = (local + push.T @ sparse.diags_array(network.weights) @ pull).toarray()
+    if not np.isfinite(F).all():
+        raise FloatingPointError  # sparse products do not report an overflow themselves
     identity = np.eye(len(F))
     M = np.linalg.inv(identity - dt / 2 * F)
     return Model(2 * M - identity, dt * (M @ inputs), dt * (push @ M.T), pull @ M, network, names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -18,7 +19,7 @@ from sparsegain.errors import InputError, unknown_name
 
 _WEIGHT = re.compile(r"\W*(?:(?:edge|link)[\W_]*)?(?:weights?|w)\s*(?:[(\[].*)?", re.IGNORECASE)
 # How a whole number looks after a trip through an array of floats.
-_FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d\.\d+e\+(?:0\d|1[0-4])")
+_FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d(?:\.\d+)?[eE]\+?(?:0?\d|1[0-4])")
 
 
 def read_edge_list(text: Text, options: Options) -> Graph:
@@ -31,32 +32,52 @@ def read_edge_list(text: Text, options: Options) -> Graph:
     pairs = find_pairs(table, options.header)
     if not pairs.rows:
         raise InputError("it has a header but no links")
+    if any(_WEIGHT.fullmatch(title) for i, title in enumerate(pairs.header) if i in pairs.columns):
+        raise InputError(f"it needs two columns of nodes, but has: {listed(pairs.header)}")
     ends = [pairs.ends(row) for row in pairs.rows]
-    names = _names(ends)
-    refuse_many_nodes(len(names), options.max_states)
-    graph = Graph(
-        {name: i for i, name in enumerate(dict.fromkeys(names.values()))}, notes=pairs.notes
-    )
+    spellings = dict.fromkeys(name for pair in ends for name in pair)
+    refuse_many_nodes(len(spellings), options.max_states)
+    names = _names(list(spellings))
+    nodes = {name: i for i, name in enumerate(dict.fromkeys(names.values()))}
+    graph = Graph(nodes, notes=pairs.notes)
     weights = _weights(pairs, table.delimiter, options, graph.notes)
     for row, (source, target), weight in zip(pairs.rows, ends, weights, strict=True):
         graph.add_link(names[source], names[target], weight, f"line {row.line}")
-    if among := [row.line for row in table.comments if row.line > pairs.rows[0].line]:
+    if among := [row.line for row in table.comments if row.line > table.rows[0].line]:
         graph.notes.append(
             f"Skipped {counted(len(among), 'comment')} among the links, from line {among[0]}."
         )
-    spellings = Counter(name.casefold() for name in graph.nodes)
-    if alike := [name for name in graph.nodes if spellings[name.casefold()] > 1]:
-        graph.notes.append(f"Kept apart names that differ only in letter case: {listed(alike)}.")
+    graph.notes += _doubts_about(list(nodes))
     return graph
 
 
-def _names(ends: list[tuple[str, str]]) -> dict[str, str]:
+def _names(spellings: list[str]) -> dict[str, str]:
     """Each spelling with its node's name: 7.0 and 7 are one node if all are whole numbers."""
-    names = {name: name for pair in ends for name in pair}
+    names = {name: name for name in spellings}
     floats = [name for name in names if not name.isdecimal()]
     if all(_FLOAT_ID.fullmatch(name) and float(name).is_integer() for name in floats):
         names |= {name: str(int(float(name))) for name in floats}
     return names
+
+
+def _doubts_about(names: list[str]) -> list[str]:
+    """Notes on names that are kept as they are, but may well be slips."""
+    notes = []
+    plain = {
+        name: " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+        .rstrip(".")
+        .lstrip("0")
+        for name in names
+    }
+    counts = Counter(plain.values())
+    if alike := [name for name in names if counts[plain[name]] > 1]:
+        notes.append(f"Kept apart nodes whose names are nearly the same: {listed(alike)}.")
+    words = [name for name in names if not name.isdecimal()]
+    if words and 4 * len(words) <= len(names):
+        notes.append(f"The nodes are numbers, except for: {listed(words)}.")
+    elif missing := [name for name in words if plain[name] in ("nan", "n/a", "null", "none")]:
+        notes.append(f"Took as the names of nodes, not as missing values: {listed(missing)}.")
+    return notes
 
 
 def _weights(pairs: Pairs, delimiter: str, options: Options, notes: list[str]) -> list[float]:

@@ -68,7 +68,7 @@ def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
             )
         weights = -weights
         graph.notes.append("Read the matrix as a Laplacian: weights are minus its entries.")
-    if diagonal := np.count_nonzero(weights[~links]):
+    if diagonal := int(np.count_nonzero(weights[~links])):
         graph.notes.append(f"Dropped {counted(diagonal, 'diagonal entry', 'diagonal entries')}.")
     signed = sparse.csr_array((weights, entries.coords), shape=entries.shape)
     if not (signed != signed.T).nnz:

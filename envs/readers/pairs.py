@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sparsegain.envs.readers.table import Table, is_numeric
+from sparsegain.envs.readers.table import SPREADSHEET_ERROR, Table, is_numeric
 from sparsegain.envs.readers.text import Row, listed
 from sparsegain.errors import InputError
 
@@ -26,7 +26,7 @@ _ENDS = [
         ("u", "v"),
     )
 ]
-_LONGEST_TITLE = 30
+LONGEST_TITLE = 30
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Pairs:
 
     def ends(self, row: Row) -> tuple[str, str]:
         first, second = (row.cells[i] if i < len(row.cells) else "" for i in self.columns)
-        if not (first and second):
+        if not (first and second) or any(map(SPREADSHEET_ERROR.fullmatch, (first, second))):
             raise InputError(
                 f"line {row.line} does not name both ends of a link: {listed(row.cells)!r}"
             )
@@ -97,7 +97,7 @@ def find_pairs(table: Table, header: bool | None = None, names: Collection[str] 
 
 
 def _named_header(rows: list[Row], names: Collection[str]) -> int | None:
-    for index, row in enumerate(rows[:_LONGEST_TITLE]):
+    for index, row in enumerate(rows[:LONGEST_TITLE]):
         columns = named_ends(row.cells)
         # Nodes may well be called u and v, or node1 and node2.
         if columns and not any(map(is_numeric, row.cells[2:3])):
@@ -117,7 +117,7 @@ def _title_length(rows: list[Row]) -> int:
     length = 0
     while length < len(rows) and sum(map(bool, rows[length].cells)) < 2:
         length += 1
-    while length < min(len(rows) - 1, _LONGEST_TITLE):
+    while length < min(len(rows) - 1, LONGEST_TITLE):
         cells, last = rows[length].cells, rows[-1].cells
         words_above_numbers = not is_numeric(cells[0]) and all(map(is_numeric, last[:2]))
         if not (words_above_numbers and len(cells) != len(last)):
@@ -138,7 +138,7 @@ def _is_header(first: Row, rest: list[Row], names: Collection[str]) -> bool:
         if not is_numeric(cell) and column < len(rest[0].cells) and all(map(is_numeric, below)):
             return True
     if names:
-        return not any(map(is_numeric, first.cells))
+        return not re.search(r"\d", "".join(first.cells))  # else a link with mistyped names
     # "0,1,2" above names is what pandas writes for columns that have none.
     counting = first.cells == [str(i) for i in range(len(first.cells))]
     if not (counting and not is_numeric(rest[0].cells[0])) and (

@@ -28,6 +28,7 @@ _H2_KEYS = ("B1", "B2", "C1", "D12")
 _TIME_KEYS = ("dt", "Ts", "continuous", "discrete")
 # State feedback has no use for measured outputs, nor for the disturbance's direct effect.
 _OUTPUT_KEYS = ("C", "D", "C2", "D11", "D21", "D22")
+_DESCRIPTIVE_KEYS = ("notes", "format", "state_names", "input_names")
 PLANT_KEYS = (*KEYS, *_H2_KEYS, *_TIME_KEYS, *_OUTPUT_KEYS)
 
 
@@ -79,36 +80,32 @@ def _sampled(system: System, dt: float) -> System:
     Each noise is held over a step, and its direction is carried through to first order.
     """
     n = system.states
-    held = np.hstack([system.B, *system.B_noise])
+    held = np.eye(n) if len(system.input_noise) else system.B
     generator = np.zeros((n + held.shape[1],) * 2)
     with np.errstate(all="ignore"):
         generator[:n] = dt * np.hstack([system.A, held])
-        step = linalg.expm(generator)[:n] if np.abs(generator).max() < 1e30 else generator + np.inf
-        if not np.isfinite(step).all():
+        if np.abs(generator).max() > 1e30 or not np.isfinite(step := linalg.expm(generator)).all():
             raise InputError(f"the plant overflows within one step of {dt:g}; take a smaller --dt")
-        on_A = [
-            linalg.expm_frechet(
-                dt * system.A, dt * direction, compute_expm=False, check_finite=False
-            )
-            for direction in system.A_noise
-        ]
-    B, *on_B = np.hsplit(step[:, n:], 1 + len(system.input_noise))
+        A, integral = step[:n, :n], step[:n, n:]
+        changes: dict[str, Any] = {"A": A, "B": integral}
+        if len(system.input_noise):
+            noise = DenseNoise(integral @ system.B_noise, system.B_variance)
+            changes |= {"B": integral @ system.B, "B_noise": noise}
+        if len(system.state_noise):
+            slopes = [
+                linalg.expm_frechet(dt * system.A, M, check_finite=False)[1] for M in system.A_noise
+            ]
+            changes["A_noise"] = DenseNoise(dt * np.array(slopes), system.A_variance)
     notes = [*system.notes, f"Sampled with a zero-order hold at dt = {dt:g}."]
-    if on_A or on_B:
+    if len(system.state_noise) or len(system.input_noise):
         notes.append("Took each noise as acting on the continuous plant, held over one step.")
-    return system.replace(
-        A=step[:, :n],
-        B=B,
-        A_noise=DenseNoise(np.reshape(on_A, (-1, n, n)), system.A_variance),
-        B_noise=DenseNoise(np.reshape(on_B, (-1, *B.shape)), system.B_variance),
-        notes=notes,
-    )
+    return system.replace(**changes, notes=notes)
 
 
 def _respelt(arrays: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     """The arrays under their proper letter case. Any other near miss of a name is an error."""
     wanted = (*KEYS, *_H2_KEYS, *_TIME_KEYS)
-    absent = [key for key in wanted if key not in arrays and key not in ("notes", "format")]
+    absent = [key for key in wanted if key not in arrays and key not in _DESCRIPTIVE_KEYS]
     respelt = {}
     for key, value in arrays.items():
         # Beside a capital A, a lone number called n, q or r is more likely a count than a weight.

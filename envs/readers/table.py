@@ -13,6 +13,7 @@ from sparsegain.errors import InputError
 # In the order of preference: a comma may be a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT_MARKS = ("#", "%", "//")
+SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)")
 _SAMPLE = 50
 _DIRECTIVE = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\{[^{}]*\}|\S+)')
@@ -107,7 +108,8 @@ def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
 
 
 def _looks_like_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT_MARKS)
+    start = line.lstrip()
+    return start.startswith(_COMMENT_MARKS) and not SPREADSHEET_ERROR.match(start)
 
 
 def _is_hashtag(cell: str) -> bool:

@@ -34,6 +34,12 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w.-]+)")
+_STRAY = re.compile("[\udc80-\udcff]")
+# The five bytes that the code page leaves undefined keep their numbers, as on Windows itself.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 _NOT_TEXT = re.compile("[\x00-\x08\x0e-\x19\ud800-\udfff]")
 
 
@@ -66,28 +72,17 @@ def format_suffix(path: FilePath) -> str:
 def read_text(path: FilePath, options: Options, limit: int = NETWORK_BYTES) -> Text:
     """Read a text file of at most ``limit`` bytes, or more if the limit on states was raised."""
     raw = _read_bytes(path, limit * max(options.max_states, MAX_STATES) // MAX_STATES)
-    notes: tuple[str, ...] = ()
     encoding = options.encoding or _evident_encoding(raw)
-    if encoding is None:
-        encoding = "cp1252"
-        notes = ("The file is not UTF-8 and was read as Windows-1252; --encoding names another.",)
-    try:
-        content = raw.decode(encoding)
-    except LookupError:
-        raise InputError(f"unknown text encoding {encoding!r}") from None
-    except ValueError as error:
-        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(
-            f"line {line} is not {encoding} text; if this is a text file, give its --encoding"
-        ) from None
-    content = content.replace("\ufeff", "").rstrip("\x1a\x00")
+    text = Text(_decoded(raw, encoding)) if encoding else _guessed(raw)
+    content = text.content.replace("\ufeff", "").rstrip("\x1a\x00")
     content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if found := _NOT_TEXT.search(content):
         line = content.count("\n", 0, found.start()) + 1
         raise InputError(f"line {line} holds binary data, where text was expected")
+    content = _CODE_FENCE.sub("", content)
     if not content.strip():
         raise InputError("the file is empty")
-    return Text(unicodedata.normalize("NFC", content), notes)
+    return Text(unicodedata.normalize("NFC", content), text.notes)
 
 
 def to_number(word: str) -> float | None:
@@ -129,6 +124,29 @@ def _read_bytes(path: FilePath, limit: int) -> bytes:
     if len(raw) > limit:
         raise TooLargeError(f"the file is too large once unpacked: {rule}")
     return raw
+
+
+def _decoded(raw: bytes, encoding: str) -> str:
+    try:
+        return raw.decode(encoding)
+    except LookupError:
+        raise InputError(f"unknown text encoding {encoding!r}") from None
+    except ValueError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"line {line} is not {encoding} text; check its --encoding") from None
+
+
+def _guessed(raw: bytes) -> Text:
+    """Windows-1252, for the whole file or for the stray bytes in one that is mostly UTF-8."""
+    content = raw.decode("utf-8", "surrogateescape")
+    strays = len(raw) - len(content.encode("utf-8", "ignore"))
+    valid = len(content) - len(content.encode("ascii", "ignore")) - strays
+    if strays > valid:
+        content = raw.decode("ascii", "surrogateescape")
+    first = _STRAY.search(content)
+    line = content.count("\n", 0, first.start() if first else 0) + 1
+    note = f"Line {line} is not UTF-8, so Windows-1252 was assumed; --encoding names another."
+    return Text(content.translate(_WINDOWS_1252), (note,))
 
 
 def _evident_encoding(raw: bytes) -> str | None:
