@@ -7,8 +7,10 @@ goes, or if the scheduler does.
 from __future__ import annotations
 
 import logging
+import pickle
 import threading
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
@@ -16,6 +18,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import distributed
+from distributed.protocol.pickle import dumps
 from distributed.utils import silence_logging_cmgr
 from joblib import parallel_config
 from joblib.parallel import ParallelBackendBase
@@ -78,7 +81,10 @@ class _ClusterBackend(ParallelBackendBase):
     def submit(self, func: Callable[[], Any], callback: Any = None) -> Future[Any]:
         outcome: Future[Any] = Future()
         outcome.add_done_callback(callback)
-        self._waiting[outcome] = self._client.submit(func, pure=False)
+        # Unpacked inside the task: a worker that cannot import a task on receipt shuts down.
+        self._waiting[outcome] = self._client.submit(
+            lambda packed: pickle.loads(packed)(), dumps(func), key=f"sparsegain-{uuid.uuid4()}"
+        )
         return outcome
 
     def retrieve_result_callback(self, out: Future[Any]) -> Any:
@@ -108,6 +114,9 @@ class _ClusterBackend(ParallelBackendBase):
             outcome.set_exception(InfeasibleError(message))
         except CancelledError:
             outcome.set_exception(self._lost())
+        except ImportError as error:
+            message = f"a worker cannot load a task ({error}); install the same packages on each"
+            outcome.set_exception(InputError(message))
         except BaseException as error:
             outcome.set_exception(error)
         del self._waiting[outcome]

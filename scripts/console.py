@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tqdm import tqdm
+
+_PATIENCE = 3
 
 
 def progress_bar(
@@ -23,12 +28,23 @@ def progress_bar(
         file=sys.stderr,
         leave=not terminal,
         dynamic_ncols=terminal,
-        delay=0 if terminal else 3,
+        delay=0 if terminal else _PATIENCE,
         mininterval=0.1 if terminal else 10,
         maxinterval=30,
         miniters=0,
         disable=not shown,
     )
+
+
+@contextmanager
+def activity(description: str) -> Iterator[None]:
+    """Say what is going on, if work that has no steps to count turns out to be long."""
+    notice = threading.Timer(_PATIENCE, _show, [f"{description}..."])
+    notice.start()
+    try:
+        yield
+    finally:
+        notice.cancel()
 
 
 def printable(text: str) -> str:

@@ -6,7 +6,6 @@ import math
 from functools import partial
 from typing import Any
 
-from sparsegain.results import relative_loss
 from sparsegain.scripts.figures import plot_cost_over_time, plot_network, plot_pattern
 from sparsegain.scripts.links import link_table
 from sparsegain.scripts.report import (
@@ -19,7 +18,7 @@ from sparsegain.scripts.report import (
     as_text,
     percent,
 )
-from sparsegain.scripts.review import OPTIMUM, Review, Verdict
+from sparsegain.scripts.review import THIS_GAIN, Review, Verdict
 from sparsegain.wiring import STRUCTURES
 
 GAIN_CHARTS = ("pattern.png", "network.png", "cost_over_time.png")
@@ -85,7 +84,7 @@ def _answer(review: Review, structure: str) -> str:
         )
     price = f"{percent(review.loss)} more than the dense optimum"
     if not math.isfinite(review.loss):
-        price = f"{as_text(review.cost)}, where the dense optimum costs nothing,"
+        price = as_text(review.cost)
     margin = f"at radius {radius_text(review.radius)}"
     if math.isfinite(review.noise_margin):
         margin = f"up to {_apart_from_one(review.noise_margin, 3)} times the noise variances"
@@ -100,7 +99,8 @@ def _facts(review: Review) -> list[Fact]:
     ]
     optimum = f"the dense optimum, {as_text(review.optimal_cost)}"
     above = f"{percent(review.loss)} above " if math.isfinite(review.loss) else "against "
-    return [*facts, Fact("Cost", as_text(review.cost), above + optimum), *stability_facts(review)]
+    detail = "" if math.isnan(review.loss) else above + optimum
+    return [*facts, Fact("Cost", as_text(review.cost), detail), *stability_facts(review)]
 
 
 def _margin_fact(review: Review) -> Fact:
@@ -134,7 +134,7 @@ def _charts(review: Review) -> list[Chart]:
             "Expected cost over time",
             "The mean cost of each step. It dies away under a stabilizing gain.",
             partial(
-                plot_cost_over_time, system, None if _is_optimum(review) else K, baselines=baselines
+                plot_cost_over_time, system, None if review.is_optimum else K, baselines=baselines
             ),
         ),
         Chart(
@@ -151,26 +151,21 @@ def _charts(review: Review) -> list[Chart]:
 
 def _comparison(review: Review) -> Table:
     verdicts: dict[str, Verdict] = dict(review.baselines)
-    if not _is_optimum(review):
-        verdicts = {"This gain": review, **verdicts}
+    if not review.is_optimum:
+        verdicts = {THIS_GAIN: review, **verdicts}
     rows = [
         [
             name,
             review.system.wiring.count(verdict.gain, "links"),
             verdict.cost,
-            Formatted(percent(relative_loss(verdict.cost, review.optimal_cost))),
-            Formatted(radius_text(verdict.radius)),
+            Formatted(percent(review.loss_of(verdict))),
             "stable" if verdict.stable else "unstable",
         ]
         for name, verdict in verdicts.items()
     ]
     return Table(
         "Beside other gains",
-        ["gain", "links", "cost", "loss", "radius", "verdict"],
+        ["gain", "links", "cost", "loss", "verdict"],
         rows,
         "Noise-blind LQR is the ordinary LQR gain, designed as if there were no noise.",
     )
-
-
-def _is_optimum(review: Review) -> bool:
-    return review.gain is review.baselines[OPTIMUM].gain

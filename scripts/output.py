@@ -20,12 +20,13 @@ import re
 import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsegain.scripts.console import printable, show_warning
+from sparsegain.scripts.console import activity, printable, show_warning
 from sparsegain.scripts.folder import ResultsFolder
 from sparsegain.scripts.report import Report, write_report
 
@@ -37,6 +38,14 @@ _SUMMARY_FORMAT = 1
 _WIDTH = 100
 # What a spreadsheet would evaluate. A plain negative number is not that.
 _FORMULA = re.compile(r"[\t\r]|\s*(?!-\d+(\.\d+)?\Z)[=+@-]")
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The contents of summary.json and of report.html."""
+
+    summary: dict[str, Any]
+    report: Report
 
 
 class Output:
@@ -68,7 +77,8 @@ class Output:
         ``format``, ``command``, ``seconds``, ``settings`` and ``seed`` are added if absent.
         """
         seconds = summary.get("seconds", time.perf_counter() - self._started)
-        complete = publish(folder, {**summary, "seconds": seconds}, report)
+        with activity("Drawing the report"):
+            complete = publish(folder, {**summary, "seconds": seconds}, report)
         for warning in report.warnings:
             show_warning(warning)
         if leftovers := folder.leftovers():

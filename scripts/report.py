@@ -74,7 +74,8 @@ class Table:
 class Report:
     """What a command found. The terminal shows the same answer, facts, notes and warnings.
 
-    ``title`` names the subject, such as the system; ``answer`` is one sentence.
+    ``title`` names the subject, such as the system; ``answer`` is one sentence. ``error`` repeats
+    on the page the message with which the command is about to fail.
     """
 
     title: str
@@ -84,6 +85,7 @@ class Report:
     tables: Sequence[Table] = ()
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    error: str = ""
 
 
 def as_text(value: Any) -> str:

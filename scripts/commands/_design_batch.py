@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sparsegain.errors import InfeasibleError, InputError, Interrupted, SparsegainError
 from sparsegain.parallel import run_tasks
-from sparsegain.scripts.commands._design_job import Job, Outcome, record, solve
+from sparsegain.scripts.commands._design_job import Job, Outcome, record, solve, solve_and_review
 from sparsegain.scripts.console import progress_bar
 from sparsegain.scripts.design_output import design_files
 from sparsegain.scripts.figures.overview import plot_overview
@@ -61,9 +61,10 @@ def run_batch(
             errors[name], row["error"] = outcome.error, str(outcome.error)
         bar.update()
 
+    function = partial(_named, solve if jobs == 1 and scheduler is None else solve_and_review)
     try:
         with progress_bar("Designs", len(work), "design") as bar:
-            run_tasks(_solve_named, named.items(), jobs=jobs, scheduler=scheduler, progress=keep)
+            run_tasks(function, named.items(), jobs=jobs, scheduler=scheduler, progress=keep)
     finally:
         if rows := [finished[name] for name in named if name in finished]:
             cells = ([row.get(column) for column in _COLUMNS] for row in rows)
@@ -77,9 +78,9 @@ def run_batch(
         raise (InputError if bad_input else InfeasibleError)(reasons)
 
 
-def _solve_named(task: tuple[str, Job]) -> tuple[str, Outcome]:
+def _named(function: Callable[[Job], Outcome], task: tuple[str, Job]) -> tuple[str, Outcome]:
     name, job = task
-    return name, solve(job, show_progress=False)
+    return name, function(job)
 
 
 def _by_folder_name(work: Sequence[Job]) -> dict[str, Job]:
@@ -103,8 +104,11 @@ def _overview(title: str, rows: Sequence[Row], planned: int, structure: str) -> 
     designs = [row for row in rows if "folder" in row]
     answer = f"{sum(row['budget_met'] for row in rows)} of {planned} designs met their budget"
     curves: dict[str, list[tuple[int, float]]] = {}
+    sources = {row["system"] for row in designs}
+    namesakes = len({Path(source).name for source in sources}) < len(sources)
     for row in designs:
-        curves.setdefault(row["system"], []).append((row[structure], row["loss"]))
+        label = row["system"] if namesakes else Path(row["system"]).name
+        curves.setdefault(label, []).append((row[structure], row["loss"]))
     if designs:
         counts, losses = ([row[key] for row in designs] for key in (structure, "loss"))
         answer += (
@@ -127,5 +131,5 @@ def _overview(title: str, rows: Sequence[Row], planned: int, structure: str) -> 
     table = Table("Designs", [*header, "budget met"], cells, caption, on_terminal=True)
     draw = partial(plot_overview, curves, structure)
     chart = Chart(_CHART_FILE, "Loss against size", "One point for each design.", draw, (11, 4))
-    notes = [f"{row['name']}: {row['error']}" for row in rows if "error" in row]
-    return Report(title, f"{answer}.", [], [chart], [table], [*notes, SIGN_NOTE])
+    error = "; ".join(f"{row['name']}: {row['error']}" for row in rows if "error" in row)
+    return Report(title, f"{answer}.", [], [chart], [table], [SIGN_NOTE], error=error)

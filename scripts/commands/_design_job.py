@@ -7,14 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.arrays import Mask
 from sparsegain.errors import BudgetError, Interrupted, SparsegainError
 from sparsegain.parallel import run_tasks
 from sparsegain.results import Design, FrontierPoint
-from sparsegain.scripts.console import progress_bar
+from sparsegain.scripts.console import activity, progress_bar
 from sparsegain.scripts.design_output import (
     design_files,
     design_report,
@@ -23,9 +22,8 @@ from sparsegain.scripts.design_output import (
 )
 from sparsegain.scripts.folder import ResultsFolder
 from sparsegain.scripts.options import Budget
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Report
-from sparsegain.scripts.review import review_gain
+from sparsegain.scripts.output import Findings, Output
+from sparsegain.scripts.review import Review, review_gain
 from sparsegain.system import System
 
 
@@ -44,12 +42,7 @@ class Outcome:
     design: Design | None
     error: SparsegainError | Interrupted | None
     seconds: float
-
-
-@dataclass(frozen=True)
-class Findings:
-    summary: dict[str, Any]
-    report: Report
+    review: Review | None = None
 
 
 def run_job(
@@ -57,15 +50,17 @@ def run_job(
 ) -> None:
     """Design, write whatever design there is, and only then raise the error, if any."""
     folder = output.claim(f"design-{job.source.stem}", design_files(gain_formats))
-    work = partial(solve, show_progress=scheduler is None)
+    work = partial(solve, show_progress=True) if scheduler is None else solve_and_review
     (outcome,) = run_tasks(work, [job], jobs=jobs, scheduler=scheduler)
-    if findings := record(job, outcome, folder, gain_formats):
+    with activity("Checking the gain"):
+        findings = record(job, outcome, folder, gain_formats)
+    if findings:
         output.finish(folder, findings.summary, findings.report)
     if outcome.error is not None:
         raise outcome.error
 
 
-def solve(job: Job, show_progress: bool) -> Outcome:
+def solve(job: Job, show_progress: bool = False) -> Outcome:
     budget, started = job.budget, time.perf_counter()
     total = job.system.wiring.total(budget.structure)
     bar = progress_bar(f"{budget.structure.capitalize()} dropped", total, shown=show_progress)
@@ -96,6 +91,14 @@ def solve(job: Job, show_progress: bool) -> Outcome:
     return Outcome(design, error, time.perf_counter() - started)
 
 
+def solve_and_review(job: Job) -> Outcome:
+    """For workers, so that they share the checks too. Without them, ``record`` saves first."""
+    outcome = solve(job)
+    if (design := outcome.design) is None:
+        return outcome
+    return replace(outcome, review=review_gain(job.system, design.gain, design.radius))
+
+
 def record(
     job: Job, outcome: Outcome, folder: ResultsFolder, gain_formats: Sequence[str]
 ) -> Findings | None:
@@ -103,23 +106,19 @@ def record(
     if (design := outcome.design) is None:
         return None
     write_design(folder, job.system, design, gain_formats)
-    review = review_gain(job.system, design.gain)
+    review = outcome.review or review_gain(job.system, design.gain, design.radius)
     summary = design_summary(design, review) | {
         "system": str(job.source),
         "keep": job.budget.keep,
         "max_loss": job.budget.max_loss,
-        "budget_met": _is_met(job.budget, design),
+        "budget_met": outcome.error is None,
         "seconds": outcome.seconds,
     }
     report = design_report(f"{job.source.name}, {job.budget}", design, review)
     if isinstance(outcome.error, Interrupted):
         report = replace(report, answer=f"Interrupted before the end. {report.answer}")
     elif outcome.error is not None:
-        report = replace(report, answer=f"The budget was not met. {report.answer}")
+        report = replace(
+            report, answer=f"The budget was not met. {report.answer}", error=str(outcome.error)
+        )
     return Findings(summary, report)
-
-
-def _is_met(budget: Budget, design: Design) -> bool:
-    if budget.keep is not None:
-        return design.wiring.count(design.gain, design.structure) <= budget.keep
-    return budget.max_loss is None or design.loss <= budget.max_loss + 1e-9

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sparsegain.arrays import Array, as_count
 from sparsegain.model_based import expected_stage_costs
 from sparsegain.scripts.figures.style import BLUE, GREY, INK, ORANGE, axes_or_new, plain_label
-from sparsegain.scripts.review import baseline_gains
+from sparsegain.scripts.review import THIS_GAIN, baseline_gains
 from sparsegain.system import System
 
 _LOOKS = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
@@ -41,7 +41,7 @@ def plot_cost_over_time(
     gains = dict(baseline_gains(system) if baselines is None else baselines)
     looks = dict(zip(gains, itertools.cycle(_LOOKS)))
     if K is not None:
-        gains["This gain"], looks["This gain"] = K, (BLUE, "-")
+        gains[THIS_GAIN], looks[THIS_GAIN] = K, (BLUE, "-")
     if steps is None:
         length = int(np.clip(_WORK / system.states**3, _FEWEST_STEPS, _MOST_STEPS))
     else:
@@ -60,9 +60,9 @@ def plot_cost_over_time(
         colour, dashes = looks[name]
         # An unstable curve leaves through the top, and must not squash the others.
         shown = np.where(curve < _RANGE**3 * ceiling, curve, np.nan)
-        own = dashes == "-"
-        style = {"lw": 3, "zorder": 1.9} if own else {}
-        ax.plot(shown, color=colour, linestyle=dashes, label=plain_label(name, 40), **style)
+        (line,) = ax.plot(shown, color=colour, linestyle=dashes, label=plain_label(name, 40))
+        if name == THIS_GAIN:
+            line.set(linewidth=3, zorder=1.9)
     values = np.concatenate(list(curves.values()))
     if (values := values[np.isfinite(values) & (values > 0)]).size and ceiling > 0:
         top = min(values.max(), ceiling)

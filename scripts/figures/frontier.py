@@ -33,7 +33,7 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
     ax.axhline(design.optimal_cost, color=GREY, linestyle="--", lw=1.2, label="Dense optimum")
 
     fewest, most = min(*counts, chosen.count), max(*counts, chosen.count)
-    if most > 30 * max(fewest, 1) or most > 8 * fewest > 50:
+    if most > 10 * max(fewest, 3):
         # A count of zero has no place on a plain logarithmic axis.
         ax.set_xscale("log" if fewest else "symlog")
         if 0 < most <= 300 * fewest:

@@ -15,6 +15,7 @@ from sparsegain.network import Network
 from sparsegain.scripts.figures.layout import node_positions
 from sparsegain.scripts.figures.style import (
     BLUE,
+    FAINT,
     GREEN,
     GREY,
     INK,
@@ -64,13 +65,15 @@ def plot_network(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
     else:
         scene = _on_graph(network, wiring)
         edges = list(scene.places[network.edges])
-        ax.add_collection(LineCollection(edges, colors="#b9c2cb", lw=0.8, label="Edge"))
+        colour = FAINT if len(edges) > 3 * len(scene.names) else "#b9c2cb"
+        ax.add_collection(LineCollection(edges, colors=colour, lw=0.8, label="Edge"))
     _draw_links(ax, scene, strengths)
     used = _draw_nodes(ax, scene, strengths)
     _draw_names(ax, scene, used)
     ax.margins(0.04, 0.06 if network else 0.15)
     ax.set_axis_off()
-    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, fontsize="small")
+    columns = 4 if ax.bbox.width > 7 * ax.figure.dpi else 2
+    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns)
     for handle in legend.legend_handles:
         if isinstance(handle, PathCollection):
             handle.set_sizes([45])
@@ -97,7 +100,8 @@ def _draw_links(ax: Axes, scene: _Scene, strengths: Array) -> None:
     local = heads == tails
     if local.any():
         ax.scatter(
-            *scene.places[heads[local]].T,
+            scene.places[heads[local], 0],
+            scene.places[heads[local], 1],
             s=3.2 * scene.marker_area,
             facecolors="none",
             edgecolors=BLUE,
@@ -111,8 +115,8 @@ def _draw_links(ax: Axes, scene: _Scene, strengths: Array) -> None:
     shown = np.argsort(-sizes, kind="stable")[:_MOST_LINKS]
     arcs = _arcs(scene.places[tails[~local][shown]], scene.places[heads[~local][shown]], scene.bend)
     # The more links, the finer each, so that a crowd of them still shows its shape.
-    ink = float(np.clip(11 / np.sqrt(len(shown)), 0.3, 0.85))
-    widths = ink * (0.6 + 2.4 * np.sqrt(sizes[shown] / sizes.max()))
+    ink = float(np.clip(6.5 / np.sqrt(len(shown)), 0.4, 0.9))
+    widths = ink * (0.7 + 2 * sizes[shown] / sizes.max())
     label = "Link, sensor to actuator"
     if len(shown) < len(sizes):
         label = f"Strongest {len(shown):,} of {len(sizes):,} links between nodes"
@@ -127,8 +131,8 @@ def _draw_links(ax: Axes, scene: _Scene, strengths: Array) -> None:
             angles="xy",
             pivot="mid",
             units="inches",
-            scale=10,
-            width=0.02,
+            scale=7 / np.sqrt(ink),
+            width=0.028 * np.sqrt(ink),
             headwidth=3.5,
             headlength=5,
         )
@@ -157,7 +161,8 @@ def _draw_nodes(ax: Axes, scene: _Scene, strengths: Array) -> Mask:
     for label, nodes, marker, colour, scale in roles:
         if nodes.any():
             ax.scatter(
-                *scene.places[nodes].T,
+                scene.places[nodes, 0],
+                scene.places[nodes, 1],
                 s=scale * scene.marker_area,
                 marker=marker,
                 color=colour,
@@ -180,7 +185,7 @@ def _draw_names(ax: Axes, scene: _Scene, used: Mask) -> None:
     taken = np.empty((0, 3))
     for node in candidates:
         label = plain_label(scene.names[node])
-        x, y, half_width = *points[node], 0.33 * size * len(label)
+        (x, y), half_width = points[node], 0.33 * size * len(label)
         near = (abs(taken[:, 0] - x) < taken[:, 2] + half_width) & (abs(taken[:, 1] - y) < size)
         if near.any():
             continue

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap, LogNorm
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from sparsegain.scripts.figures.style import axes_or_new, plain_label
@@ -50,7 +50,9 @@ def plot_pattern(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
         label = "Size of the gain"
         if height * width > 1:
             label = f"Largest gain in each {height} × {width} block"
-        ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8).minorformatter = NullFormatter()
+        ticks = LogLocator(subs=(1, 2, 5) if largest < 300 * smallest else (1,))
+        bar = ax.figure.colorbar(image, label=label, shrink=0.8, ticks=ticks, format="%g", ax=ax)
+        bar.minorticks_off()
     else:
         ax.text(0.5, 0.5, "No links", ha="center", va="center", transform=ax.transAxes)
     _name_ticks(ax.xaxis, wiring.sensor_names, rotation=90)
