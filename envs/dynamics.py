@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
 from sparsegain.envs.sampling import Gaussian, NoiseLaw
 from sparsegain.envs.scales import measure_scales
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, unknown_name
 from sparsegain.system import System
 
 DEFAULT_SYSTEM = "chain"
 HORIZON = 100
-# The default action bounds, in root mean squares of a good gain's actions.
+# The default action bounds, in usual sizes of an action.
 _BOUND_MARGIN = 4
 # A learner that bootstraps sees no horizon, but 1 / (1 − γ) steps: this many at γ = 0.999.
 _BOOTSTRAPPED_STEPS = 1000
+# Costs grow with its square, and must stay finite.
+_LARGEST_FACTOR = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,9 @@ class Dynamics:
         self.horizon = None if horizon is None else as_count("horizon", horizon, positive=True)
         self.dtype = _as_dtype(dtype)
         self._law = NoiseLaw(noise_law, dropout_probability)
-        factor = as_number("divergence_factor", divergence_factor, positive=True)
+        factor = as_number("divergence_factor", divergence_factor)
+        if not 1 <= factor <= _LARGEST_FACTOR:
+            raise InputError(f"divergence_factor must be from 1 to {_LARGEST_FACTOR:g}")
         self.system = system = _load(system, reader_options)
         self._start = Gaussian(system.initial_covariance)
         self._deviations = np.sqrt(np.concatenate([system.A_variance, system.B_variance]))
@@ -67,13 +71,15 @@ class Dynamics:
         if action_bound is None:
             action_bound = [_rounded(_BOUND_MARGIN * size) for size in scales.actions]
         self._action_bound = self._representable("action_bound", _as_bound(action_bound, system))
-        self.state_limit = float(self._representable("the state", _rounded(factor * scales.state)))
+        self.state_limit = float(
+            self._representable("the state's limit", _rounded(factor * scales.state))
+        )
         self.cost_limit = _rounded(factor * factor * scales.cost)
 
-    def observation_space(self) -> Box:
+    def observation_space(self) -> Box[Any]:
         return Box(-self.state_limit, self.state_limit, (self.system.states,), self.dtype)
 
-    def action_space(self) -> Box:
+    def action_space(self) -> Box[Any]:
         return Box(-self._action_bound, self._action_bound, dtype=self.dtype)
 
     def start(self, rng: np.random.Generator, count: int, state: ArrayLike | None = None) -> Array:
@@ -132,7 +138,7 @@ class Dynamics:
         if not (limits.tiny / limits.eps <= sizes.min() and sizes.max() <= limits.max / 2):
             raise InputError(
                 f"{what} has a size that {limits.dtype} cannot hold; "
-                "change the system's units, or pass dtype='float64'"
+                "make it more moderate, or pass dtype='float64'"
             )
         return sizes.astype(self.dtype)
 
@@ -148,7 +154,7 @@ def as_action(action: Any, shape: tuple[int, ...]) -> Array:
 def check_reset_options(options: dict[str, Any] | None, known: tuple[str, ...]) -> dict[str, Any]:
     for name in options or {}:
         if name not in known:
-            raise InputError(f"unknown reset option {name!r}; choose from: {', '.join(known)}")
+            raise unknown_name("reset option", name, known)
     return options or {}
 
 
@@ -158,13 +164,18 @@ def _load(source: Any, reader_options: dict[str, Any]) -> System:
     # Imported late: a worker process that is handed a System needs none of the readers.
     from sparsegain.envs.loading import load_system
 
+    own = list(Dynamics.__init__.__kwdefaults__ or ())
+    known = ["horizon", "render_mode", *own, *(load_system.__kwdefaults__ or ())]
+    for name in reader_options:
+        if name not in known:
+            raise unknown_name("option", name, known)
     return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
 
 
 def _as_dtype(dtype: DTypeLike) -> type[np.floating[Any]]:
     with suppress(TypeError):
         if dtype is not None and np.dtype(dtype) in (np.float32, np.float64):
-            return np.dtype(dtype).type
+            return np.float32 if np.dtype(dtype) == np.float32 else np.float64
     raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
 
 

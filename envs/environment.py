@@ -34,8 +34,8 @@ class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
         The covariance of Gaussian noise added to each next state: a number, a diagonal or a
         matrix. None by default.
     action_bound
-        The half-width of the action space, for all inputs or for each. By default about four root
-        mean squares of a good gain's actions.
+        The half-width of the action space, for all inputs or for each. By default at least four
+        root mean squares of a good gain's actions, and enough to excite the system.
     divergence_factor
         How many times its usual size a state may reach; 1e4 by default.
     dtype
@@ -109,7 +109,7 @@ class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
         info = {"diverged": diverged}
         return step.states[0].copy(), float(step.rewards[0]), diverged, truncated, info
 
-    def render(self) -> Frame | None:  # type: ignore[override]
+    def render(self) -> Frame | None:
         """The graph coloured by state, or without a graph the state's trace."""
         frames = self._film.frames()
         return None if frames is None else frames[0]

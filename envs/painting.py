@@ -53,9 +53,11 @@ class GraphPainter(Painter):
         norm = SymLogNorm(spread / 10, vmin=-3 * spread, vmax=3 * spread)
         edges = LineCollection(list(places[network.edges]), colors="0.7", linewidths=0.8, zorder=0)
         self._axes.add_collection(edges)
-        self._axes.scatter(*np.delete(places, nodes, axis=0).T, s=size / 2, c="black", marker="s")
+        x, y = np.delete(places, nodes, axis=0).T
+        self._axes.scatter(x, y, s=size / 2, c="black", marker="s")
+        x, y = places[nodes].T
         self._nodes = self._axes.scatter(
-            *places[nodes].T, s=size, c=np.zeros(len(nodes)), cmap="RdBu_r", norm=norm, ec="0.3"
+            x, y, s=size, c=np.zeros(len(nodes)), cmap="RdBu_r", norm=norm, ec="0.3"
         )
         self._axes.set_axis_off()
         ticks = spread * np.array([-3, -1, -0.3, -0.1, 0, 0.1, 0.3, 1, 3])

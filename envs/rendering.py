@@ -40,6 +40,10 @@ class Film:
             self._history.append(states.copy())
             self._elapsed = elapsed.copy()
 
+    def drop_latest(self) -> None:
+        if self._history:
+            self._history.pop()
+
     def frames(self) -> tuple[Frame, ...] | None:
         """A picture of each copy's current episode."""
         if not self._recording:

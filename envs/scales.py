@@ -19,6 +19,8 @@ _MOST_STEPS = 300
 _LEAST_STEPS = 10
 _MOST_FLOPS = 2e9
 _SETTLED = 1e-3
+# An input should move the state by at least this share of its spread.
+_FAINTEST = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Scales:
     Attributes
     ----------
     actions
-        The root mean square of each input, at its peak.
+        The root mean square of each input at its peak, or what excites the system if that is more.
     state
         The root of E Σ_t ‖x_t‖².
     cost
@@ -40,20 +42,29 @@ class Scales:
     cost: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    """Mean squares of each state and input, and the expected stage cost, a row for each step."""
+
+    states: Array
+    actions: Array
+    costs: list[float]
+
+
 def measure_scales(system: System, additive: Array | None) -> Scales:
     """The sizes for ``system`` with additive noise of this covariance."""
     W = np.zeros_like(system.A) if additive is None else additive
     start = system.initial_covariance + W
-    states, costs = start.diagonal()[None], [np.vdot(system.Q, start)]
-    actions = np.zeros(system.inputs)
-    steps = _affordable_steps(system)
-    if steps >= _LEAST_STEPS:
-        with np.errstate(all="ignore"):
-            moments = _closed_loop_moments(system, start, W, steps)
-        if moments is not None:
-            states, costs = moments.states, moments.costs
-            actions = np.sqrt(np.maximum(moments.actions.max(axis=0), 0))
-    actions = np.maximum(actions, _exciting_actions(system, states.max(axis=0), max(costs)))
+    with np.errstate(all="ignore"):
+        moments = (
+            _closed_loop_moments(system, start, W, final_weight=1)
+            # Where control is dear, a short look-ahead lets a slow instability be, unless forced.
+            or _closed_loop_moments(system, start, W, final_weight=1e9)
+            or _first_moments(system, start)
+        )
+    states, costs = moments.states, moments.costs
+    exciting = _exciting_actions(system, states.max(axis=0), max(costs))
+    actions = np.sqrt(np.maximum(moments.actions.max(axis=0), exciting**2))
     # One step of such actions counts too, so that neither size can be zero.
     return Scales(
         actions,
@@ -67,7 +78,10 @@ def _exciting_actions(system: System, variances: Array, stage_cost: float) -> Ar
     varying = variances > 0
     effect = (1 / variances[varying]) @ system.B[varying] ** 2
     state_cost = stage_cost / varying.sum() if stage_cost > 0 else 1.0
-    return 1 / np.sqrt(effect + system.R.diagonal() / state_cost)
+    price = system.R.diagonal() / state_cost
+    # A dear input must still be felt, so its price is capped; a useless one must stay finite.
+    price = np.clip(effect / _FAINTEST**2, price * _FAINTEST**2, price)
+    return 1 / np.sqrt(effect + price)
 
 
 def _affordable_steps(system: System) -> int:
@@ -79,19 +93,22 @@ def _affordable_steps(system: System) -> int:
     return min(_MOST_STEPS, int(_MOST_FLOPS / flops))
 
 
-@dataclass(frozen=True, eq=False)
-class _Moments:
-    """Mean squares of each state and input, and the expected stage cost, a row for each step."""
-
-    states: Array
-    actions: Array
-    costs: list[float]
+def _first_moments(system: System, X: Array) -> _Moments:
+    """The start, and a rough step from it without control, which takes no matrix product."""
+    following = system.A**2 @ X.diagonal()
+    costs = [float(np.vdot(system.Q, X)), float(system.Q.diagonal() @ following)]
+    return _Moments(np.array([X.diagonal(), following]), np.zeros((2, system.inputs)), costs)
 
 
-def _closed_loop_moments(system: System, X: Array, W: Array, steps: int) -> _Moments | None:
-    """Second moments from X on, under the best gain for ``steps`` steps; None if they grow."""
+def _closed_loop_moments(
+    system: System, X: Array, W: Array, final_weight: float
+) -> _Moments | None:
+    """Moments from X on under the look-ahead's gain; None if they grow, or are too much work."""
+    steps = _affordable_steps(system)
+    if steps < _LEAST_STEPS:
+        return None
     try:
-        K, P = _look_ahead(system, X, steps)
+        K, P = _look_ahead(system, X, steps, final_weight)
     except np.linalg.LinAlgError:
         return None
     F = system.A + system.B @ K
@@ -105,18 +122,18 @@ def _closed_loop_moments(system: System, X: Array, W: Array, steps: int) -> _Mom
         if to_go < _SETTLED * total:
             break
         U = K @ X @ K.T
-        states.append(X.diagonal())
-        actions.append(U.diagonal())
+        states.append(X.diagonal().copy())
+        actions.append(U.diagonal().copy())
         costs.append(float(np.vdot(stage, X)))
         X = F @ X @ F.T + system.state_noise.forward(X) + system.input_noise.forward(U) + W
     return _Moments(np.array(states), np.array(actions), costs)
 
 
-def _look_ahead(system: System, X: Array, steps: int) -> tuple[Array, Array]:
+def _look_ahead(system: System, X: Array, steps: int, final_weight: float) -> tuple[Array, Array]:
     """The first gain and the cost matrix of the problem with a horizon of at most ``steps``."""
     A, B = system.A, system.B
     # A definite final weight lets the gain see unstable modes that Q does not.
-    P = system.Q + np.eye(system.states) * (np.vdot(system.Q, X) or 1.0) / X.trace()
+    P = system.Q + np.eye(system.states) * final_weight * (np.vdot(system.Q, X) or 1.0) / X.trace()
     for _ in range(steps):
         PB = P @ B
         coupling = PB.T @ A + system.N.T

@@ -81,6 +81,7 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
         super().reset(seed=seed)
         self._restart(chosen, options.get("state"))
         self._started = True
+        self._film.drop_latest()  # no time has passed for the copies that go on
         return self._observe(), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
@@ -108,7 +109,7 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
             self._restart(self._ended)
         return self._observe(), rewards, diverged, truncated, info
 
-    def render(self) -> tuple[Frame, ...] | None:  # type: ignore[override]
+    def render(self) -> tuple[Frame, ...] | None:
         """One frame for each copy."""
         return self._film.frames()
 

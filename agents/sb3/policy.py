@@ -50,5 +50,5 @@ class LinearPolicy(ActorCriticPolicy):
         self.action_net.register_parameter("bias", None)
         # Small random entries are large in some units, and may destabilize.
         torch.nn.init.zeros_(self.action_net.weight)
-        options = self.optimizer_kwargs | {"lr": lr_schedule(1)}
+        options: dict[str, Any] = self.optimizer_kwargs | {"lr": lr_schedule(1)}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
