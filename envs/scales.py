@@ -21,6 +21,7 @@ _MOST_FLOPS = 2e9
 _SETTLED = 1e-3
 # An input should move the state by at least this share of its spread.
 _FAINTEST = 1e-2
+_MOST_WIDENING = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +80,10 @@ def _exciting_actions(system: System, variances: Array, stage_cost: float) -> Ar
     effect = (1 / variances[varying]) @ system.B[varying] ** 2
     state_cost = stage_cost / varying.sum() if stage_cost > 0 else 1.0
     price = system.R.diagonal() / state_cost
-    # A dear input must still be felt, so its price is capped; a useless one must stay finite.
-    price = np.clip(effect / _FAINTEST**2, price * _FAINTEST**2, price)
-    return 1 / np.sqrt(effect + price)
+    sizes = 1 / np.sqrt(effect + price)
+    # A dear input is widened until it is felt; one that is next to useless is left alone.
+    felt = sizes * np.sqrt(effect) / _FAINTEST
+    return sizes / np.where(felt * _MOST_WIDENING > 1, np.minimum(felt, 1), 1)
 
 
 def _affordable_steps(system: System) -> int:

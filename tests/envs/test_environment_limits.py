@@ -93,9 +93,9 @@ def test_actions_within_the_bounds_move_the_state_by_its_own_size():
 
 
 def test_a_dear_input_is_still_felt_and_a_useless_one_stays_modest():
-    dear, useless = NoisyNetworkEnv(System(0.5, [[1, 1e-12]], R=[1e8, 1])).action_space.high
+    dear, useless = NoisyNetworkEnv(System(0.5, [[1, 1e-12]], R=[1e7, 1])).action_space.high
     assert 0.03 < dear < 1
-    assert useless < 1e3
+    assert useless < 10
 
 
 @pytest.mark.parametrize("size", [1e-8, 1, 1e8])
