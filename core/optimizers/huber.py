@@ -11,8 +11,7 @@ from sparsegain.optimizers.method import Method
 from sparsegain.optimizers.problem import Iterate, Problem
 
 _LEAST_WIDTH = 1e-12
-# φ shrinks once the smoothed residual is this share of the true one: the rest is due to φ.
-_SETTLED = 0.5
+_SETTLED = 0.3
 
 
 class Huber(Method):
@@ -50,22 +49,21 @@ class Huber(Method):
             for reached in super().iterates(point):
                 point = reached
                 yield point
-                if point.relative(self.slope(point)) < _SETTLED * self.stationarity(point):
+                if self._settled(point):
                     break
             if self._shrink == 1:
                 return
             self._phi *= self._shrink
 
     def _curvature(self, point: Iterate) -> Array:
-        return rounded_curvature(self.problem, point, self._phi)
+        stiffness = self.problem.regularizer.stiffness(point.gain, self._phi)
+        return point.curvature + self.problem.gamma * stiffness
 
-
-def rounded_curvature(problem: Problem, point: Iterate, phi: float) -> Array:
-    """The cost's curvature plus the penalty's secant through zero, which is 1/φ near zero."""
-    K = point.gain
-    pull = problem.regularizer.huber_gradient(K, phi)
-    secant = np.divide(pull, K, out=np.full(K.shape, 1 / phi), where=K != 0)
-    return point.curvature + problem.gamma * np.abs(secant)
+    def _settled(self, point: Iterate) -> bool:
+        """Whether the error that φ causes outweighs what is left to win at this φ."""
+        bias = max(1 - self.merit(point) / point.objective, 0.0)
+        enough = min(point.stationarity / 2, max(_SETTLED * bias**0.5, self.tolerance / 10))
+        return self._shrink < 1 and point.relative(self.slope(point)) < enough
 
 
 def first_width(point: Iterate) -> float:

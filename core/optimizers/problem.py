@@ -15,7 +15,7 @@ from sparsegain.regularizers import Regularizer
 
 LOOSEST, TIGHTEST = 1e-3, 1e-11
 # The oracle's error that a step can bear, as a share of the residual that the step acts on.
-_FORCING = 0.02
+_FORCING = 0.05
 # Stands in for the gradient's size where γ, and with it the gradient at a solution, is near zero.
 _LEAST_FORCE = 1e-2
 _LEAST_CURVATURE = 1e-24
@@ -27,7 +27,8 @@ class Iterate:
     """A stabilizing gain on the way, evaluated to the oracle's tolerance ``accuracy``.
 
     ``curvature`` is the diagonal of the Gauss–Newton Hessian, or one number for a regularizer
-    that takes one step. ``force`` is the size of the cost's gradient, free of units.
+    that takes one step. ``force`` is the size of the cost's gradient on the entries in use, free
+    of units.
     """
 
     evaluation: Evaluation
@@ -104,7 +105,7 @@ class Problem:
         if not self.regularizer.takes_step_arrays:
             curvature = curvature.max()
         stepped = self.prox(K - gradient / curvature, 1 / curvature)
-        force = _size(gradient, curvature, objective) + _LEAST_FORCE
+        force = _size(gradient * ((K != 0) | (stepped != 0)), curvature, objective) + _LEAST_FORCE
         mapping = _size(curvature * (K - stepped), curvature, objective) / force
         # Entries that are nearly zero hardly move in that step, yet many of them add up.
         won = float(np.vdot(gradient, K - stepped)) + penalty - self.penalty(stepped)

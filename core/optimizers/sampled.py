@@ -53,10 +53,10 @@ def sampled_iterates(method: Method, point: Iterate) -> Iterator[Iterate]:
 
 
 def _first_step(method: Method, point: Iterate) -> float:
-    """The step that would win a modest share of the objective: the curvature gives no scale."""
+    """A step to win a modest share of the objective: the curvature may give no scale."""
     problem = method.problem
     pull = np.abs(point.gradient) + problem.gamma * np.abs(
         problem.regularizer.subgradient(point.gain)
     )
     rate = float(np.vdot(pull, pull / point.curvature))
-    return _FIRST_GAIN * point.objective / rate if rate else 1.0
+    return min(_FIRST_GAIN * point.objective / rate, 1.0) if rate else 1.0

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.huber import first_width, rounded_curvature
+from sparsegain.optimizers.huber import first_width
 from sparsegain.optimizers.method import Method
 from sparsegain.optimizers.problem import Iterate
 
-_ROUND = 8
+_FIRST_ROUND = 8
 _WORTHWHILE = 0.1
 _LEAST_STEP = 1e-6
 
@@ -20,14 +20,15 @@ class Subgradient(Method):
     """Not a descent: the gain swings about the penalty's corners by the length of a step.
 
     Entries near zero therefore take shorter steps than the rest, and all steps are halved when a
-    round of them wins little beside that swing.
+    round of them wins little beside that swing. The rounds grow, to let short steps travel.
     """
 
     tolerance = 1e-2
 
     def propose(self, point: Iterate, step: float) -> Array:
         width = first_width(point) * min(step, 1.0) ** 2
-        curvature = rounded_curvature(self.problem, point, width)
+        stiffness = self.problem.regularizer.stiffness(point.gain, width)
+        curvature = point.curvature + self.problem.gamma * stiffness
         return point.gain - step * self.slope(point) / curvature
 
     def fixed_step(self, point: Iterate, step: float) -> Array:
@@ -38,10 +39,10 @@ class Subgradient(Method):
         return point.gradient + problem.gamma * problem.regularizer.subgradient(point.gain)
 
     def iterates(self, point: Iterate) -> Iterator[Iterate]:
-        best, step = point, 0.5
+        best, step, length = point, 0.5, _FIRST_ROUND
         while step > _LEAST_STEP:
             objectives, swings = [], []
-            for _ in range(_ROUND):
+            for _ in range(length):
                 K = self.propose(point, step)
                 trial = self.problem.at(K, point.accuracy_for(point.stationarity))
                 if trial is None or trial.objective > 2 * best.objective:
@@ -52,6 +53,6 @@ class Subgradient(Method):
                 point, best = trial, trial if trial.objective < best.objective else best
                 yield point
             else:
-                won = min(objectives[: _ROUND // 2]) - min(objectives[_ROUND // 2 :])
+                won = min(objectives[: length // 2]) - min(objectives[length // 2 :])
                 if won <= _WORTHWHILE * min(swings):
-                    step /= 2
+                    step, length = step / 2, length + length // 2

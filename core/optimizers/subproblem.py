@@ -70,6 +70,9 @@ class DenseHessian:
             # Powell's damping keeps the matrix definite where the cost is not convex.
             if met < 0.2 * modelled:
                 y = expected + 0.8 * modelled / (modelled - met) * (y - expected)
+            # A state that is no longer excited would make a past gradient look enormous.
+            if y @ y > 1e8 * (s @ y):
+                continue
             pair = np.array([y, expected])
             self._matrix += (pair.T / [s @ y, -modelled]) @ pair
 

@@ -52,6 +52,14 @@ class Regularizer(ABC):
         phi = as_number("phi", phi, positive=True)
         return (K - self.prox(K, phi)) / phi
 
+    def stiffness(self, K: Array, phi: float) -> Array:
+        """A rough curvature of ``huber`` at each entry, by which methods shorten their steps.
+
+        This one is the slope of the secant through zero.
+        """
+        secant = np.full(K.shape, 1 / phi)
+        return np.abs(np.divide(self.huber_gradient(K, phi), K, out=secant, where=K != 0))
+
     def reweighted(self, K: Array) -> Regularizer:
         """A copy that presses harder on what is small in K, and less on what is large."""
         raise InputError(f"{type(self).__name__} cannot be reweighted: it defines no `reweighted`")

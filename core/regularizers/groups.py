@@ -58,6 +58,11 @@ class GroupNorm(Regularizer):
         partition, weights = self._layout(K)
         return float(weights @ self._norms(K, partition))
 
+    def stiffness(self, K: Array, phi: float) -> Array:
+        partition, weights = self._layout(K)
+        widths = np.maximum(self._norms(K, partition), phi * weights)
+        return (weights / np.where(widths > 0, widths, 1))[partition.labels]
+
     def reweighted(self, K: Array) -> Self:
         partition, weights = self._layout(K)
         groups = self._groups if isinstance(self._groups, str) else partition.labels

@@ -69,6 +69,9 @@ class WeightedSum(Regularizer):
         slopes = [weight * term.huber_gradient(K, phi) for weight, term in self._terms]
         return np.sum(slopes, axis=0)
 
+    def stiffness(self, K: Array, phi: float) -> Array:
+        return np.sum([weight * term.stiffness(K, phi) for weight, term in self._terms], axis=0)
+
     def reweighted(self, K: Array) -> WeightedSum:
         terms = [term.reweighted(K) for _, term in self._terms]
         return WeightedSum(terms, [weight for weight, _ in self._terms])
