@@ -38,9 +38,10 @@ def progress_bar(
 
 @contextmanager
 def activity(description: str) -> Iterator[None]:
-    """Say what is going on, if work that has no steps to count turns out to be long."""
+    """Tell a terminal what is going on, if work that has no steps to count turns out to be long."""
     notice = threading.Timer(_PATIENCE, _show, [f"{description}..."])
-    notice.start()
+    if sys.stderr.isatty():
+        notice.start()
     try:
         yield
     finally:
