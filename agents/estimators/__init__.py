@@ -1,0 +1,1 @@
+"""The estimators behind ``ModelFreeAgent``. Each puts data behind the oracle protocol."""

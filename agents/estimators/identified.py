@@ -1,0 +1,197 @@
+"""Learns a System from the transitions, and then asks its exact oracle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from sparsegain.agents.estimators.learner import Learner, Misfit
+from sparsegain.agents.estimators.noise_factors import (
+    Factors,
+    find_factors,
+    leftovers,
+    most_directions,
+    refine,
+)
+from sparsegain.agents.estimators.noise_moments import SecondMoments, is_small
+from sparsegain.agents.estimators.noise_rank_one import find_rank_one
+from sparsegain.agents.estimators.noise_variances import NoiseModel, fit_variances
+from sparsegain.agents.estimators.objective import Objective
+from sparsegain.agents.estimators.quadratic import QuadraticRegression
+from sparsegain.agents.estimators.regression import Regression, Scaled
+from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks, rows_in
+from sparsegain.arrays import Array, Mask
+from sparsegain.model_based import ExactOracle
+from sparsegain.noise import DenseNoise, Noise, RankOneNoise
+from sparsegain.oracle import Evaluation
+from sparsegain.system import System
+
+# Beside a few dense directions, this share of the noise is worth a model of its own.
+_WORTH_MODELLING = 0.005
+# A model of the exact form is doubted only once the data is this many standard errors from it.
+_REFUTED = 3.0
+
+Refit = Callable[[Scaled, Mask], NoiseModel]
+
+
+class Identified(Learner):
+    """[A B] by weighted least squares, and the noise by the method that suits it.
+
+    Parameters
+    ----------
+    directions
+        The noise directions on A and on B, if they are known. Only their variances are learned.
+    """
+
+    name = "identified"
+    oracle: ExactOracle
+
+    def __init__(
+        self,
+        fit: Regression,
+        objective: Objective,
+        rng: np.random.Generator,
+        directions: tuple[Noise, Noise] | None = None,
+    ) -> None:
+        super().__init__(fit, objective)
+        data = fit.scaled(fit.rows, fit.theta)
+        # Whether the noise model may be an approximation, with a bias that no data removes.
+        self._coarse = False
+        self._refit_noise: Refit
+        if directions is not None:
+            model = self._known_noise(data, directions)
+        elif fit.noiseless:
+            model, self._refit_noise = NoiseModel.silent(data), lambda half, _: model
+        else:
+            model = self._unknown_noise(data, rng)
+        self.system = self._system(fit.theta, model, ALL)
+        self.oracle = ExactOracle(self.system)
+
+    @staticmethod
+    def fewest_steps(shape: tuple[int, int]) -> int:
+        return 8 * sum(shape) + 2 * GROUPS
+
+    def refit(self, groups: Mask) -> ExactOracle:
+        rows = rows_in(groups, len(self.fit.data))
+        theta = self.fit.refit(rows)
+        model = self._refit_noise(self.fit.scaled(rows, self.fit.theta), groups)
+        if model.shift is not None:
+            theta = self.fit.theta
+        return ExactOracle(self._system(theta, model, groups))
+
+    def misfit(self, evaluation: Evaluation) -> Misfit:
+        """Compares r'Pr with what the model expects, where this gain keeps the state.
+
+        To first order the cost is off by tr(Σ_z D), where z'Dz is the difference of the two. The
+        regression that gives D assumes nothing about the noise.
+        """
+        fit, system, K = self.fit, self.system, evaluation.gain
+        P = self.oracle.cost_matrix(K)
+        if P is None or fit.noiseless:
+            return Misfit()
+        on_state, on_input = system.state_noise.adjoint(P), system.input_noise.adjoint(P)
+        theta, excess = np.hstack([system.A, system.B]), np.empty(len(fit.data))
+        for rows in chunks(fit.rows, len(fit.scale)):
+            x, u, r = fit.data.states[rows], fit.data.actions[rows], fit.residuals(rows, theta)
+            expected = np.vecdot(x @ on_state, x) + np.vecdot(u @ on_input, u)
+            excess[rows] = (np.vecdot(r @ P, r) - expected) / fit.level[rows]
+        lift = fit.joint.forward.T @ np.vstack([np.eye(system.states), K])
+        weights = self._check.weights(lift @ evaluation.Sigma_K @ lift.T)
+        # Additive noise is in the excess too. The weights cancel its mean, which is not spread.
+        constant = 1 / fit.level
+        excess -= constant * (excess @ constant) / (constant @ constant)
+        shift, error = float(weights @ excess), float(np.linalg.norm(weights * excess))
+        if not self._coarse and abs(shift) < _REFUTED * error:
+            return Misfit()
+        return Misfit(shift, error, float(np.vdot(P, evaluation.Sigma_K)))
+
+    @cached_property
+    def _check(self) -> QuadraticRegression:
+        one = 1 / np.sqrt(self.fit.level)
+        z = self.fit.data.joint(slice(None)) @ self.fit.joint.forward
+        z *= one[:, None]
+        return QuadraticRegression(z, one, iterations=12)
+
+    def _known_noise(self, data: Scaled, directions: tuple[Noise, Noise]) -> NoiseModel:
+        fit = self.fit
+        state, input = (
+            _transformed(noise, fit.noise.forward.T, frame.back.T)
+            for noise, frame in zip(directions, (fit.states, fit.actions), strict=True)
+        )
+        given = NoiseModel(state, input)
+        if not 0 < len(given) <= most_directions(data.r.shape[1]):
+            given = NoiseModel(_factored(state), _factored(input))
+            self._refit_noise = lambda half, _: fit_variances(half, given)
+            return fit_variances(data, given)
+        factors = refine(data, Factors.start(data, fit_variances(data, given)), fixed=True)
+        self._refit_noise = lambda half, _: refine(half, factors, fixed=True).model()
+        return factors.model()
+
+    def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
+        factors = find_factors(data, rng)
+        if factors is not None and factors.unexplained < _WORTH_MODELLING:
+            self._refit_noise = lambda half, _: refine(half, factors).model()
+            return factors.model()
+        self._coarse = True
+        if is_small(data.r.shape[1], data.u.shape[1]):
+            moments = SecondMoments(data)
+            model = moments.learn()
+            self._refit_noise = lambda _, groups: moments.refit(model, groups)
+            return model
+        if factors is None:
+            model = find_rank_one(data, rng)
+            self._refit_noise = lambda half, _: fit_variances(half, model)
+            return model
+        rest = find_rank_one(leftovers(data, factors), rng)
+        self._refit_noise = partial(_refit_both, factors, rest)
+        return _joined(factors, rest)
+
+    def _system(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
+        fit, n = self.fit, self.fit.data.shape[1]
+        A, B, back = theta[:, :n], theta[:, n:], fit.noise.back.T
+        if model.shift is not None:
+            on_state, on_input = np.split(back @ model.shift, [fit.states.rank], axis=1)
+            A, B = A + on_state @ fit.states.forward.T, B + on_input @ fit.actions.forward.T
+        weight = self.objective.weight(groups)
+        return System(
+            A,
+            B,
+            weight[:n, :n],
+            weight[n:, n:],
+            weight[:n, n:],
+            self.objective.initial_covariance(groups),
+            A_noise=_transformed(model.state, back, fit.states.forward.T),
+            B_noise=_transformed(model.input, back, fit.actions.forward.T),
+            notes=[f"An estimate, identified from {len(fit.data):,} transitions."],
+        )
+
+
+def _refit_both(factors: Factors, rest: NoiseModel, half: Scaled, groups: Mask) -> NoiseModel:
+    factors = refine(half, factors)
+    return _joined(factors, fit_variances(leftovers(half, factors), rest))
+
+
+def _joined(factors: Factors, rest: NoiseModel) -> NoiseModel:
+    state, input = rest.stacks()
+    both = np.vstack([factors.state, state]), np.vstack([factors.input, input])
+    return replace(NoiseModel.dense(*both), shift=factors.shift)
+
+
+def _transformed(noise: Noise, left: Array, right: Array) -> Noise:
+    """The noise with directions left·M·right."""
+    if isinstance(noise, RankOneNoise):
+        return RankOneNoise(noise.left @ left.T, noise.right @ right, noise.variance)
+    return DenseNoise(left @ noise.directions() @ right, noise.variance)
+
+
+def _factored(noise: Noise) -> Noise:
+    """The same noise as rank-one factors, if its directions have rank one."""
+    if isinstance(noise, RankOneNoise):
+        return noise
+    left, sizes, right = np.linalg.svd(noise.directions(), full_matrices=False)
+    if (sizes[:, 1:] > 1e-9 * sizes[:, :1]).any():
+        return noise
+    return RankOneNoise(left[:, :, 0] * sizes[:, :1], right[:, 0], noise.variance)

@@ -1,0 +1,135 @@
+"""How far to trust a learned gain: spread, and the three biases that spread does not show.
+
+- Curvature: near instability the cost is far from linear in the model. Its reciprocal is nearly
+  linear, so the interval is built on that.
+- Optimism: a gain is tuned to the errors of the model that judges it. With e the error of the
+  gradient and H the Hessian, that lowers its cost by e'H⁻¹e. Every entry of K is counted, kept or
+  not, since the choice of a pattern is tuned too.
+- Misfit: the noise model may have the wrong form. The learner measures that itself.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sparsegain.agents.estimators.learner import Learner, Misfit
+from sparsegain.agents.estimators.quadratic import pseudo_inverse
+from sparsegain.agents.estimators.resampling import HALVES
+from sparsegain.arrays import Array
+
+CONFIDENCE = 0.9
+_QUANTILE = float(stdtrit(len(HALVES), (1 + CONFIDENCE) / 2))
+_TOLERANCE = 1e-6
+# Single-precision observations limit even a noise-free fit.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Interval:
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, value: float, replicates: Array, shift: float, error: float) -> Interval:
+        """Covers ``value`` as it is, and with each bias removed."""
+        bias = float(replicates.mean()) - value
+        margin = _QUANTILE * max(float(replicates.std(ddof=1)), error) + _ROUNDING * value
+        low = value - max(bias, 0.0) + min(shift, 0.0) - margin
+        return cls(max(low, 0.0), value - min(bias, 0.0) + max(shift, 0.0) + margin)
+
+
+class Assessment:
+    """One gain under a learner's fit and under its half-sample fits."""
+
+    def __init__(self, learner: Learner, K: Array) -> None:
+        self._learner = learner
+        self.evaluation = learner.oracle.evaluate(K, tolerance=_TOLERANCE)
+        self.cost = self.evaluation.cost
+        self._replicates = [each.evaluate(K, tolerance=_TOLERANCE) for each in learner.replicates()]
+        self.costs = np.array([replicate.cost for replicate in self._replicates])
+
+    @property
+    def unstable_share(self) -> float:
+        return float(np.isinf(self.costs).mean())
+
+    @cached_property
+    def radius(self) -> float:
+        return float(self._learner.oracle.radius(self.evaluation.gain) or 0.0)
+
+    @cached_property
+    def radius_interval(self) -> Interval:
+        K, misfit = self.evaluation.gain, self._misfit
+        radii = np.array([each.radius(K) for each in self._learner.replicates()], float)
+        rate = 1 / misfit.per_radius if misfit.per_radius > 0 else 0.0
+        plain = Interval.around(self.radius, radii, misfit.shift * rate, misfit.error * rate)
+        # Near instability the cost goes as 1 / (1 − radius), which converts the optimism.
+        flattery = max(1 - self.radius, 0.0) * self._optimism / (self.cost + self._optimism or 1.0)
+        return Interval(plain.low, plain.high + flattery)
+
+    @cached_property
+    def cost_interval(self) -> Interval:
+        if not self.evaluation.stable:
+            return Interval(0.0, math.inf)
+        if self.cost == 0 or not self.costs.all():
+            return Interval(0.0, float(self.costs.max()))
+        misfit = self._misfit
+        shares = Interval.around(
+            1.0, self.cost / self.costs, -misfit.shift / self.cost, misfit.error / self.cost
+        )
+        lowest = shares.low - self._optimism / (self.cost + self._optimism)
+        sure = lowest > 0 and self.radius_interval.high < 1
+        return Interval(self.cost / shares.high, self.cost / lowest if sure else math.inf)
+
+    @property
+    def gradient_error(self) -> float:
+        """The relative standard error of the gradient; infinite if stability is in doubt."""
+        if self.unstable_share:
+            return math.inf
+        gradient = self.evaluation.gradient
+        error = np.mean([np.sum((each.gradient - gradient) ** 2) for each in self._replicates])
+        return float(np.sqrt(error) / (np.linalg.norm(gradient) or 1.0))
+
+    def loss_bound(self, dense: Assessment) -> float:
+        """An upper bound on the true loss, given the assessment of the learned dense optimum."""
+        if self.unstable_share or dense.unstable_share:
+            return math.inf
+        if dense.cost == 0 or not dense.costs.all():
+            return 0.0 if self.cost == 0 else math.inf
+        ratio = self.cost / dense.cost
+        # The two costs share most of their error, and so do their misfits.
+        shift = (self._misfit.shift - ratio * dense._misfit.shift) / dense.cost
+        error = abs(self._misfit.error - ratio * dense._misfit.error) / dense.cost
+        high = Interval.around(ratio, self.costs / dense.costs, shift, error).high
+        flattery = max(self._optimism - dense._optimism, 0.0) / dense.cost
+        regret = float(np.quantile(dense._tunings, 0.95)) / 2 / dense.cost
+        return (high + flattery) * (1 + regret) - 1
+
+    @cached_property
+    def _misfit(self) -> Misfit:
+        return self._learner.misfit(self.evaluation) if self.evaluation.stable else Misfit()
+
+    @cached_property
+    def _tunings(self) -> Array:
+        """e'H⁻¹e for each stable half-sample."""
+        here = self.evaluation
+        if not here.stable or self.unstable_share == 1:
+            return np.zeros(1)
+        R, Sigma = pseudo_inverse(here.R_K), pseudo_inverse(here.Sigma_K)
+        tunings = []
+        for each in self._replicates:
+            if each.stable:
+                # Scaled back, since a half that is nearly unstable has a gradient of any size.
+                error = (
+                    each.gradient * min(self.cost / (each.cost or 1.0), 1.0) ** 2 - here.gradient
+                )
+                tunings.append(np.vdot(R @ error, error @ Sigma) / 2)
+        return np.array(tunings)
+
+    @property
+    def _optimism(self) -> float:
+        return float(self._tunings.mean())

@@ -1,0 +1,180 @@
+"""Weighted least squares for x' ≈ Ax + Bu, and the size of the noise at each step.
+
+Multiplicative noise grows with z = (x, u) and additive noise does not. Every estimator divides a
+transition by the fitted level of the two together, which takes away the heavy tails.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from sparsegain.agents.estimators.quadratic import pseudo_inverse
+from sparsegain.agents.estimators.resampling import ALL, chunks, rows_in, spaced
+from sparsegain.agents.estimators.whitening import Whitening, typical_sizes
+from sparsegain.agents.transitions import Transitions
+from sparsegain.arrays import Array, Indices
+from sparsegain.errors import InputError
+
+# No step may seem quieter than this share of what its size suggests: that bounds its leverage.
+_LEVEL_FLOOR = 0.02
+_ROUNDING = 1e-12
+# Under a linear model the curvature statistic has mean 1, and at worst one degree of freedom.
+_CURVED = 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """States, actions, the number 1 and residuals: whitened, and divided by the noise's level."""
+
+    x: Array
+    u: Array
+    one: Array
+    r: Array
+
+    def __len__(self) -> int:
+        return len(self.one)
+
+    def __getitem__(self, rows: Indices) -> Scaled:
+        return Scaled(self.x[rows], self.u[rows], self.one[rows], self.r[rows])
+
+
+class Regression:
+    """The linear fit of some transitions, and the coordinates that other fits work in.
+
+    Attributes
+    ----------
+    theta
+        [A B].
+    size, level
+        At each step, the whitened ‖z‖², and the variance of the whitened residual.
+    additive
+        The part of ``level`` that does not grow with z.
+    joint, states, actions, noise
+        Whitenings of z, x, u and the residual.
+    """
+
+    def __init__(self, data: Transitions) -> None:
+        self.data = data
+        m, n = data.shape
+        self.rows = rows_in(ALL, len(data))
+        some = spaced(self.rows, 20_000 + 50 * (n + m))
+        z = data.joint(some)
+        self.scale = typical_sizes(z)
+        norms = np.mean((z / self.scale) ** 2, axis=1, keepdims=True)
+        z = z / np.sqrt(norms + _ROUNDING)
+        self.joint = Whitening.of(z, self.scale)
+        self.states = Whitening.of(z[:, :n], self.scale[:n])
+        self.actions = Whitening.of(z[:, n:], self.scale[n:])
+        if not self.states.rank:
+            raise InputError("every observed state is zero, so there is nothing to learn from")
+        if self.joint.rank < self.states.rank + m:
+            raise InputError(
+                "the actions are constant or follow from the states, so their effect cannot be "
+                "told apart from the plant's own; add random exploration to every input"
+            )
+        self._fit_levels(some)
+        self.theta = self.refit(self.rows)
+
+    def refit(self, rows: Indices) -> Array:
+        """[A B] from these rows alone."""
+        gram = np.zeros((self.joint.rank, self.joint.rank))
+        cross = np.zeros((self.joint.rank, self.data.shape[1]))
+        for part in chunks(rows, len(self.scale)):
+            z = self.data.joint(part) @ self.joint.forward
+            weighted = z.T / self.level[part]
+            gram += weighted @ z
+            cross += weighted @ self.data.next_states[part]
+        return (self.joint.forward @ pseudo_inverse(gram) @ cross).T
+
+    def residuals(self, rows: Indices, theta: Array) -> Array:
+        return self.data.next_states[rows] - self.data.joint(rows) @ theta.T
+
+    def scaled(self, rows: Indices, theta: Array) -> Scaled:
+        one = 1 / np.sqrt(self.level[rows, None])
+        x = self.data.states[rows] @ self.states.forward * one
+        u = self.data.actions[rows] @ self.actions.forward * one
+        return Scaled(x, u, one[:, 0], self.residuals(rows, theta) @ self.noise.forward * one)
+
+    @property
+    def additive_share(self) -> float:
+        return float(np.mean(self.additive / self.level))
+
+    @property
+    def noiseless(self) -> bool:
+        """Whether the residuals of a typical step are no more than rounding."""
+        rows, unit = spaced(self.rows, 1000), self.scale[: self.data.shape[1]]
+        left, whole = self.residuals(rows, self.theta) / unit, self.data.next_states[rows] / unit
+        return bool(np.mean(np.vecdot(left, left) <= _ROUNDING * np.vecdot(whole, whole)) > 0.98)
+
+    def is_curved(self) -> bool:
+        """Whether the residuals show an offset, or other slopes at large z than at small."""
+        rows = spaced(self.rows, 100_000)
+        one = 1 / np.sqrt(self.level[rows, None])
+        r = self.residuals(rows, self.theta) @ self.noise.forward * one
+        z = self.data.joint(rows) @ self.joint.forward * one
+        side = np.sign(self.size[rows] - np.median(self.size[rows]))[:, None]
+        return not self.noiseless and any(
+            np.sum((r.T @ probe) ** 2) > _CURVED * np.vecdot(r, r) @ np.vecdot(probe, probe)
+            for probe in (one, side * z)
+        )
+
+    def _fit_levels(self, some: Indices) -> None:
+        data, n = self.data, self.data.shape[1]
+        sizes = np.ones((len(data), 5))
+        for part in chunks(self.rows, len(self.scale)):
+            sizes[part, 0] = self.joint.squared_norms(data.joint(part))
+            sizes[part, 1] = self.states.squared_norms(data.states[part])
+            sizes[part, 2] = self.actions.squared_norms(data.actions[part])
+            sizes[part, 3] = np.mean((data.states[part] / self.scale[:n]) ** 2, axis=1)
+        self.size = sizes[:, 0].copy()
+        self.level = self.size + 0.1 * np.median(self.size) + _ROUNDING
+        for _ in range(3):
+            r = self.residuals(some, self.refit(some))
+            self.noise = Whitening.of(r / np.sqrt(self.level[some, None]), self.scale[:n], 1e-3)
+            parts = fit_level(sizes[some], self.noise.squared_norms(r), self.level[some])
+            level = sizes @ parts
+            floor = _LEVEL_FLOOR * np.median(level / (self.size + _ROUNDING)) or 1.0
+            self.level, self.additive = level + floor * (self.size + _ROUNDING), float(parts[-1])
+        # Leave the scaled states and actions with unit variance too.
+        variances = np.mean(sizes[some, 1:3] / self.level[some, None], axis=0)
+        self.states, self.actions = (
+            Whitening(frame.forward / np.sqrt(variance), frame.back * np.sqrt(variance))
+            for frame, variance in zip((self.states, self.actions), variances, strict=True)
+        )
+
+
+def fit_level(sizes: Array, squares: Array, level: Array) -> Array:
+    """Nonnegative c with squares ≈ sizes·c, by reweighted least squares that start at ``level``."""
+    parts, start = np.zeros(sizes.shape[1]), level
+    for _ in range(3):
+        design, target = sizes / level[:, None], squares / level
+        norms = np.linalg.norm(design, axis=0) + 1e-300
+        if not target.any():
+            break
+        parts = nnls(design / norms, target / target.mean())[0] * target.mean() / norms
+        level = sizes @ parts
+        level = level + _LEVEL_FLOOR * np.mean(level / start) * start
+    return parts
+
+
+def without_false_endings(data: Transitions) -> Transitions:
+    """Drops the steps that ended an episode, if their next states are not the plant's.
+
+    True ones must stay: leaving out the steps that went furthest would understate the noise.
+    """
+    ended = data.terminated
+    if not ended.any() or np.count_nonzero(~ended) < 3 * sum(data.shape):
+        return data
+    others = data.select(~ended)
+    fit, endings = Regression(others), data.select(ended)
+
+    def surprise(part: Transitions) -> Array:
+        z = part.joint(slice(None))
+        size = fit.joint.squared_norms(z) + np.median(fit.size)
+        return fit.noise.squared_norms(part.next_states - z @ fit.theta.T) / size
+
+    usual = np.quantile(surprise(others), 0.99)
+    return others if np.median(surprise(endings)) > 4 * usual else data

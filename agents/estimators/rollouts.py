@@ -1,0 +1,107 @@
+"""Whole episodes under perturbed gains, reduced to their costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsegain.agents.copies import Copies
+from sparsegain.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rollouts:
+    """One row a start, with the signs of its perturbation and a cost for each side.
+
+    Attributes
+    ----------
+    length
+        The steps of the longest episode.
+    clipped, ended
+        The share of the steps whose action was clipped, and of the episodes that terminated.
+    unseeded
+        Whether the same seed gave different starts.
+    """
+
+    starts: Array
+    signs: NDArray[np.int8]
+    costs: Array
+    length: int
+    clipped: float
+    ended: float
+    unseeded: bool
+
+
+def roll_out(
+    K: Array,
+    sizes: Array,
+    sides: tuple[int, ...],
+    horizon: int,
+    discount: float,
+    copies: Copies,
+    rng: np.random.Generator,
+    rounds: int,
+) -> Rollouts:
+    """In each round, every copy runs K + side·sizes∘signs for each side, from one seed."""
+    parts = []
+    for _ in range(rounds):
+        seed = int(rng.integers(2**31))
+        signs = 2 * rng.integers(2, size=(copies.count, *K.shape), dtype=np.int8) - 1
+        runs = [
+            _episode(K + side * sizes * signs, horizon, discount, copies, seed) for side in sides
+        ]
+        first, last = runs[0], runs[-1]
+        parts.append(
+            Rollouts(
+                first.starts,
+                signs,
+                np.column_stack([run.costs for run in runs]),
+                max(first.length, last.length),
+                first.clipped,
+                first.ended,
+                not np.array_equal(first.starts, last.starts),
+            )
+        )
+    return join(parts)
+
+
+def join(parts: list[Rollouts]) -> Rollouts:
+    return Rollouts(
+        np.concatenate([part.starts for part in parts]),
+        np.concatenate([part.signs for part in parts]),
+        np.concatenate([part.costs for part in parts]),
+        max(part.length for part in parts),
+        float(np.mean([part.clipped for part in parts])),
+        float(np.mean([part.ended for part in parts])),
+        any(part.unseeded for part in parts),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Episode:
+    starts: Array
+    costs: Array
+    length: int
+    clipped: float
+    ended: float
+
+
+def _episode(gains: Array, horizon: int, discount: float, copies: Copies, seed: int) -> _Episode:
+    copies.reset(seed)
+    starts, costs = copies.states, np.zeros(copies.count)
+    running, ended = np.ones(copies.count, bool), np.zeros(copies.count, bool)
+    length = clipped = 0
+    while length < horizon and running.any():
+        running &= np.isfinite(copies.states).all(axis=1)
+        wanted = np.vecdot(gains, np.where(running[:, None], copies.states, 0.0)[:, None])
+        clipped += np.count_nonzero(((wanted < copies.low) | (wanted > copies.high)).any(axis=1))
+        step = copies.step(copies.admit(wanted))
+        ended |= running & step.terminated
+        # The reward of an early end is often a penalty, which is no stage cost.
+        running &= ~step.terminated & np.isfinite(step.rewards)
+        costs -= discount**length * np.where(running, step.rewards, 0.0)
+        running &= ~step.truncated
+        length += 1
+    return _Episode(starts, costs, length, clipped / (length * copies.count), float(ended.mean()))

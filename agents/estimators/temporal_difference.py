@@ -1,0 +1,188 @@
+"""Off-policy least-squares temporal differences for the quadratic Q-function.
+
+The Q-function of K is z'Hz, and z'Hz = z'Wz + E[x''Px' | z] with P = [I; K]'H[I; K]. The least
+squares solution for any K needs only the regression of x'x'' on zz', so one pass over the data
+serves every gain. Σ_K solves the adjoint equation. A constant feature takes up additive noise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsegain.agents.estimators.learner import Learner
+from sparsegain.agents.estimators.objective import Objective
+from sparsegain.agents.estimators.quadratic import Triangle, pseudo_inverse, triangular
+from sparsegain.agents.estimators.regression import Regression
+from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks
+from sparsegain.arrays import Array, Mask, is_definite, symmetrized
+from sparsegain.errors import NotStabilizableError
+from sparsegain.limits import require_memory
+from sparsegain.oracle import TOLERANCE, Evaluation
+
+_VALUE_ITERATIONS = 2**13
+
+
+class TemporalDifference(Learner):
+    """Keeps the sums of the regression for each group of rows, in whitened coordinates."""
+
+    name = "temporal-difference"
+
+    def __init__(self, fit: Regression, objective: Objective) -> None:
+        super().__init__(fit, objective)
+        inner, outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
+        width = len(inner) + 1
+        require_memory(8.0 * (GROUPS + 6) * width * (width + len(outer)), f"{self.name} learning")
+        self._grams = np.zeros((GROUPS, width, width))
+        self._crosses = np.zeros((GROUPS, width, len(outer)))
+        # x'x'' varies by about the next state times the noise.
+        scale = (_next_sizes(fit) * fit.level) ** -0.25
+        for group in range(GROUPS):
+            for rows in chunks(fit.rows[group::GROUPS], width):
+                one = scale[rows, None]
+                z = fit.data.joint(rows) @ fit.joint.forward * one
+                following = fit.data.next_states[rows] @ fit.states.forward * one
+                features = np.hstack([inner.squares(z), one**2])
+                self._grams[group] += features.T @ features
+                self._crosses[group] += features.T @ outer.squares(following)
+        self.oracle = self.refit(ALL)
+
+    @staticmethod
+    def fewest_steps(shape: tuple[int, int]) -> int:
+        return 6 * (triangular(sum(shape)) + 1) + 2 * GROUPS
+
+    def refit(self, groups: Mask) -> QFunctionOracle:
+        gram, cross = (np.tensordot(groups, sums, 1) for sums in (self._grams, self._crosses))
+        return QFunctionOracle(
+            self.fit,
+            pseudo_inverse(gram)[:-1] @ cross,
+            self.objective.weight(groups),
+            self.objective.initial_covariance(groups),
+        )
+
+    def errors(self, moments: Array, groups: Mask) -> Array:
+        """For each group, up to a constant, the squared error of a map from zz' to x'x''."""
+        errors = []
+        for gram, cross in zip(self._grams[groups], self._crosses[groups], strict=True):
+            constant = (cross[-1] - gram[-1, :-1] @ moments) / gram[-1, -1]
+            full = np.vstack([moments, constant])
+            errors.append(np.vdot(full, gram @ full - 2 * cross))
+        return np.array(errors)
+
+
+def _next_sizes(fit: Regression) -> Array:
+    """About E‖x'‖² at each step, kept from zero where the linear part happens to cancel."""
+    parts = chunks(fit.rows, len(fit.scale))
+    mean = np.concatenate(
+        [fit.states.squared_norms(fit.data.joint(p) @ fit.theta.T) for p in parts]
+    )
+    noise = fit.level * np.sum(fit.states.squared_norms(fit.noise.back))
+    return mean + noise + 0.3 * fit.size * np.median(mean / (fit.size + 1e-12)) + 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    P: Array
+    Sigma: Array
+
+
+class QFunctionOracle:
+    """The oracle of a fitted map, ``moments``, from the packed zz' to the packed x'x''."""
+
+    sampled = False
+
+    def __init__(self, fit: Regression, moments: Array, weight: Array, start: Array) -> None:
+        self.shape, self.moments = fit.data.shape, moments
+        self._joint, self._states = fit.joint, fit.states
+        self._inner, self._outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
+        self._weight = weight
+        self._start = fit.states.forward.T @ start @ fit.states.forward
+        # Column k is the next moment's entry k, as a quadratic form in the whitened z.
+        self._forms = self._inner.unpack(moments.T)
+
+    def stabilizing_gain(self) -> Array:
+        """The dense optimum: value iteration until a gain stabilizes, then policy iteration."""
+        best = self._first_stabilizing()
+        for _ in range(50):
+            step = np.linalg.solve(best.R_K, self._advantage(best.gain))
+            trials = (self.evaluate(best.gain - step / 2**k) for k in range(8))
+            better = next((t for t in trials if t.cost < best.cost * (1 - 1e-13)), None)
+            if better is None:
+                break
+            best = better
+        return best.gain
+
+    def cost(self, K: Array) -> float:
+        return self.evaluate(K).cost
+
+    def evaluate(
+        self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
+    ) -> Evaluation:
+        solved, n = self._solve(K), self.shape[1]
+        if solved is None:
+            return Evaluation.unstable(K)
+        H, cost = self._q_function(solved.P), float(np.vdot(solved.P, self._start))
+        # A fitted map need not keep matrices definite. Where it does not, it is not believed.
+        if cost < 0 or not is_definite(H[n:, n:]):
+            return Evaluation.unstable(K)
+        back = self._states.back
+        gradient = 2 * (H[n:, n:] @ K + H[n:, :n]) @ back.T @ solved.Sigma @ back
+        variances, axes = np.linalg.eigh(solved.Sigma)
+        root = back.T @ axes * np.sqrt(np.abs(variances))
+        return Evaluation(K, cost, gradient, H[n:, n:], root @ root.T)
+
+    def radius(self, K: Array) -> float:
+        return float(np.abs(np.linalg.eigvals(self._closed_loop(K))).max())
+
+    def _lift(self, K: Array) -> Array:
+        """z = (x, Kx) for each whitened state, as columns."""
+        return np.vstack([self._states.back.T, K @ self._states.back.T])
+
+    def _closed_loop(self, K: Array) -> Array:
+        """The matrix that carries a packed P one step back."""
+        lift = self._joint.forward.T @ self._lift(K)
+        return self._outer.pack(lift.T @ self._forms @ lift).T
+
+    def _q_function(self, P: Array) -> Array:
+        future = self._inner.unpack(self.moments @ self._outer.pack(P))
+        return symmetrized(self._weight + self._joint.forward @ future @ self._joint.forward.T)
+
+    def _advantage(self, K: Array) -> Array:
+        solved, n = self._solve(K), self.shape[1]
+        assert solved is not None
+        H = self._q_function(solved.P)
+        return H[n:, n:] @ K + H[n:, :n]
+
+    def _solve(self, K: Array) -> _Solved | None:
+        outer = self._outer
+        with np.errstate(all="ignore"):
+            lift = self._lift(K)
+            matrix = np.eye(len(outer)) - self._closed_loop(K)
+            weights = np.stack([lift.T @ self._weight @ lift, np.eye(outer.size)])
+            try:
+                P, witness = outer.unpack(np.linalg.solve(matrix, outer.pack(weights).T).T)
+                Sigma = outer.unpack(np.linalg.solve(matrix.T, outer.pack(self._start)))
+            except np.linalg.LinAlgError:
+                return None
+            # An unstable gain solves the equation too, but not with a definite matrix.
+            stable = is_definite(witness) and np.isfinite(P).all() and np.isfinite(Sigma).all()
+        return _Solved(P, Sigma) if stable else None
+
+    def _first_stabilizing(self) -> Evaluation:
+        m, n = self.shape
+        K = np.zeros((m, n))
+        lift = self._lift(K)
+        # A weight on every state makes the greedy gain stabilize those that cost nothing too.
+        extra = np.eye(self._outer.size) * (np.trace(lift.T @ self._weight @ lift) or 1.0) / n
+        P = np.zeros_like(extra)
+        for iteration in range(1, _VALUE_ITERATIONS + 1):
+            H = self._q_function(P)
+            if not (np.abs(P).max() < 1e30 * extra[0, 0] and is_definite(H[n:, n:])):
+                break
+            K = -np.linalg.solve(H[n:, n:], H[n:, :n])
+            lift = self._lift(K)
+            P = lift.T @ H @ lift + extra
+            if iteration.bit_count() == 1 and (found := self.evaluate(K)).stable:
+                return found
+        raise NotStabilizableError("no gain stabilizes the fitted second moments")

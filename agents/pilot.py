@@ -1,0 +1,116 @@
+"""How to explore an environment whose units are unknown, judged from a few pilot steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from sparsegain.agents.estimators.whitening import typical_sizes
+from sparsegain.agents.transitions import Transitions
+from sparsegain.arrays import Array
+
+_HORIZON = 4
+_MOST_GROWTH = 1e3
+# An input that moves nothing is still not driven past this multiple of the states' cost.
+_MOST_COST = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The units and the shape of exploration.
+
+    Attributes
+    ----------
+    states, actions
+        Typical sizes of the states, and actions that move a state by about its size.
+    guide
+        A rough gain to explore around. It need not be stabilizing.
+    informed
+        Whether any of this comes from data.
+    """
+
+    states: Array
+    actions: Array
+    guide: Array
+    horizon: int
+    informed: bool
+
+    def strength(self, x: Array) -> Array:
+        """A column of factors that keep each action in proportion to its state."""
+        if not self.informed:
+            return np.ones((len(x), 1))
+        relative = x / self.states
+        return np.sqrt(np.vecdot(relative, relative) / x.shape[1]).clip(0.1, 1e12)[:, None]
+
+
+def first_plan(states: int, reach: Array) -> Plan:
+    """From the largest action in each input's space alone."""
+    # Huge bounds are a way of writing "none", and say nothing about the units.
+    actions = np.where((reach > 0) & (reach < 1e6), reach / 4, 1.0)
+    return Plan(np.ones(states), actions, np.zeros((len(reach), states)), 1, informed=False)
+
+
+def next_plan(data: Transitions, plan: Plan, reach: Array) -> Plan:
+    """A better plan, from a rough linear fit of what the last one gave."""
+    m, n = data.shape
+    if len(data) < n + m + 2:
+        # Nearly every step left the observation space, so the actions were far too strong.
+        return replace(plan, actions=plan.actions / _MOST_GROWTH)
+    z = data.joint(slice(None))
+    scale = typical_sizes(z)
+    size = np.linalg.norm(z / scale, axis=1, keepdims=True)
+    size += 0.1 * np.median(size) or 1.0
+    z = z / scale / size
+    theta = np.linalg.lstsq(z, data.next_states / size, rcond=1e-6)[0].T / scale
+    A, B = theta[:, :n], theta[:, n:]
+    states = _state_sizes(data, A)
+    effect = np.linalg.norm(B / states[:, None], axis=0) * max(1, m / n) ** 0.5
+    actions = 1 / np.maximum(effect, 1 / (_MOST_GROWTH * plan.actions))
+    prices = _prices(z, -data.rewards / size[:, 0] ** 2) / scale**2
+    allowed = _MOST_COST * (prices[:n] @ states**2)
+    if allowed > 0:
+        actions = 1 / np.maximum(1 / actions, np.sqrt(prices[n:] / allowed))
+    # Past half the bound, most actions would be clipped to the same few corners.
+    actions = np.minimum(actions, np.where(reach > 0, reach / 2, np.inf))
+    guide = _short_sighted_gain(A * states / states[:, None], B * actions / states[:, None])
+    horizon = _horizon(data.initial_states, m)
+    return Plan(states, actions, guide * actions[:, None] / states, horizon, informed=True)
+
+
+def _state_sizes(data: Transitions, A: Array) -> Array:
+    """Sizes that the states have of themselves: strong actions must not set their own yardstick."""
+    starts, reached = _rms(data.initial_states), _rms(data.next_states)
+    drift = np.minimum(_rms(data.initial_states @ A.T), reached)
+    sizes = np.where(starts > 0, np.maximum(starts, drift), reached)
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def _prices(z: Array, costs: Array) -> Array:
+    """A rough diagonal of the cost weights."""
+    known = np.isfinite(costs)
+    if not costs[known].any():
+        return np.zeros(z.shape[1])
+    return nnls(z[known] ** 2, costs[known] / np.abs(costs[known]).max(), maxiter=50 * len(z))[0]
+
+
+def _short_sighted_gain(A: Array, B: Array) -> Array:
+    """A few steps of the Riccati recursion with unit weights, which exist for any A and B."""
+    n, m = B.shape
+    P, K = np.eye(n), np.zeros((m, n))
+    for _ in range(_HORIZON):
+        K = -np.linalg.lstsq(np.eye(m) + B.T @ P @ B, B.T @ P @ A)[0]
+        P = np.eye(n) + A.T @ P @ (A + B @ K)
+    return K
+
+
+def _horizon(starts: Array, inputs: int) -> int:
+    """Long enough for the actions to reach the directions in which no episode starts."""
+    rank = np.linalg.matrix_rank(starts / typical_sizes(starts), rtol=1e-5)
+    missing = min(starts.shape) - int(rank)
+    return _HORIZON + 2 * -(-missing // inputs)
+
+
+def _rms(rows: Array) -> Array:
+    return np.sqrt(np.mean(rows**2, axis=0))

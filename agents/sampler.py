@@ -1,0 +1,120 @@
+"""The environment behind a hard limit on steps, with batches of rollouts spread over workers."""
+
+from __future__ import annotations
+
+import pickle
+import weakref
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from gymnasium.vector.utils import CloudpickleWrapper
+
+from sparsegain.agents.copies import Copies, as_copies
+from sparsegain.errors import InputError, OutOfStepsError
+from sparsegain.parallel import run_tasks
+
+Result = TypeVar("Result")
+Work = Callable[[Copies, np.random.Generator, int], Result]
+
+# The split depends on the steps alone, so that results do not depend on the number of workers.
+_BATCH_STEPS = 10_000
+_MOST_BATCHES = 16
+
+
+class Sampler:
+    """Runs work on an environment, and never takes more than ``limit`` steps in all.
+
+    ``source`` is an Env, a VectorEnv, or a function that makes one. ``progress`` is called with the
+    steps of each batch.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        limit: int,
+        seed: np.random.SeedSequence,
+        jobs: int,
+        scheduler: str | None,
+        progress: Callable[[int], object] | None,
+    ) -> None:
+        self._source = self._env = source
+        if _is_factory(source):
+            self._env = source()
+        copies = as_copies(self._env)
+        if self._env is not source:
+            weakref.finalize(self, self._env.close)
+        self.copies, self.shape = copies.count, copies.shape
+        self.low, self.high = copies.low, copies.high
+        self.limit, self.used = limit, 0
+        self._seed, self._jobs, self._scheduler, self._progress = seed, jobs, scheduler, progress
+        self._local = jobs == 1 and scheduler is None
+        if not self._local:
+            _require_copyable(source)
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.used
+
+    def run(
+        self, work: Work[Result], rounds: int, length: int, *, common: bool = False
+    ) -> list[Result]:
+        """Share out ``rounds``, each of at most ``length`` steps of every copy, in batches.
+
+        ``work(copies, rng, rounds)`` does one batch, and begins with a seeded reset. All ``common``
+        calls with the same rounds get the same random numbers.
+        """
+        steps = rounds * length * self.copies
+        if steps > self.left:
+            raise OutOfStepsError(f"{steps:,} steps are needed, but only {self.left:,} are left")
+        count = max(1, min(steps // _BATCH_STEPS, _MOST_BATCHES, rounds))
+        seed = self._seed
+        if common:
+            count = min(rounds, _MOST_BATCHES)
+            seed = np.random.SeedSequence(seed.generate_state(4).tolist())
+        sizes = [(rounds + index) // count for index in range(count)]
+        here = self._local or steps < 2 * _BATCH_STEPS
+        # Charged beforehand, so that steps lost to an error or to Ctrl-C still count.
+        self.used += steps
+        batches = run_tasks(
+            partial(_run_batch, self._env if here else self._source, work),
+            zip(seed.spawn(count), sizes, strict=True),
+            jobs=1 if here else self._jobs,
+            scheduler=None if here else self._scheduler,
+            progress=lambda batch: self._progress and self._progress(batch.steps),
+        )
+        self.used -= steps - sum(batch.steps for batch in batches)
+        return [batch.result for batch in batches]
+
+
+@dataclass(frozen=True)
+class _Batch(Generic[Result]):
+    result: Result
+    steps: int
+
+
+def _run_batch(
+    source: Any, work: Work[Result], task: tuple[np.random.SeedSequence, int]
+) -> _Batch[Result]:
+    if _is_factory(source):
+        with closing(source()) as env:
+            return _run_batch(env, work, task)
+    (seed, rounds), copies = task, as_copies(source)
+    return _Batch(work(copies, np.random.default_rng(seed), rounds), copies.steps)
+
+
+def _is_factory(source: Any) -> bool:
+    return isinstance(source, type) or (callable(source) and not hasattr(source, "step"))
+
+
+def _require_copyable(source: Any) -> None:
+    try:
+        pickle.dumps(CloudpickleWrapper(source))
+    except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"workers need their own environment, but this one cannot be copied ({error}); "
+            "pass a function that makes one"
+        ) from error
