@@ -20,10 +20,11 @@ from sparsegain.errors import (
     UnstableGainError,
     unknown_name,
 )
-from sparsegain.optimizers import METHODS, FixedSteps, Run, minimize
+from sparsegain.optimizers import METHODS, FixedSteps, History, Run, minimize
 from sparsegain.optimizers.gamma_range import gamma_range
 from sparsegain.optimizers.problem import LOOSEST, Problem
 from sparsegain.optimizers.proximal import Proximal
+from sparsegain.optimizers.regularized import EXACT_ZEROS
 from sparsegain.optimizers.warm_starts import predicted_start, sparse_start
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.polishing import Polished
@@ -51,8 +52,8 @@ class SweepPoint:
         How many are not exactly zero.
     status, stationarity
         Of the last descent, or of the polishing if that did not converge.
-    run
-        The last descent, before any polishing, with its history.
+    history
+        Of the last descent, before any polishing.
     estimate
         None for a sweep on a model. Otherwise the costs are estimates, and this holds intervals.
     """
@@ -69,7 +70,7 @@ class SweepPoint:
     seconds: float
     status: Status
     stationarity: float
-    run: Run
+    history: History
     estimate: Estimate | None = None
 
     def __repr__(self) -> str:
@@ -194,11 +195,10 @@ def sweep(
                 shrink=shrink,
             )
             if path:
-                # The paper's recipe starts from the last solution itself.
-                known = path if fixed_steps is None else path[-1:]
-                origin = predicted_start(Problem(oracle, penalty, gamma), known)
+                origin = predicted_start(Problem(oracle, penalty, gamma), path)
             weighted, runs = penalty, [solve(penalty, start=origin)]
-            path.append(runs[0])
+            # The paper's recipe starts from the last solution itself, and needs no more.
+            path = [*path[-1:], runs[0]] if fixed_steps is None else runs[:1]
             while len(runs) <= rounds and runs[-1].status is not Status.OUT_OF_STEPS:
                 weighted = penalty.reweighted(runs[-1].gain)
                 runs.append(solve(weighted, start=runs[-1].evaluation))
@@ -254,13 +254,13 @@ def _point(
         seconds=seconds,
         status=verdict.status,
         stationarity=verdict.stationarity,
-        run=run,
+        history=run.history,
     )
 
 
 def _polished(oracle: Oracle, regularizer: Regularizer, run: Run, method: str) -> Polished:
     pattern = run.gain != 0
-    if method in ("subgradient", "huber"):
+    if method not in EXACT_ZEROS:
         # These leave small entries where a proximal step leaves zeros.
         problem = Problem(oracle, regularizer, run.gamma)
         pattern &= Proximal(problem).propose(problem.first(run.evaluation), 1.0) != 0

@@ -22,6 +22,7 @@ from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.threads import blas_threads
 
 METHODS = ("proximal", "subgradient", "huber", "proximal-newton")
+EXACT_ZEROS = ("proximal", "proximal-newton")
 
 _PLAIN: dict[str, Callable[[Problem], Method]] = {
     "proximal": Proximal,

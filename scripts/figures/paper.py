@@ -1,0 +1,84 @@
+"""The paper's comparisons of its three methods, with the published runs beside ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+
+from sparsegain.arrays import Array
+from sparsegain.results import FrontierPoint
+from sparsegain.scripts.figures.style import BLUE, INK, MARKERS, PALETTE, VERMILION
+from sparsegain.scripts.figures.sweeps import plot_thresholding
+from sparsegain.scripts.paper import PublishedRun
+from sparsegain.sweeps import Sweep
+
+
+def plot_cost_against_sparsity(
+    sweeps: Mapping[str, Sweep],
+    published: Sequence[PublishedRun],
+    frontier: Sequence[FrontierPoint],
+    thresholded: Sequence[FrontierPoint],
+    total: int,
+    ax: Axes,
+) -> Axes:
+    """Sweeps are placed by the paper's measure of sparsity, and the baselines by exact zeros."""
+    _plot_methods(sweeps, published, "sparsity", "cost", ax)
+    left = max(min(point.sparsity for point in next(iter(sweeps.values()))) - 0.12, -0.03)
+    top = 1.5 * ax.dataLim.ymax
+
+    def placed(points: Sequence[FrontierPoint]) -> Array:
+        pairs = np.array([(1 - point.count / total, point.cost) for point in points]).reshape(-1, 2)
+        return pairs[pairs[:, 0] >= left - 0.1].T
+
+    ax.plot(*placed(frontier), color=INK, lw=1.6, label="design")
+    places, costs = placed(thresholded)
+    plot_thresholding(places, costs, ax)
+    ax.set(xlabel="Sparsity", ylabel="Cost", yscale="log", xlim=(left, 1.01))
+    ax.set_ylim(0.9 * ax.dataLim.ymin, top)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:,g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.legend(loc="upper left", fontsize=8, borderaxespad=1.5)
+    return ax
+
+
+def plot_time(sweeps: Mapping[str, Sweep], published: Sequence[PublishedRun], ax: Axes) -> Axes:
+    _plot_methods(sweeps, published, "gamma", "seconds", ax)
+    ax.set(xlabel="γ", ylabel="Wall-clock seconds", xscale="log", yscale="log")
+    ax.legend(fontsize=8, ncols=2)
+    return ax
+
+
+def plot_minima(function: Callable[[Array], Array], minima: Sequence[float], ax: Axes) -> Axes:
+    x = np.linspace(min(minima) - 2, max(minima) + 2, 400)
+    ax.plot(x, function(x), color=BLUE)
+    for place, height in zip(minima, function(np.array(minima)), strict=True):
+        ax.plot(place, height, "o", color=VERMILION)
+        ax.annotate(
+            f"{place:.3f}", (place, height), (0, 12), textcoords="offset points", ha="center"
+        )
+    ax.set(xlabel="x", ylabel="f(x)")
+    return ax
+
+
+def _plot_methods(
+    sweeps: Mapping[str, Sweep], published: Sequence[PublishedRun], x: str, y: str, ax: Axes
+) -> None:
+    """Ours as lines with small solid marks, and theirs as larger hollow ones."""
+    for (method, sweep), colour, marker in zip(sweeps.items(), PALETTE, MARKERS, strict=False):
+        ours = [(getattr(point, x), getattr(point, y)) for point in sweep]
+        ax.plot(*zip(*ours, strict=True), color=colour, marker=marker, ms=3, lw=1.2, label=method)
+        theirs = [(getattr(run, x), getattr(run, y)) for run in published if run.method == method]
+        if theirs:
+            ax.plot(
+                *zip(*theirs, strict=True),
+                marker,
+                color=colour,
+                markerfacecolor="none",
+                markeredgewidth=0.8,
+                label=f"{method}, published",
+            )
