@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsegain.archive import FilePath, Shapes, about, npz_shapes, read_npz
+from sparsegain.arrays import as_array
 from sparsegain.atomic import atomic_write
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.limits import MAX_STATES, require_memory
@@ -78,11 +79,11 @@ def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> 
 
 
 def require_format(arrays: Mapping[str, Any]) -> None:
-    version = np.array(arrays.get("format", FORMAT), dtype=object).ravel().tolist()
+    version = as_array("format", arrays.get("format", FORMAT)).ravel().tolist()
     if version != [FORMAT]:
         raise InputError(
-            f"its format is {', '.join(map(str, version[:3]))}, and this release reads format "
-            f"{FORMAT}; a later release of sparsegain may read it"
+            f"its format is {', '.join(f'{number:g}' for number in version[:3])}, and this "
+            f"release reads format {FORMAT}; a later release of sparsegain may read it"
         )
 
 
@@ -164,7 +165,8 @@ def _has_all(arrays: Mapping[str, Any], keys: list[str]) -> bool:
 
 
 def _texts(key: str, value: Any) -> list[str]:
-    items = np.ravel(np.array(value, dtype=object)).tolist()
+    items = value.ravel().tolist() if isinstance(value, np.ndarray) else value
+    items = items if isinstance(items, list) else [items]
     if not all(isinstance(item, str | bytes | int | float) for item in items):
         raise InputError(f"{key} must be a list of texts")
     return [

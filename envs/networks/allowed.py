@@ -64,7 +64,7 @@ def _from_table(system: System, path: FilePath) -> Mask:
     nodes = {_key(node) for node in system.network.nodes} if system.network else set()
     names = {*rows, *columns, *nodes}
     text = read_text(path, Options(), MATRIX_BYTES)
-    table = read_table(text, lambda cells: named_ends(cells) is not None, names)
+    table = read_table(text, named_ends, names)
     mask = np.zeros((system.inputs, system.states), dtype=bool)
     if _is_matrix(table, names, mask.shape):
         return as_mask("the matrix", table_matrix(table), (system.inputs, system.states))
@@ -117,7 +117,7 @@ def _key(name: str) -> str:
 def _unguarded(name: str, names: set[str]) -> str:
     """Without the apostrophe that keeps a name such as =A1 from becoming a formula."""
     bare = name.removeprefix("'").strip()
-    return bare if bare in names else name
+    return bare if bare in names and name not in names else name
 
 
 def _is_matrix(table: Table, names: set[str], shape: tuple[int, ...]) -> bool:

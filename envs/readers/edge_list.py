@@ -1,4 +1,4 @@
-"""CSV and whitespace edge lists, and adjacency matrices saved in the same way."""
+"""CSV and whitespace edge lists."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ import re
 import unicodedata
 from collections import Counter
 
-import numpy as np
-from scipy import sparse
-
+from sparsegain.envs.readers.adjacency import read_adjacency
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
-from sparsegain.envs.readers.graph_objects import from_matrix
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.pairs import Pairs, find_pairs, folded, named_ends
-from sparsegain.envs.readers.table import Table, is_numeric, read_table, to_numbers
+from sparsegain.envs.readers.table import is_numeric, read_table, to_numbers
 from sparsegain.envs.readers.text import Row, Text, counted, listed
-from sparsegain.errors import InputError, unknown_name
+from sparsegain.errors import InputError, TooLargeError, unknown_name
 
+_FIRST_LINES = 100_000
 _WEIGHT = re.compile(r"\W*(?:(?:edge|link)[\W_]*)?(?:weights?|w)\s*(?:[(\[].*)?", re.IGNORECASE)
 # How a whole number looks after a trip through an array of floats.
 _FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d(?:\.\d+)?[eE]\+?(?:0?\d|1[0-4])")
@@ -26,8 +24,9 @@ def read_edge_list(text: Text, options: Options) -> Graph:
     """Nodes are in the order in which they first appear."""
     if options.decimal not in (None, ".", ","):
         raise unknown_name("decimal mark", options.decimal, ("'.'", "','"))
-    table = read_table(text, is_header=lambda cells: named_ends(cells) is not None)
-    if options.header is None and (matrix := _adjacency_matrix(table, options)):
+    _refuse_by_start(text, options)
+    table = read_table(text, is_header=named_ends)
+    if options.header is None and (matrix := read_adjacency(table, options)):
         return matrix
     pairs = find_pairs(table, options.header)
     if not pairs.rows:
@@ -49,6 +48,21 @@ def read_edge_list(text: Text, options: Options) -> Graph:
         )
     graph.notes += _doubts_about(list(nodes))
     return graph
+
+
+def _refuse_by_start(text: Text, options: Options) -> None:
+    """Refuse a long list whose first lines already name far too many nodes, and spare the rest."""
+    if text.content.count("\n") < 2 * _FIRST_LINES:
+        return
+    start = Text("\n".join(text.content.split("\n", _FIRST_LINES)[:-1]))
+    try:
+        pairs = find_pairs(read_table(start, is_header=named_ends), options.header)
+        nodes = {name for row in pairs.rows for name in pairs.ends(row)}
+        refuse_many_nodes(len(nodes), options.max_states)
+    except InputError:
+        return  # the whole file may settle the doubt
+    except TooLargeError as error:
+        raise TooLargeError(f"in its first {_FIRST_LINES:,} lines alone, {error}") from None
 
 
 def _names(spellings: list[str]) -> dict[str, str]:
@@ -141,46 +155,3 @@ def _dictionary_weights(rows: list[Row], wanted: str | None, notes: list[str]) -
         notes.append(f"Gave the weight 1 to {counted(missing, 'link')} with no {key!r}.")
     cells = [(row.line, match[1] if match else "1") for row, match in zip(rows, found, strict=True)]
     return to_numbers(cells, "the weight", " ", ".")
-
-
-def _adjacency_matrix(table: Table, options: Options) -> Graph | None:
-    """The network, if the table is a square matrix with or without names along its edges."""
-    rows, names = table.rows, []
-    if len(rows) > 2 and len(rows[1].cells) == len(rows):
-        down = [row.cells[0] for row in rows[1:]]
-        if rows[0].cells[-len(down) :] == down and not (
-            len(rows[0].cells) > len(down) and is_numeric(rows[0].cells[0])
-        ):
-            rows, names = [Row(row.line, row.cells[1:]) for row in rows[1:]], down
-    if (
-        not names
-        and len(rows) > 3
-        and not any(map(is_numeric, rows[0].cells))
-        and len(rows[0].cells) == len(rows) - 1
-        and not named_ends(rows[0].cells)
-    ):
-        rows, names = rows[1:], rows[0].cells
-    size = len(rows)
-    if size < 3 or any(
-        len(row.cells) != size or not all(map(is_numeric, row.cells)) for row in rows
-    ):
-        return None
-    cells = [(row.line, cell) for row in rows for cell in row.cells]
-    matrix = np.reshape(
-        to_numbers(cells, "an entry", table.delimiter, options.decimal), (size, size)
-    )
-    # Three or four links with their weights make a square too, but hardly one like these.
-    if (
-        size < 5
-        and matrix.diagonal().any()
-        and not ((matrix == matrix.T).all() and (matrix <= 0).any())
-    ):
-        return None
-    options.refuse(["weight"], "an adjacency matrix")
-    graph = from_matrix(sparse.coo_array(matrix), options, first=1)
-    if names:
-        graph.nodes = {}
-        for name in names:
-            graph.add_node(name, f"line {table.rows[0].line}")
-    graph.notes.insert(0, f"Read the table as a {size} × {size} matrix, not as a list of links.")
-    return graph

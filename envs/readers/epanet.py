@@ -64,7 +64,7 @@ def _sections(text: Text, notes: list[str]) -> dict[str, list[Row]]:
                 break
             if current not in _SECTIONS:
                 unknown.append(f"{code} on line {number}")
-        elif code and not code.startswith("#"):
+        elif code and not code.startswith("# "):
             sections[current].append(Row(number, [a or b for a, b in _WORD.findall(code)]))
     else:
         notes.append("The file has no [END]; check that it is not cut short.")

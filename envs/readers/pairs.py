@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sparsegain.envs.readers.table import SPREADSHEET_ERROR, Table, is_numeric
+from sparsegain.envs.readers.table import SPREADSHEET_ERROR, Table, is_numeric, may_be_header
 from sparsegain.envs.readers.text import Row, listed
 from sparsegain.errors import InputError
 
@@ -68,7 +68,7 @@ def named_ends(cells: list[str]) -> tuple[int, int] | None:
 def find_pairs(table: Table, header: bool | None = None, names: Collection[str] = ()) -> Pairs:
     """Find the header, if any, and skip a title above it. ``names`` are known to be data."""
     rows = table.rows
-    top = None if header is False else _named_header(rows, names)
+    top = None if header is False else _named_header(table, names)
     start = top if top is not None else _title_length(rows)
     if start == len(rows):
         raise InputError("no line names the two ends of a link")
@@ -96,19 +96,23 @@ def find_pairs(table: Table, header: bool | None = None, names: Collection[str] 
     return Pairs(body, first.cells, columns, notes)
 
 
-def _named_header(rows: list[Row], names: Collection[str]) -> int | None:
-    for index, row in enumerate(rows[:LONGEST_TITLE]):
-        columns = named_ends(row.cells)
-        # Nodes may well be called u and v, or node1 and node2.
-        if columns and not any(map(is_numeric, row.cells[2:3])):
-            ends = {row.cells[i] for i in columns}
-            others = (other for other in rows if other.cells != row.cells)
-            cells = (other.cells[i] for other in others for i in columns if i < len(other.cells))
-            first_of_kind = index == 0 or len(rows[index - 1].cells) != len(row.cells)
-            if folded(row.cells[columns[0]]) in ("actuator", "source", "from") or (
-                first_of_kind and ends.isdisjoint(names) and ends.isdisjoint(cells)
-            ):
-                return index
+def _named_header(table: Table, names: Collection[str]) -> int | None:
+    """The position of the row that has familiar column names, if there is one."""
+    rows = table.rows
+    for index, (_, cells) in enumerate(rows[:LONGEST_TITLE]):
+        columns = named_ends(cells)
+        if not columns or any(map(is_numeric, cells[2:3])):
+            continue
+        if not may_be_header(cells, rows[-1].cells, table.delimiter):
+            continue
+        if folded(cells[columns[0]]) in ("actuator", "source", "from"):
+            return index
+        # Nodes may well be called u and v, or node1 and node2, and then they turn up again.
+        ends = {cells[i] for i in columns}
+        elsewhere = (cell for row in rows if row.cells != cells for cell in row.cells)
+        starts_table = index == 0 or len(rows[index - 1].cells) != len(cells)
+        if starts_table and ends.isdisjoint(names) and ends.isdisjoint(elsewhere):
+            return index
     return None
 
 

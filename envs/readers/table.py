@@ -33,7 +33,7 @@ class Table:
 
 def read_table(
     text: Text,
-    is_header: Callable[[list[str]], bool] = lambda cells: False,
+    is_header: Callable[[list[str]], object] = lambda cells: False,
     names: Collection[str] = (),
 ) -> Table:
     """Split a text into cells.
@@ -42,6 +42,8 @@ def read_table(
     ``names`` is no comment, whatever its first character.
     """
     lines = list(text.lines())
+    if not lines:
+        raise InputError("the file is empty")
     if directive := _DIRECTIVE.fullmatch(lines[0][1].strip(" ")):
         delimiter, lines = directive[1], lines[1:]
     else:
@@ -63,6 +65,11 @@ def read_table(
     return Table(sorted(rows), comments, delimiter)
 
 
+def may_be_header(cells: list[str], last: list[str], delimiter: str) -> bool:
+    """Among words set apart by spaces, only its width tells a header from "Trips from A to B"."""
+    return delimiter != " " or len(cells) == len(last)
+
+
 def is_numeric(cell: str) -> bool:
     """Whether a cell is a number in some country's spelling."""
     return to_number(cell) is not None or bool(_NUMBER.fullmatch(cell))
@@ -75,15 +82,17 @@ def to_numbers(
     mark = decimal or _decimal_mark(cells, delimiter)
     groups = _GROUP_MARKS + ("," if mark == "." else ".")
     grouped = re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+(?:[{mark}]\d*)?")
-    numbers = []
+    numbers: dict[str, float] = {}
     for line, cell in cells:
+        if cell in numbers:
+            continue
         word = re.sub(f"[{groups}]", "", cell) if grouped.fullmatch(cell) else cell
         if groups[-1] in word and is_numeric(cell):
             raise InputError(f"line {line}: {what} is {cell!r}, but the decimal mark is {mark!r}")
-        numbers.append(
-            finite_number(word.replace(mark, ".") if is_numeric(word) else cell, what, line)
-        )
-    return numbers
+        if mark == "," and is_numeric(word):
+            word = word.replace(",", ".")
+        numbers[cell] = finite_number(word, what, line)
+    return [numbers[cell] for _, cell in cells]
 
 
 def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
@@ -116,9 +125,10 @@ def _is_hashtag(cell: str) -> bool:
     return cell.startswith("#") and cell[1:2].isalnum()
 
 
-def _delimiter(sample: list[str], is_header: Callable[[list[str]], bool]) -> str:
+def _delimiter(sample: list[str], is_header: Callable[[list[str]], object]) -> str:
     for delimiter in _DELIMITERS:
-        if any(is_header(_cells(line, delimiter)) for line in sample):
+        rows = [_cells(line, delimiter) for line in sample]
+        if any(is_header(cells) and may_be_header(cells, rows[-1], delimiter) for cells in rows):
             return delimiter
     words = [line.split() for line in sample]
     # Numbers that both tabs and spaces set apart, or decimal commas after two names.
@@ -139,6 +149,8 @@ def _delimiter(sample: list[str], is_header: Callable[[list[str]], bool]) -> str
 def _cells(line: str, delimiter: str) -> list[str]:
     """One line's cells, forgiving any stray quote."""
     if delimiter == " ":
+        if not ('"' in line or "{" in line or "#" in line):
+            return line.split()
         line = re.split(r"\s#(?:\s|$)", line, maxsplit=1)[0]
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
     try:
@@ -153,7 +165,7 @@ def _rows(lines: list[tuple[int, str]], delimiter: str) -> Iterator[Row]:
         return
     # Padding after a closing quote is the one liberty that strict parsing should allow.
     padding = re.compile(rf'(?<=[^"\s{re.escape(delimiter)}]") +(?={re.escape(delimiter)}|$)')
-    texts = (padding.sub("", line) + "\n" for _, line in lines)
+    texts = ((padding.sub("", line) if '"' in line else line) + "\n" for _, line in lines)
     start = 0
     try:
         reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)

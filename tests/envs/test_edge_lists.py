@@ -51,6 +51,7 @@ SAVED = {
     "extra columns": each_line("x,{2},{0},{1},note,,"),
     "title": "Rail links, 2024\nExported today,,\n\n" + CLEAN,
     "title, no header": "Rail links\n" + BODY,
+    "title with from and to": "Trains from 2020 to 2024\n" + CLEAN.replace(",", " "),
     "no header": BODY,
     "commented header": "# " + each_line("{2},{0},{1}"),
     "blank lines": CLEAN.replace("\n", "\n\n,,\n"),

@@ -69,7 +69,7 @@ def test_hops_match_networkx(hops):
 
 @pytest.mark.parametrize("dynamics", ["diffusion", "swing"])
 @pytest.mark.parametrize(
-    "names", [["=SUM(A1)", "'=SUM(A1)", "-1", "#7", "a;b, c", " é "], ["1", "2", "3", "4"]]
+    "names", [["=SUM(A1)", "'t Zand", "-1", "#7", "a;b, c", " é "], ["1", "2", "3", "4"]]
 )
 def test_a_written_table_of_links_allows_those_links(tmp_path, dynamics, names):
     system = load_system(nx.path_graph(["ground", *names]), dynamics=dynamics)

@@ -175,6 +175,8 @@ def test_size_limits(load):
         load("m.mtx", MTX + "1000000 1000000 1\n1 2 1\n")
     with pytest.raises(TooLargeError, match="6 states are past the limit of 5"):
         load("case.m", CASE, dynamics="swing", max_states=5)
+    with pytest.raises(TooLargeError, match="first 100,000 lines alone, 100,000 states"):
+        load("long.txt", "".join(f"{i} {i + 1}\n" for i in range(200_001)))
     blanks = b" " * 20_000_001
     with pytest.raises(TooLargeError, match="20 MB"):
         load("big.csv", blanks)
