@@ -26,7 +26,12 @@ def sparsity(K: ArrayLike, structure: str = "links", threshold: float = 0.05) ->
     return float(1 - significant(K, structure, threshold).mean())
 
 
-def frontier(points: Iterable[FrontierPoint]) -> tuple[FrontierPoint, ...]:
-    """The cheapest of ``points`` at each count, by rising count."""
-    cheapest = {point.count: point for point in sorted(points, key=lambda point: -point.cost)}
-    return tuple(cheapest[count] for count in sorted(cheapest))
+def frontier(points: Iterable[FrontierPoint], chosen: FrontierPoint) -> tuple[FrontierPoint, ...]:
+    """``chosen``, and the points that no sparser one beats, one a count, by rising count."""
+    others = [point for point in points if point.count != chosen.count]
+    kept: list[FrontierPoint] = []
+    for point in sorted([*others, chosen], key=lambda point: (point.count, point.cost)):
+        beaten = kept and (point.count == kept[-1].count or point.cost > kept[-1].cost)
+        if point is chosen or not beaten:
+            kept.append(point)
+    return tuple(kept)

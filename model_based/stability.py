@@ -12,17 +12,20 @@ import math
 
 import numpy as np
 
-from sparsegain.arrays import Array
+from sparsegain.arrays import Array, converted
 from sparsegain.model_based.closed_loop import ClosedLoop, smith_sum, squarings
 from sparsegain.model_based.krylov import perron_pair
 
 _ACCURACY = 1e-9
 _MOST_STEPS = 80
+_LARGE = 200
+_ROUGHEST = 3e-2
 
 
 def loop_margin(loop: ClosedLoop) -> float:
     """The factor on all variances at which the loop stops being mean-square stable."""
-    gain, _ = _noise_gain(loop, np.eye(len(loop.F)), 1e-8)
+    # A large network has many almost equal noise gains, which take long to tell apart.
+    gain, _ = _noise_gain(loop, np.eye(len(loop.F)), 1e-4 if len(loop.F) >= _LARGE else 1e-8)
     return 1 / gain if gain else math.inf
 
 
@@ -38,9 +41,9 @@ def loop_radius(loop: ClosedLoop) -> float:
     least = _ACCURACY * (base + 1e-3 * gap)
     # A safeguarded secant search on log g against log(r − base), which is close to a line.
     gap, low, high = max(gap, least), 0.0, math.inf
-    mode, tolerance, slope = identity, 1e-2, -1.0
+    mode, tolerance, slope = identity, _ROUGHEST, -1.0
     previous: tuple[float, float] | None = None
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
         # Some of the identity stays in the start, as another mode may lead at this rate.
         start = mode + min(1e-2, 1e3 * tolerance) * identity / len(identity) ** 0.5
         gain, mode = _noise_gain(loop.divided(base + gap), start, tolerance)
@@ -52,7 +55,7 @@ def loop_radius(loop: ClosedLoop) -> float:
         elif excess < -10 * tolerance:
             high = gap
         if previous and abs(excess - previous[1]) > 10 * tolerance and gap != previous[0]:
-            slope = min((excess - previous[1]) / math.log(gap / previous[0]), -1e-3)
+            slope = min(max((excess - previous[1]) / math.log(gap / previous[0]), -2), -1e-3)
         previous = gap, excess
         following = max(gap * math.exp(np.clip(-excess / slope, -7, 7)), least)
         if not low < following < high:
@@ -60,7 +63,7 @@ def loop_radius(loop: ClosedLoop) -> float:
         needed = min(1e-5, max(_ACCURACY * (base + gap) / gap * abs(slope), 1e-13))
         if tolerance <= 2 * needed and abs(following - gap) <= 10 * _ACCURACY * (base + gap):
             return base + following
-        gap, tolerance = following, max(needed, min(tolerance / 3, 1e-2 * excess**2))
+        gap, tolerance = following, max(needed, min(_ROUGHEST * 0.8**step, 1e-2 * excess**2))
     return base + gap
 
 
@@ -68,6 +71,11 @@ def _noise_gain(loop: ClosedLoop, start: Array, tolerance: float) -> tuple[float
     powers = squarings(loop.F, tolerance / 10)
     if powers is None:
         return math.inf, start
-    return perron_pair(
-        lambda X: loop.add_noise(smith_sum(powers[:-1], X), np.zeros_like(X)), start, tolerance
+    summed = powers[:-1]
+    if len(start) >= _LARGE and tolerance >= 1e-4 and max(map(np.max, map(np.abs, powers))) < 1e3:
+        loop, start = loop.astype(np.float32), converted(start, np.float32)
+        summed = [converted(power, np.float32) for power in summed]
+    gain, mode = perron_pair(
+        lambda X: loop.add_noise(smith_sum(summed, X), np.zeros_like(X)), start, tolerance
     )
+    return gain, mode.astype(float)

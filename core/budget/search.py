@@ -10,14 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import as_count, as_mask, as_number
+from sparsegain.budget.greedy import drop_one, grow, prune
 from sparsegain.budget.groups import Groups
 from sparsegain.budget.moves import Candidate, CountedOracle
-from sparsegain.budget.pruning import drop_one, prune
 from sparsegain.budget.swaps import improve
-from sparsegain.errors import BudgetError, InputError, Interrupted, OutOfStepsError
-from sparsegain.errors import UnstableGainError
+from sparsegain.errors import (
+    BudgetError,
+    InputError,
+    Interrupted,
+    OutOfStepsError,
+    UnstableGainError,
+)
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.polishing import confine, descend, finish
+from sparsegain.polishing import ROUGH, confine, descend, finish
 from sparsegain.results import Design, FrontierPoint, Status
 from sparsegain.sparsity import frontier
 from sparsegain.threads import blas_threads
@@ -37,7 +42,7 @@ def meet_budget(
     effort: float = 1.0,
     progress: Callable[[FrontierPoint], object] | None = None,
 ) -> Design:
-    """Prune the dense optimum down to a budget, improve the pattern by swaps, and polish it.
+    """Reach a budget by pruning and by growing, improve the better pattern by swaps, and polish it.
 
     The problem is NP-hard: the result is stabilizing and stationary on its pattern, but a better
     pattern may exist. With no budget the result is the best gain on all allowed entries.
@@ -53,7 +58,7 @@ def meet_budget(
     wiring
         Which entries form one link. By default each entry is one.
     effort
-        Scales the evaluations spent on swaps. 0 only prunes.
+        Scales the evaluations spent on swaps. 0 only prunes, as a sampled oracle always does.
     progress
         Called with each pattern passed on the way.
 
@@ -144,7 +149,6 @@ class _Search:
 
     def design(self, evaluation: Evaluation, status: Status) -> Design:
         count = self.wiring.count(evaluation.gain, self.groups.structure)
-        others = [point for point in self.points if point.count != count]
         return Design(
             gain=evaluation.gain + 0.0,
             cost=evaluation.cost,
@@ -153,7 +157,7 @@ class _Search:
             status=status,
             wiring=self.wiring,
             structure=self.groups.structure,
-            frontier=frontier([*others, FrontierPoint(count, evaluation.cost)]),
+            frontier=frontier(self.points, FrontierPoint(count, evaluation.cost)),
         )
 
     def _checked_design(self, evaluation: Evaluation, status: Status) -> Design:
@@ -171,10 +175,19 @@ class _Search:
                 self._checked_design(dense, self.dense.status),
             )
         start = Candidate(self.oracle, self.groups, confined, self.groups.used_by(allowed))
-        return self._passed(start.settled(1e-4, _SAMPLED_DENSE_STEPS if start.oracle.sampled else 200))
+        return self._passed(
+            start.settled(1e-4, _SAMPLED_DENSE_STEPS if start.oracle.sampled else 200)
+        )
 
     def _down_to_count(self, current: Candidate, keep: int) -> Candidate:
+        if current.count <= keep:
+            return current
         current = self._pruned(current, keep)
+        if not self.swap_evaluations:
+            return current
+        regrown = self._regrown(current, keep)
+        if regrown.count <= keep and (current.count > keep or regrown.cost < current.cost):
+            current = self._passed(regrown)
         until = self.oracle.evaluations + self.swap_evaluations
         # At the edge of stability a better pattern may let pruning go on.
         while current.count > keep and self.oracle.evaluations < until:
@@ -182,12 +195,17 @@ class _Search:
             if better.cost > 0.99 * current.cost:
                 return better
             current = self._pruned(self._passed(better), keep)
-        return self._passed(improve(current, until, self.rng)) if self.swap_evaluations else current
+        return self._passed(improve(current, until, self.rng))
 
     def _down_to_cost(self, current: Candidate, limit: float) -> Candidate:
         # The rough costs on the way must not carry the accurate one over the limit.
         limit *= 1 - 1e-6
         current = self._pruned(current, 0, limit)
+        if not self.swap_evaluations:
+            return current
+        regrown = self._regrown(current, current.count)
+        if regrown.cost < current.cost or (regrown.cost <= limit and regrown.count < current.count):
+            current = self._pruned(self._passed(regrown), 0, limit)
         until = self.oracle.evaluations + self.swap_evaluations
         while self.oracle.evaluations < until and (trial := drop_one(current)):
             trial = improve(trial, until, self.rng, goal=limit)
@@ -195,6 +213,20 @@ class _Search:
                 self._record(trial)
                 break
             current = self._pruned(self._passed(trial), 0, limit)
+        return current
+
+    def _regrown(self, pruned: Candidate, keep: int) -> Candidate:
+        """A second opinion, grown from no gain, or from a sparser one if feedback is needed.
+
+        Pruning underrates the last link that holds down a slow mode, which growing picks first.
+        """
+        none = self.oracle.evaluate(np.zeros(self.oracle.shape), tolerance=ROUGH)
+        current = self._candidate(none) if none.stable else pruned
+        self._record(current)
+        for sparser in prune(current, keep * 2 // 3, 3 * pruned.cost):
+            self._record(current := sparser)
+        for denser in grow(current, keep):
+            self._record(current := denser)
         return current
 
     def _pruned(self, current: Candidate, keep: int, limit: float = math.inf) -> Candidate:
@@ -211,11 +243,12 @@ class _Search:
         return candidate
 
     def _record(self, candidate: Candidate) -> None:
-        self.points.append(FrontierPoint(candidate.count, candidate.cost))
+        # A rough cost may fall a rounding error short of the dense optimum's.
+        self.points.append(FrontierPoint(candidate.count, max(candidate.cost, self.dense.cost)))
         if self.progress:
             self.progress(self.points[-1])
 
 
 def _usual_effort(shape: tuple[int, int]) -> float:
-    """Evaluations for swaps: fewer on large systems, where each takes seconds."""
-    return min(350, 40_000 / shape[1])
+    """Evaluations for swaps: many on small systems, and few where each takes seconds."""
+    return float(np.interp(shape[1], [36, 50, 150, 300, 1000], [800, 280, 280, 140, 25]))

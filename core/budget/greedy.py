@@ -1,4 +1,4 @@
-"""The way down from a dense gain, a round of drops at a time."""
+"""The greedy paths to a count: down from a dense gain, or up from a sparse one, in rounds."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 from sparsegain.budget.moves import Candidate
 
 # A round drops what is predicted to raise the cost by this share …
-RISE = 0.03
+_RISE = 0.02
 # … but no more than this share of the groups, unless that is next to free.
-SHARE = 0.15
+_SHARE = 0.08
 _FREE = 1e-3
 _ALTERNATIVES = 4
-SETTLE = 3e-2
+_SETTLE = 3e-2
 
 
 def prune(start: Candidate, keep: int, limit: float = math.inf) -> Iterator[Candidate]:
@@ -23,6 +23,17 @@ def prune(start: Candidate, keep: int, limit: float = math.inf) -> Iterator[Cand
     current = start
     while current.count > keep and (following := _round(current, keep, limit)):
         yield (current := following)
+
+
+def grow(start: Candidate, keep: int) -> Iterator[Candidate]:
+    """Ever denser candidates, up to ``keep`` groups, the most useful first."""
+    current = start
+    while current.count < keep:
+        size = min(keep - current.count, max(1, current.count // 4, keep // 30))
+        added = current.ranker().to_add(size).groups
+        if not len(added):
+            return
+        yield (current := current.including(added).settled(_SETTLE, 10))
 
 
 def drop_one(current: Candidate) -> Candidate | None:
@@ -34,13 +45,13 @@ def drop_one(current: Candidate) -> Candidate | None:
     for move in (current.without, current.faded):
         found = [trial for choice in choices if (trial := move(choice))]
         if found:
-            return min(found, key=lambda trial: trial.cost).settled(SETTLE / 10, 10)
+            return min(found, key=lambda trial: trial.cost).settled(_SETTLE / 10, 10)
     return None
 
 
 def _round(current: Candidate, keep: int, limit: float) -> Candidate | None:
     # Each evaluation of a sampled oracle spends environment steps, so its rounds are few.
-    rise, share = (math.inf, 0.35) if current.oracle.sampled else (RISE, SHARE)
+    rise, share = (math.inf, 0.35) if current.oracle.sampled else (_RISE, _SHARE)
     ranking = current.ranker().to_drop(min(current.count - keep, math.ceil(0.75 * current.count)))
     allowance = min(rise * current.cost, 0.6 * (limit - current.cost))
     within = int(np.searchsorted(ranking.change, allowance))
@@ -49,7 +60,7 @@ def _round(current: Candidate, keep: int, limit: float) -> Candidate | None:
     while True:
         trial = current.without(ranking.groups[:size])
         if trial is not None:
-            trial = trial.settled(SETTLE, 3)
+            trial = trial.settled(_SETTLE, 3)
             if trial.cost <= min(limit, (1 + 3 * rise) * current.cost):
                 return trial
         if size == 1:
