@@ -1,5 +1,6 @@
 """Agents that design sparse gains, from a model or from rollouts alone."""
 
 from sparsegain.agents.model_based_agent import ModelBasedAgent
+from sparsegain.agents.model_free_agent import ModelFreeAgent
 
-__all__ = ["ModelBasedAgent"]
+__all__ = ["ModelBasedAgent", "ModelFreeAgent"]

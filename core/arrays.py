@@ -29,7 +29,8 @@ def as_array(name: str, value: Any) -> Array:
         if value is None or raw.dtype.kind not in "biufcO":
             raise TypeError
         imaginary = raw.dtype.kind == "c" and bool(raw.imag.any())
-        array = np.array(raw.real, dtype=np.float64, order="C")
+        with np.errstate(over="ignore"):
+            array = np.array(raw.real, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be an array of numbers with rows of equal length") from None
     if imaginary:

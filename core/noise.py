@@ -90,7 +90,7 @@ class DenseNoise(Noise):
     _directions: Array
 
     def __init__(self, directions: ArrayLike, variance: ArrayLike) -> None:
-        stack = as_array("the noise directions", directions)
+        stack = as_array("the array of directions", directions)
         if stack.ndim != 3:
             raise InputError(f"noise directions need 3 dimensions, but have shape {stack.shape}")
         variance = as_variance("the noise variance", variance, len(stack))
@@ -140,7 +140,7 @@ class RankOneNoise(Noise):
     right: Array
 
     def __init__(self, left: ArrayLike, right: ArrayLike, variance: ArrayLike) -> None:
-        U, V = as_array("the left factors", left), as_array("the right factors", right)
+        U, V = as_array("the left factor", left), as_array("the right factor", right)
         if U.ndim != 2 or V.ndim != 2 or len(U) != len(V):
             raise InputError(
                 "rank-one noise needs one row of each factor for every direction, "

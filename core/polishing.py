@@ -66,7 +66,7 @@ def polish(oracle: Oracle, K: ArrayLike, pattern: ArrayLike | None = None) -> Po
 
 def finish(oracle: Oracle, start: Evaluation, pattern: Mask) -> Polished:
     """Descend on the pattern until the gain is stationary, with a cost at full accuracy."""
-    polished = descend(oracle, start, pattern, _TARGET, 1000)
+    polished = descend_on_pattern(oracle, start, pattern, _TARGET, 1000)
     if polished.stationarity <= _STATIONARY and not oracle.sampled:
         return Polished(polished.evaluation, Status.CONVERGED, polished.stationarity)
     return polished
@@ -95,7 +95,7 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
                 break
             if (share := share / 2) < 0.01:
                 return None
-        current = descend(oracle, trial, pattern, 1e-2, 8).evaluation
+        current = descend_on_pattern(oracle, trial, pattern, 1e-2, 8).evaluation
     return None
 
 
@@ -105,7 +105,7 @@ def projected(evaluation: Evaluation, curvature: Curvature, pattern: Mask) -> Ar
     return evaluation.gain - dropped + PatternInverse(curvature, pattern)(curvature(dropped))
 
 
-def descend(
+def descend_on_pattern(
     oracle: Oracle, start: Evaluation, pattern: Mask, target: float, steps: int
 ) -> Polished:
     """L-BFGS on the entries in the pattern, from the Gauss–Newton metric. The others stay.

@@ -59,7 +59,7 @@ class LyapunovSolver:
         powers = squarings(loop.F, 0.5 if loop.noises else 1e-17)
         if powers is None:
             return None
-        # Where F forgets quickly and the noise sets the pace, the Smith sum costs more than it saves.
+        # Where F forgets quickly and the noise sets the pace, a Smith sum does not pay.
         if len(powers) <= 4 and len(loop.F) >= _SINGLE_FROM and loop.noise_strength() > 0.2:
             return cls(loop, powers[:1])
         return cls(loop, powers)

@@ -64,3 +64,19 @@ def finite_differences(function, K, step=1e-6):
         nudge[index] = step
         slopes[index] = (function(K + nudge) - function(K - nudge)) / (2 * step)
     return slopes
+
+
+def in_units(system, scale):
+    """The same problem for the states ``scale * x``."""
+    column, square = scale[:, None], np.outer(scale, scale)
+    return system.replace(
+        A=column * system.A / scale,
+        B=column * system.B,
+        Q=system.Q / square,
+        N=system.N / column,
+        initial_covariance=system.initial_covariance * square,
+        A_noise=column * system.A_noise / scale,
+        A_variance=system.A_variance,
+        B_noise=column * system.B_noise,
+        B_variance=system.B_variance,
+    )

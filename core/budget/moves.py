@@ -12,7 +12,7 @@ from sparsegain.budget.groups import Groups
 from sparsegain.budget.ranking import Ranker
 from sparsegain.curvature import Curvature
 from sparsegain.oracle import TOLERANCE, Evaluation, Oracle
-from sparsegain.polishing import ROUGH, confine, descend, projected
+from sparsegain.polishing import ROUGH, confine, descend_on_pattern, projected
 
 
 class CountedOracle:
@@ -62,7 +62,7 @@ class Candidate:
 
     def settled(self, target: float, steps: int) -> Candidate:
         """After a short descent on the pattern."""
-        polished = descend(self.oracle, self.evaluation, self.pattern, target, steps)
+        polished = descend_on_pattern(self.oracle, self.evaluation, self.pattern, target, steps)
         return self._with(polished.evaluation, self.kept)
 
     def without(self, dropped: Indices) -> Candidate | None:

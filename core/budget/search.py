@@ -22,7 +22,7 @@ from sparsegain.errors import (
     UnstableGainError,
 )
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.polishing import ROUGH, confine, descend, finish
+from sparsegain.polishing import ROUGH, confine, descend_on_pattern, finish
 from sparsegain.results import Design, FrontierPoint, Status
 from sparsegain.sparsity import frontier
 from sparsegain.threads import blas_threads
@@ -106,7 +106,7 @@ class _Search:
         if not start.stable:
             raise UnstableGainError("the oracle's starting gain is not mean-square stabilizing")
         if oracle.sampled and (has_budget or not groups.allowed.all()):
-            self.dense = descend(oracle, start, everything, 0, _SAMPLED_DENSE_STEPS)
+            self.dense = descend_on_pattern(oracle, start, everything, 0, _SAMPLED_DENSE_STEPS)
         else:
             self.dense = finish(oracle, start, everything)
         self.latest = self.dense.evaluation

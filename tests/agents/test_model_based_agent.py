@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from sparsegain.agents import ModelBasedAgent
+from sparsegain.errors import InputError, UnstableGainError
+from sparsegain.model_based import optimal_gain
+from support import finite_differences, kronecker_cost, random_system
+
+
+def test_predict_acts_with_the_last_design():
+    system = random_system(0)
+    agent, states = ModelBasedAgent(system), np.arange(8.0).reshape(2, 4)
+    assert np.allclose(agent.predict(states[0])[0], optimal_gain(system) @ states[0])
+    gain = agent.design(keep=2, effort=0).gain
+    actions, state = agent.predict(states, state=None, episode_start=None, deterministic=True)
+    assert state is None
+    assert np.allclose(actions, states @ gain.T)
+    with pytest.raises(InputError, match=r"observation has shape \(3,\)"):
+        agent.predict(np.ones(3))
+
+
+def test_gradient():
+    system, K = random_system(1), np.zeros((3, 4))
+    agent = ModelBasedAgent(system)
+    assert np.allclose(
+        agent.gradient(K), finite_differences(lambda K: kronecker_cost(system, K), K)
+    )
+    with pytest.raises(UnstableGainError):
+        agent.gradient(K + 10)
+
+
+def test_a_name_is_not_a_system():
+    with pytest.raises(InputError, match="load_system"):
+        ModelBasedAgent("karate")
