@@ -1,0 +1,176 @@
+"""``sparsegain benchmark speed``: the model-based solvers against SciPy and common baselines."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sparsegain.scripts.console import progress_bar
+from sparsegain.scripts.options import CommaList, Count, data_option, output_options
+from sparsegain.scripts.output import Output
+from sparsegain.scripts.report import Formatted, Report, Table
+
+if TYPE_CHECKING:
+    from sparsegain.scripts.benchmarks._measuring import Measurement, Work
+
+_PARTS = ("gradient", "sweep", "design", "pegase", "growth", "threads", "baselines")
+_LARGEST_KRONECKER, _LARGEST_SEMIDEFINITE = 100, 50
+
+
+@dataclass(frozen=True)
+class _Case:
+    part: str
+    name: str
+    prepare: Callable[[], Work]
+    target: float | None = None
+    threads: int | None = 1
+
+
+@click.command("speed")
+@click.option(
+    "--only",
+    type=CommaList(click.Choice(_PARTS)),
+    default=_PARTS,
+    metavar="PART[,...]",
+    help=f"Some of: {', '.join(_PARTS)}. All of them take about half an hour.",
+)
+@click.option(
+    "--sizes",
+    type=CommaList(Count(5)),
+    default="100,300,1000",
+    show_default=True,
+    help="States of the graphs for growth and threads. The last is the large gradient's.",
+)
+@click.option(
+    "--baseline-sizes",
+    type=CommaList(Count(5)),
+    default="10,25,50,100",
+    show_default=True,
+    help=f"States for the Kronecker solve (up to {_LARGEST_KRONECKER}) "
+    f"and the semidefinite program (up to {_LARGEST_SEMIDEFINITE}).",
+)
+@click.option(
+    "--seconds", type=click.FloatRange(0), default=6, help="How long to repeat each case.  [6]"
+)
+@data_option
+@output_options
+def command(
+    only: tuple[str, ...],
+    sizes: tuple[int, ...],
+    baseline_sizes: tuple[int, ...],
+    seconds: float,
+    data: Path | None,
+    output: Output,
+) -> None:
+    """Time, memory and BLAS share of gradients, sweeps and designs.
+
+    The unit of time is one scipy.linalg.solve_discrete_lyapunov call of the same size, on one
+    thread, in the same process. Without --data, paper-low stands in for the paper's system and
+    the power grids are left out.
+    """
+    from sparsegain.scripts.benchmarks._measuring import measure
+
+    folder = output.claim("benchmark-speed")
+    cases = [case for case in _cases(data, sorted(sizes), baseline_sizes) if case.part in only]
+    results = []
+    with progress_bar("Benchmarks", len(cases), "case") as bar:
+        for case in cases:
+            results.append((case, measure(case.prepare, seconds, case.threads)))
+            bar.update()
+
+    judged = [found.units <= case.target for case, found in results if case.target]
+    growth = _growth([found for case, found in results if case.part == "growth"], sorted(sizes))
+    notes = [] if data else ["Without --data: paper-low stands in, and the grids are left out."]
+    if "baselines" in only and not find_spec("cvxpy"):
+        notes.append('The semidefinite program is left out; it needs the extra "benchmark".')
+    if growth:
+        notes.append(
+            f"From {min(sizes)} to {max(sizes)} states, time grows as n^{growth['time']:.2f} "
+            f"and the memory that the work adds as n^{growth['memory']:.2f}."
+        )
+    rows = [
+        {"part": case.part, "name": case.name, "target": case.target, "units": found.units}
+        | asdict(found)
+        for case, found in results
+    ]
+    answer = f"{len(cases)} cases were timed; {sum(judged)} of {len(judged)} meet their target."
+    report = Report("Speed", answer, tables=_tables(results), notes=notes)
+    output.finish(folder, {"cases": rows, "growth_exponents": growth}, report)
+
+
+def _cases(data: Path | None, sizes: list[int], baseline_sizes: tuple[int, ...]) -> list[_Case]:
+    from sparsegain.scripts.benchmarks import _workloads as work
+
+    low: Path | str = data / "paper" / "network50_low_noise.npz" if data else "paper-low"
+    name, cases = Path(low).stem, []
+    for label, source, target in ((name, low, 8), (f"{sizes[-1]}-state graph", sizes[-1], 3)):
+        for at_optimum, gain in ((True, "the optimum"), (False, "K = 0")):
+            prepare = partial(work.gradient, source, at_optimum)
+            cases.append(_Case("gradient", f"Gradient, {label}, {gain}", prepare, target))
+    cases.append(_Case("sweep", f"l1 sweep, {name}", partial(work.sweep, low), 800))
+    cases.append(_Case("design", f"150 links, {name}", partial(work.design, low, 150), 3000))
+    grids = [("design", "case118", 1000), ("design", "case300", 1000)]
+    for part, grid, target in [*grids, ("pegase", "case1354pegase", 200)]:
+        if data:
+            prepare = partial(work.design, data / "networks" / f"{grid}.m", None)
+            cases.append(_Case(part, f"5% loss, {grid}", prepare, target))
+    for n in sizes:
+        cases.append(_Case("growth", f"Gradient, {n} states", partial(work.gradient, n, False)))
+    for n in sizes:
+        for threads, label in ((1, "one thread"), (None, "all cores")):
+            prepare = partial(work.gradient, n, False)
+            cases.append(_Case("threads", f"Gradient, {n} states, {label}", prepare, None, threads))
+    for n in baseline_sizes:
+        if n <= _LARGEST_KRONECKER:
+            prepare = partial(work.against_kronecker, n)
+            cases.append(_Case("baselines", f"Kronecker solve, {n} states", prepare))
+        if n <= _LARGEST_SEMIDEFINITE and find_spec("cvxpy"):
+            prepare = partial(work.against_semidefinite, n)
+            cases.append(_Case("baselines", f"Semidefinite program, {n} states", prepare))
+    return cases
+
+
+def _growth(found: list[Measurement], sizes: list[int]) -> dict[str, float]:
+    if len(found) < 2:
+        return {}
+    first, last, span = found[0], found[-1], math.log(sizes[-1] / sizes[0])
+    return {
+        "time": math.log(last.seconds / first.seconds) / span,
+        "memory": math.log(max(last.added_memory, 1) / max(first.added_memory, 1)) / span,
+    }
+
+
+def _tables(results: list[tuple[_Case, Measurement]]) -> list[Table]:
+    own: list[list[Any]] = []
+    threads: list[list[Any]] = []
+    baselines: list[list[Any]] = []
+    for case, found in results:
+        seconds = _short(found.seconds)
+        if case.part == "baselines":
+            theirs, ratio = _short(found.unit_seconds), _short(1 / found.units)
+            baselines.append([case.name, theirs, seconds, ratio, found.result])
+        elif case.part == "threads":
+            threads.append([case.name, seconds])
+        else:
+            share = None if found.blas_share is None else Formatted(f"{found.blas_share:.0%}")
+            memory = [round(size / 1e6) for size in (found.peak_memory, found.added_memory)]
+            units = _short(found.units)
+            own.append([case.name, units, case.target, seconds, *memory, share, found.result])
+    headers = {
+        "One thread": ["Work", "Units", "Target", "Seconds", "Peak MB", "Added", "BLAS", "Result"],
+        "Threads": ["Work", "Seconds"],
+        "Baselines": ["Baseline", "Its seconds", "Ours", "Times faster", "Check"],
+    }
+    pairs = zip(headers.items(), (own, threads, baselines), strict=True)
+    return [Table(title, header, rows, on_terminal=True) for (title, header), rows in pairs if rows]
+
+
+def _short(number: float) -> Formatted:
+    return Formatted(f"{number:,.0f}" if number >= 100 else f"{number:.3g}")
