@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,7 +22,7 @@ from sparsegain.errors import (
 )
 from sparsegain.optimizers import METHODS, FixedSteps, History, Run, minimize
 from sparsegain.optimizers.gamma_range import gamma_range
-from sparsegain.optimizers.problem import LOOSEST, Problem
+from sparsegain.optimizers.problem import Problem
 from sparsegain.optimizers.proximal import Proximal
 from sparsegain.optimizers.regularized import EXACT_ZEROS
 from sparsegain.optimizers.warm_starts import predicted_start, sparse_start
@@ -176,7 +176,7 @@ def sweep(
 
     try:
         began = time.perf_counter()
-        pending = pending or list(_own_gammas(oracle, penalty, count))
+        pending = pending or gamma_range(oracle, penalty, count)
         pending.sort(reverse=direction == "down")
         least = min((gamma for gamma in pending if gamma > 0), default=1.0)
         origin: ArrayLike | Evaluation | None = start
@@ -223,12 +223,6 @@ def _as_gammas(gammas: ArrayLike) -> list[float]:
     if values.size == 0:
         raise InputError("gammas is empty; give one or more, or None to have them chosen")
     return [as_number("gamma", value) for value in values]
-
-
-def _own_gammas(oracle: Oracle, regularizer: Regularizer, count: int) -> Sequence[float]:
-    dense = Problem(oracle, regularizer, 0.0).first(None).evaluation
-    zero = oracle.evaluate(np.zeros(oracle.shape), tolerance=LOOSEST) if dense.gain.any() else dense
-    return gamma_range(regularizer, dense, zero, count)
 
 
 def _scheduled(fixed_steps: FixedSteps | None, growth: float) -> FixedSteps | None:

@@ -13,7 +13,7 @@ from sparsegain.optimizers.run import Run
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.regularizers import Regularizer
 
-_OVERSHOOT = 4.0
+_STAGE = 4.0
 _FURTHEST = 2.0
 
 
@@ -22,14 +22,12 @@ def sparse_start(oracle: Oracle, regularizer: Regularizer, gamma: float) -> Eval
     zero = oracle.evaluate(np.zeros(oracle.shape), tolerance=LOOSEST)
     if zero.stable:
         return zero
-    heavy = _OVERSHOOT * gamma
-    if oracle.sampled:
-        return minimize(oracle, regularizer, heavy).evaluation
-    start = None
-    # In stages: one leap would end on the edge of stability, far from the minimum.
-    for stage in heavy / _OVERSHOOT ** np.arange(4.0, -1, -1):
-        start = minimize(oracle, regularizer, stage, start=start, tolerance=0.03).evaluation
-    return start
+    # In stages, since one leap tends to end in a poor local minimum. Samples are too dear for that.
+    stages = gamma * _STAGE ** np.arange(1 if oracle.sampled else -3, 2)
+    reached = Problem(oracle, regularizer, gamma).first(None).evaluation
+    for stage in stages:
+        reached = minimize(oracle, regularizer, stage, start=reached, tolerance=0.03).evaluation
+    return reached
 
 
 def predicted_start(problem: Problem, path: Sequence[Run]) -> Evaluation:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,7 +60,7 @@ class WeightedSum(Regularizer):
         X = np.array(K, dtype=np.float64)
         if len(self._rest) > 1:
             return _dykstra(self._rest, _in_turn(self._first, X, step), step)
-        return _in_turn(self._first + self._rest, X, step)
+        return _in_turn([*self._first, *self._rest], X, step)
 
     def huber(self, K: Array, phi: float) -> float:
         return sum(weight * term.huber(K, phi) for weight, term in self._terms)
@@ -90,13 +90,13 @@ class SparseGroupLasso(WeightedSum):
         super().__init__([L1(), GroupLasso(groups)], [1 - mu, mu])
 
 
-def _in_turn(terms: list[_Term], X: Array, step: float | Array) -> Array:
+def _in_turn(terms: Sequence[_Term], X: Array, step: float | Array) -> Array:
     for weight, term in terms:
         X = term.prox(X, weight * step)
     return X
 
 
-def _dykstra(terms: list[_Term], K: Array, step: float | Array) -> Array:
+def _dykstra(terms: Sequence[_Term], K: Array, step: float | Array) -> Array:
     """The prox of a sum, by Dykstra's algorithm: each term in turn revises its pull on K."""
     X, scale = K, np.abs(K).max()
     pulls = [np.zeros_like(K) for _ in terms]

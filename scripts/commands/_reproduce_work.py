@@ -68,7 +68,8 @@ def perform(task: Task) -> Sweep | Baselines:
 
 
 def gather(tasks: Sequence[Task], outcomes: Sequence[Sweep | Baselines]) -> list[Result]:
-    results, sweeps = [], {}
+    results: list[Result] = []
+    sweeps: dict[str, Sweep] = {}
     for task, outcome in zip(tasks, outcomes, strict=True):
         if isinstance(outcome, Baselines):
             results.append(Result(task.study, sweeps, outcome))

@@ -33,13 +33,13 @@ def plot_cost_against_sparsity(
         pairs = np.array([(1 - point.count / total, point.cost) for point in points]).reshape(-1, 2)
         return pairs[pairs[:, 0] >= left - 0.1].T
 
-    ax.plot(*placed(frontier), color=INK, lw=1.6, label="design")
+    ax.plot(*placed(frontier), color=INK, lw=1.6, label="Frontier of design")
     places, costs = placed(thresholded)
     plot_thresholding(places, costs, ax)
     ax.set(xlabel="Sparsity", ylabel="Cost", yscale="log", xlim=(left, 1.01))
     ax.set_ylim(0.9 * ax.dataLim.ymin, top)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     ax.yaxis.set_major_formatter("{x:,g}")
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.legend(loc="upper left", fontsize=8, borderaxespad=1.5)
@@ -69,9 +69,11 @@ def _plot_methods(
     sweeps: Mapping[str, Sweep], published: Sequence[PublishedRun], x: str, y: str, ax: Axes
 ) -> None:
     """Ours as lines with small solid marks, and theirs as larger hollow ones."""
-    for (method, sweep), colour, marker in zip(sweeps.items(), PALETTE, MARKERS, strict=False):
+    for index, (method, sweep) in enumerate(sweeps.items()):
+        # Each line is thinner than the last, since they often coincide.
+        colour, marker, width, name = PALETTE[index], MARKERS[index], 3 / 2**index, method.title()
         ours = [(getattr(point, x), getattr(point, y)) for point in sweep]
-        ax.plot(*zip(*ours, strict=True), color=colour, marker=marker, ms=3, lw=1.2, label=method)
+        ax.plot(*zip(*ours, strict=True), color=colour, marker=marker, ms=3, lw=width, label=name)
         theirs = [(getattr(run, x), getattr(run, y)) for run in published if run.method == method]
         if theirs:
             ax.plot(
@@ -80,5 +82,5 @@ def _plot_methods(
                 color=colour,
                 markerfacecolor="none",
                 markeredgewidth=0.8,
-                label=f"{method}, published",
+                label=f"{name}, published",
             )
