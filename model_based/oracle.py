@@ -84,8 +84,10 @@ class ExactOracle:
         # A trial gain far outside the stable set overflows, which only means an infinite cost.
         with blas_threads(self.system.states), np.errstate(all="ignore"):
             solver = LyapunovSolver.of(model.closed_loop(K))
-            backward = solver and solver.solve(model.stage_weight(K), tolerance, self._P)
-            if solver is None or backward is None or (verdict := backward.verdict()) is False:
+            if solver is None:
+                return None
+            backward = solver.solve(model.stage_weight(K), tolerance, self._P)
+            if backward is None or (verdict := backward.verdict()) is False:
                 return None
             forward = solver.transposed().solve(model.initial_covariance, tolerance, self._Sigma)
             if forward is None:

@@ -30,7 +30,7 @@ def solve_riccati(model: Balanced) -> tuple[Array, Array]:
     tolerance, last_excess, first_size, linear_steps = 1e-3, np.inf, 0.0, 0
     for _ in range(_POLICY_STEPS):
         solver = LyapunovSolver.of(model.closed_loop(K))
-        solution = solver and solver.solve(model.stage_weight(K), tolerance, P)
+        solution = solver.solve(model.stage_weight(K), tolerance, P) if solver else None
         if solver is None or solution is None:
             break
         P = solution.X
@@ -138,7 +138,7 @@ def _shrink_radius(plain: Balanced, K: Array) -> tuple[Array, bool]:
         if not rate - radius > 1e-8 * radius:
             break
         solver = LyapunovSolver.of(plain.closed_loop(K).divided(rate))
-        solution = solver and solver.solve(plain.stage_weight(K), 1e-8)
+        solution = solver.solve(plain.stage_weight(K), 1e-8) if solver else None
         if solution is None:
             break
         better = _greedy(plain, solution.X / rate)[0]

@@ -34,7 +34,7 @@ def loop_radius(loop: ClosedLoop) -> float:
     if not np.isfinite(np.vdot(loop.F, loop.F)):
         return math.inf
     base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
-    identity = np.eye(len(loop.F))
+    identity: Array = np.eye(len(loop.F))
     gap = loop.noise_strength()
     if not 0 < gap < math.inf:
         return base + gap

@@ -77,7 +77,7 @@ class Candidate:
         """Like ``without``, but by degrees, which finds stable gains that one step jumps over."""
         kept = self._switched(dropped, False)
         evaluation = confine(self.oracle, self.evaluation, self.groups.pattern(kept), tries=8)
-        return evaluation and self._with(evaluation, kept)
+        return self._with(evaluation, kept) if evaluation else None
 
     def including(self, added: Indices) -> Candidate:
         """With these groups free to move. The gain is unchanged until it is settled."""

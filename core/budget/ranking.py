@@ -139,7 +139,7 @@ def _eliminate(
         if width == 1:
             solved = grouped / (np.abs(blocks) + ridge)
         else:
-            solved = np.linalg.solve(blocks + ridge, grouped)
+            solved = np.linalg.solve(blocks + ridge, grouped).astype(float, copy=False)
         scores = np.abs(np.einsum("gwc,gwc->g", grouped, solved)) / 2
         keys = sign * scores * bias[names]
         keys[chosen[:step]] = np.inf
