@@ -19,7 +19,7 @@ Operator: TypeAlias = Callable[[Array], Array]
 
 _BASIS_NUMBERS = 6_000_000
 _SHORTEST_BASIS = 20
-_PERRON_RESTARTS = 30
+_PERRON_RESTARTS = 12
 
 
 class _Arnoldi:
@@ -31,7 +31,7 @@ class _Arnoldi:
         self.basis = np.empty((self.length + 1, n * n), dtype=start.dtype)
         self.matrices = self.basis.reshape(-1, n, n)
         self.matrices[0] = start / np.linalg.norm(start)
-        self.hessenberg = np.zeros((self.length + 1, self.length))
+        self.hessenberg = np.zeros((self.length + 1, self.length), order="F")
         self.rounding = 4 * float(np.finfo(start.dtype).eps)
 
     def extend(self, j: int) -> float:
@@ -68,7 +68,7 @@ def gmres_cycle(T: Operator, C: Array, reduction: float, length: int) -> Array:
         new = process.extend(j)
         if not new:
             break
-        null[j + 1] = entry = float(null[j] - null @ process.hessenberg[:, j]) / new
+        null[j + 1] = entry = float(null[j] - null.dot(process.hessenberg[:, j])) / new
         squares += entry * entry
         if not squares * reduction**2 < 1:
             break
@@ -84,6 +84,7 @@ def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Arr
 
     For such a map that is the rightmost eigenvalue, which tells it from others of equal modulus.
     """
+    root = math.inf
     for _ in range(_PERRON_RESTARTS):
         process = _Arnoldi(lambda X: symmetrized(T(X)), start, 60)
         for j in range(process.length):
@@ -94,8 +95,10 @@ def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Arr
                 return math.inf, start
             values, vectors = np.linalg.eig(process.hessenberg[: j + 1, : j + 1])
             best = values.real.argmax()
-            root = float(values[best].real)
-            settled = new * abs(vectors[-1, best]) <= tolerance * abs(root)
+            root, last = float(values[best].real), root
+            # Far from a normal map a small residual is not enough: the root must stand still too.
+            error = max(new * abs(vectors[-1, best]), abs(root - last) / 10) if new else 0.0
+            settled = error <= tolerance * abs(root)
             if settled:
                 break
         start = process.combine(vectors[:, best].real)

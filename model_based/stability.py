@@ -19,13 +19,12 @@ from sparsegain.model_based.krylov import perron_pair
 _ACCURACY = 1e-9
 _MOST_STEPS = 80
 _LARGE = 200
-_ROUGHEST = 3e-2
 
 
 def loop_margin(loop: ClosedLoop) -> float:
     """The factor on all variances at which the loop stops being mean-square stable."""
     # A large network has many almost equal noise gains, which take long to tell apart.
-    gain, _ = _noise_gain(loop, np.eye(len(loop.F)), 1e-4 if len(loop.F) >= _LARGE else 1e-8)
+    gain, _ = _noise_gain(loop, np.eye(len(loop.F)), 1e-4 if len(loop.F) >= _LARGE else 1e-9)
     return 1 / gain if gain else math.inf
 
 
@@ -34,37 +33,51 @@ def loop_radius(loop: ClosedLoop) -> float:
     if not np.isfinite(np.vdot(loop.F, loop.F)):
         return math.inf
     base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
-    identity: Array = np.eye(len(loop.F))
-    gap = loop.noise_strength()
-    if not 0 < gap < math.inf:
-        return base + gap
-    least = _ACCURACY * (base + 1e-3 * gap)
-    # A safeguarded secant search on log g against log(r − base), which is close to a line.
+    strength = loop.noise_strength()
+    if not 0 < strength < math.inf:
+        return base + strength
+    # Rough noise gains save most of the work on a large network, but can mislead the search.
+    if len(loop.F) >= _LARGE:
+        gap, consistent = _find_gap(loop, base, strength, 3e-2)
+        if consistent:
+            return base + gap
+    return base + _find_gap(loop, base, strength, 1e-9)[0]
+
+
+def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tuple[float, bool]:
+    """The r − base at which g(r) = 1, and whether g really came to 1 there.
+
+    This is a safeguarded secant search on log g against log(r − base), which is close to a line.
+    """
+    n = len(loop.F)
+    mode: Array = np.eye(n)
+    least = _ACCURACY * (base + 1e-6 * min(gap, 1))
     gap, low, high = max(gap, least), 0.0, math.inf
-    mode, tolerance, slope = identity, _ROUGHEST, -1.0
+    tolerance, slope = roughest, -1.0
     previous: tuple[float, float] | None = None
     for step in range(_MOST_STEPS):
         # Some of the identity stays in the start, as another mode may lead at this rate.
-        start = mode + min(1e-2, 1e3 * tolerance) * identity / len(identity) ** 0.5
+        start = mode + 1e-2 / n**0.5 * np.eye(n)
         gain, mode = _noise_gain(loop.divided(base + gap), start, tolerance)
         if gain == 0 or (gain < 1 and gap <= least):
-            return base
-        excess = min(math.log(gain), 5.0)
+            return 0.0, not low
+        excess = min(math.log(gain), 10.0)
         if excess > 10 * tolerance:
             low = gap
         elif excess < -10 * tolerance:
             high = gap
         if previous and abs(excess - previous[1]) > 10 * tolerance and gap != previous[0]:
-            slope = min(max((excess - previous[1]) / math.log(gap / previous[0]), -2), -1e-3)
+            slope = min(max((excess - previous[1]) / math.log(gap / previous[0]), -50), -1e-3)
         previous = gap, excess
         following = max(gap * math.exp(np.clip(-excess / slope, -7, 7)), least)
         if not low < following < high:
             following = math.sqrt(max(low, least) * high) if high < math.inf else 4 * low
-        needed = min(1e-5, max(_ACCURACY * (base + gap) / gap * abs(slope), 1e-13))
-        if tolerance <= 2 * needed and abs(following - gap) <= 10 * _ACCURACY * (base + gap):
-            return base + following
-        gap, tolerance = following, max(needed, min(_ROUGHEST * 0.8**step, 1e-2 * excess**2))
-    return base + gap
+        accuracy = _ACCURACY * (base + gap)
+        needed = min(roughest, 1e-5, max(accuracy / gap * -slope, 1e-12))
+        if tolerance <= 2 * needed and abs(following - gap) <= 10 * accuracy:
+            return following, abs(excess) * gap <= 1e3 * accuracy
+        gap, tolerance = following, max(needed, min(roughest * 0.8**step, 1e-2 * excess**2))
+    return gap, False
 
 
 def _noise_gain(loop: ClosedLoop, start: Array, tolerance: float) -> tuple[float, Array]:

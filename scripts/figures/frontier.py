@@ -35,7 +35,11 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
     fewest, most = min(*counts, chosen.count), max(*counts, chosen.count)
     if most > 10 * max(fewest, 3):
         # A count of zero has no place on a plain logarithmic axis.
-        ax.set_xscale("log" if fewest else "symlog")
+        if fewest:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=1, linscale=0.4)
+            ax.set_xlim(-0.4, 1.5 * most)
         if 0 < most <= 300 * fewest:
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_minor_formatter(NullFormatter())
