@@ -91,6 +91,7 @@ class Method(ABC):
         return None
 
     def next_step(self, old: Iterate, new: Iterate, step: float) -> float:
+        """The step to try next, after ``step`` led from ``old`` to ``new``."""
         D = new.gain - old.gain
         met = np.vdot(D, self.slope(new) - self.slope(old))
         if met <= 0:

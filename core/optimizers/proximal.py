@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import islice
 
+import numpy as np
+
 from sparsegain.arrays import Array
 from sparsegain.optimizers.method import Method
 from sparsegain.optimizers.problem import Iterate
@@ -32,6 +34,16 @@ class Proximal(Method):
 
     def fixed_step(self, point: Iterate, step: float) -> Array:
         return self._update(point, step)
+
+    def next_step(self, old: Iterate, new: Iterate, step: float) -> float:
+        """The shorter Barzilai–Borwein step where the two disagree, since it is refused less."""
+        long = super().next_step(old, new, step)
+        moved = new.gain - old.gain
+        turned = (new.gradient - old.gradient) * (moved != 0)
+        if (met := np.vdot(moved, turned)) <= 0:
+            return long
+        short = float(met / np.vdot(turned, turned / new.curvature))
+        return short if short < 0.8 * long else long
 
     def _update(self, point: Iterate, steps: float | Array) -> Array:
         return self.problem.prox(point.gain - steps * point.gradient, steps)

@@ -159,7 +159,7 @@ def _charts(results: dict[tuple[str, str], Result], minima: Sequence[float]) -> 
         )
         charts.append(Chart(file, f"Cost against sparsity: {study.name}", caption, draw))
     rows = results["low", "row-group"]
-    caption = "Each γ starts from the one before."
+    caption = "Each γ starts from the one before. Subgradients stop at a looser tolerance."
     if rows.study.published:
         caption += " The published times are from the authors' machine."
     draw_time = partial(plot_time, rows.sweeps, rows.study.published)
