@@ -154,8 +154,11 @@ class System:
     def replace(self, **changes: Any) -> System:
         """A checked copy with some of the constructor's arguments changed."""
         arguments = dict(vars(self))
-        arguments["A_noise"] = arguments.pop("state_noise")
-        arguments["B_noise"] = arguments.pop("input_noise")
+        for matrix, field in (("A", "state_noise"), ("B", "input_noise")):
+            old = arguments[f"{matrix}_noise"] = arguments.pop(field)
+            new = changes.get(f"{matrix}_noise")
+            if len(old) and new is not None and not isinstance(new, Noise):
+                arguments[f"{matrix}_variance"] = old.variance
         return System(**arguments | changes)
 
     def save(self, path: str | os.PathLike[str]) -> None:

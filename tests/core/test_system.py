@@ -76,6 +76,8 @@ def test_replace_changes_only_what_is_named():
     assert np.array_equal(changed.A_variance, 2 * system.A_variance)
     assert np.array_equal(changed.A_noise, system.A_noise)
     assert np.array_equal(changed.N, system.N)
+    assert np.array_equal(system.replace(A_noise=-system.A_noise).A_variance, system.A_variance)
+    assert len(system.replace(B_noise=None).B_variance) == 0
 
 
 def test_links_join_nodes_where_a_node_has_several_states():
