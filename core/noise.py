@@ -71,7 +71,7 @@ class Noise(ABC):
         return new
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_weighted"}
+        return {name: value for name, value in vars(self).items() if name != "_stacks"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -103,11 +103,15 @@ class DenseNoise(Noise):
         return np.einsum("kij,kij->k", self._directions, self._directions)
 
     def adjoint(self, P: Array) -> Array:
-        return self._weighted.dot((P @ self._directions).reshape(-1, self.shape[1]))
+        beside, weighted = self._stacks
+        return weighted.dot(P.dot(beside).reshape(-1, self.shape[1]))
 
     @cached_property
-    def _weighted(self) -> Array:
-        return (self.variance[:, None, None] * self._directions).reshape(-1, self.shape[1]).T
+    def _stacks(self) -> tuple[Array, Array]:
+        """The directions laid out so that the whole sum takes two matrix products."""
+        beside = self._directions.transpose(1, 0, 2).copy()
+        weighted = (self.variance[:, None] * beside).reshape(-1, self.shape[1]).T.copy()
+        return beside.reshape(self.shape[0], -1), weighted
 
     def act(self, draws: Array, vectors: Array) -> Array:
         images = vectors @ self._directions.reshape(-1, self.shape[1]).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -37,6 +38,7 @@ class ClosedLoop:
             total += noise.adjoint(X)
         return total
 
+    @cached_property
     def fused(self) -> Callable[[Array], Array]:
         """L in the fewest calls: F joins dense noise as one more direction, of variance 1."""
         mean = DenseNoise(self.F[None], 1).astype(self.F.dtype)

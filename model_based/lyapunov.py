@@ -88,12 +88,12 @@ class LyapunovSolver:
             floor = 4 * _EPSILON * float(np.linalg.norm(best.X))
             if size <= max(tolerance * scale, floor):
                 return best
-            reduction = max(0.8 * tolerance * scale / size, _SINGLE_REDUCTION if single else 1e-14)
+            reduction = max(0.9 * tolerance * scale / size, _SINGLE_REDUCTION if single else 1e-14)
             worker = self._in_single_precision if single else self
             step = worker._correction(best.residual / size, reduction, length)
             trial = self._checked(best.X + size * symmetrized(step), C)
             trial_size = float(np.linalg.norm(trial.residual))
-            slow = not trial_size < max(0.1, 1.2 * reduction) * size
+            slow = not trial_size < max(0.1, 1.1 * reduction) * size
             stuck = not trial_size < 0.9 * size
             if trial_size < size:
                 best, size = trial, trial_size
@@ -132,7 +132,7 @@ class LyapunovSolver:
             return smith_sum(self.powers[:-1], Y).astype(float, copy=False)
         # A bare step of the loop costs no more than orthogonalizing it, so take two at a time:
         # (1 − L²) Z = C gives X = (1 + L) Z.
-        L = self.loop.fused()
+        L = self.loop.fused
         Z = gmres_cycle(lambda Z: L(L(Z)), C, reduction, length)
         return (Z + L(Z)).astype(float)
 

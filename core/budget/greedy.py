@@ -29,7 +29,7 @@ def grow(start: Candidate, keep: int) -> Iterator[Candidate]:
     """Ever denser candidates, up to ``keep`` groups, the most useful first."""
     current = start
     while current.count < keep:
-        size = min(keep - current.count, max(1, current.count // 4, keep // 200))
+        size = min(keep - current.count, max(1, current.count // 4))
         added = current.ranker().to_add(size).groups
         if not len(added):
             return

@@ -29,6 +29,7 @@ from sparsegain.threads import blas_threads
 from sparsegain.wiring import Wiring
 
 _SAMPLED_DENSE_STEPS = 20
+_LARGE = 400
 
 
 def meet_budget(
@@ -220,6 +221,8 @@ class _Search:
 
         Pruning underrates the last link that holds down a slow mode, which growing picks first.
         """
+        if self.oracle.shape[1] > _LARGE and keep > self.oracle.shape[1] / 4:
+            return pruned  # so many links leave no slow mode out, and growing them would take long
         none = self.oracle.evaluate(np.zeros(self.oracle.shape), tolerance=ROUGH)
         current = self._candidate(none) if none.stable else pruned
         self._record(current)
