@@ -97,8 +97,9 @@ class Experience:
         if as_number("share", share, positive=True) > 1:
             raise InputError(f"share must be at most 1, but is {share:g}")
         sampler, guard = self._source, self.judge.learner
-        if self.asked != ZEROTH_ORDER or isinstance(sampler, Transitions):
+        if self.asked != ZEROTH_ORDER:
             return guard.oracle
+        assert isinstance(sampler, Sampler) and isinstance(guard, Identified)
         setting = Setting(sampler, guard, self._exploration.plan, self._points)
         first = None if start is None else as_matrix("agent.gain", start, self.shape)
         self._sampled = ZerothOrderOracle(setting, int(share * sampler.left), samples, first)

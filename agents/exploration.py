@@ -18,7 +18,7 @@ from sparsegain.limits import require_memory
 _STRENGTHS = (0.3, 3.0)
 # Errors matter most near good gains, so this share of the episodes explores around a rough one.
 _GUIDED = 2 / 3
-_PILOT_ROUNDS = 5
+_PILOT_ROUNDS = 12
 _PILOT_SHARE = 0.04
 
 

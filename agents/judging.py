@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegain.agents.estimators.intervals import CONFIDENCE, Assessment
+from sparsegain.agents.estimators.intervals import CONFIDENCE, Assessment, Interval
 from sparsegain.agents.estimators.selection import Fitted
 from sparsegain.arrays import Array
 from sparsegain.errors import NotEnoughDataError, NotStabilizableError, UnstableGainError
@@ -81,7 +81,9 @@ class Judge:
     ) -> Estimate:
         costs, radii = found.cost_interval, found.radius_interval
         doubts = []
-        if math.isinf(costs.high):
+        if self.learner.fit.curved:
+            costs = radii = Interval(0.0, math.inf)
+        elif math.isinf(costs.high):
             doubts.append(self._stability_doubt(found))
         elif costs.high > (1 + _WIDE) * found.cost:
             needed = self.steps_to_shrink((1 - found.cost / costs.high) / 0.1)

@@ -234,18 +234,19 @@ class ModelFreeAgent(Agent):
         _warn(text for point in judged if point.estimate for text in point.estimate.warnings)
         return replace(found, points=tuple(judged))
 
-    def gradient(self, K: ArrayLike, *, share: float = 1.0) -> Array:
-        """An estimate of ∇J(K), with a warning if it is mostly error."""
+    def gradient(self, K: ArrayLike, *, share: float = 1.0, check: bool = True) -> Array:
+        """An estimate of ∇J(K), with warnings if it is in doubt.
+
+        Without ``check`` there are none, which saves the fits to half-samples.
+        """
         experience = self._experience
         gain = as_matrix("the gain K", K, experience.shape)
         oracle = experience.oracle(share, 1, None)
         evaluation, judge = oracle.evaluate(gain), experience.judge
         if not evaluation.stable:
             raise judge.no_gradient(gain, experience.estimator)
-        doubts = list(experience.warnings)
-        if not oracle.sampled:
-            doubts += judge.gradient_doubts(gain)
-        _warn(doubts)
+        if check:
+            _warn([*experience.warnings, *([] if oracle.sampled else judge.gradient_doubts(gain))])
         return evaluation.gradient
 
     def _judged(self, design: Design) -> Design:

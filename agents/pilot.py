@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
+from sparsegain.agents.estimators.quadratic import pseudo_inverse
 from sparsegain.agents.estimators.whitening import typical_sizes
 from sparsegain.agents.transitions import Transitions
 from sparsegain.arrays import Array
 
 _HORIZON = 4
-_MOST_GROWTH = 1e3
+_LEAP, _MOST_GROWTH = 30.0, 1e3
 # An input that moves nothing is still not driven past this multiple of the states' cost.
 _MOST_COST = 1e3
 
@@ -63,20 +64,28 @@ def next_plan(data: Transitions, plan: Plan, reach: Array) -> Plan:
     size = np.linalg.norm(z / scale, axis=1, keepdims=True)
     size += 0.1 * np.median(size) or 1.0
     z = z / scale / size
-    theta = np.linalg.lstsq(z, data.next_states / size, rcond=1e-6)[0].T / scale
-    A, B = theta[:, :n], theta[:, n:]
+    inverse, following = pseudo_inverse(z.T @ z), data.next_states / size
+    slopes = inverse @ z.T @ following
+    variances = np.sum((following - z @ slopes) ** 2, axis=0) / (len(z) - n - m)
+    heard = np.mean(slopes[n:] ** 2 / (variances + 1e-300), axis=1) > 4 * inverse.diagonal()[n:]
+    A, B = np.split(slopes.T / scale, [n], axis=1)
     states = _state_sizes(data, A)
     effect = np.linalg.norm(B / states[:, None], axis=0) * max(1, m / n) ** 0.5
     actions = 1 / np.maximum(effect, 1 / (_MOST_GROWTH * plan.actions))
     prices = _prices(z, -data.rewards / size[:, 0] ** 2) / scale**2
-    allowed = _MOST_COST * (prices[:n] @ states**2)
-    if allowed > 0:
-        actions = 1 / np.maximum(1 / actions, np.sqrt(prices[n:] / allowed))
+    usual = prices[:n] @ (_rms(data.initial_states) if data.initial_states.any() else states) ** 2
+    # An input that shows in neither the states nor the rewards may be too weak by any factor.
+    unnoticed = ~heard & (prices[n:] * plan.actions**2 <= usual / _MOST_COST)
+    actions = np.where(unnoticed, np.maximum(actions, _LEAP * plan.actions), actions)
+    if usual > 0:
+        actions = 1 / np.maximum(1 / actions, np.sqrt(prices[n:] / usual / _MOST_COST))
     # Past half the bound, most actions would be clipped to the same few corners.
     actions = np.minimum(actions, np.where(reach > 0, reach / 2, np.inf))
-    guide = _short_sighted_gain(A * states / states[:, None], B * actions / states[:, None])
+    # Actions count as cheap, which keeps the guided states from outgrowing the action space.
+    cheap = 4 * actions
+    guide = _short_sighted_gain(A * states / states[:, None], B * cheap / states[:, None])
     horizon = _horizon(data.initial_states, m)
-    return Plan(states, actions, guide * actions[:, None] / states, horizon, informed=True)
+    return Plan(states, actions, guide * cheap[:, None] / states, horizon, informed=True)
 
 
 def _state_sizes(data: Transitions, A: Array) -> Array:

@@ -12,6 +12,7 @@ from sparsegain.agents.estimators.learner import Learner, Misfit
 from sparsegain.agents.estimators.noise_factors import (
     Factors,
     find_factors,
+    is_complete,
     leftovers,
     most_directions,
     refine,
@@ -29,8 +30,6 @@ from sparsegain.noise import DenseNoise, Noise, RankOneNoise
 from sparsegain.oracle import Evaluation
 from sparsegain.system import System
 
-# Beside a few dense directions, this share of the noise is worth a model of its own.
-_WORTH_MODELLING = 0.005
 # A model of the exact form is doubted only once the data is this many standard errors from it.
 _REFUTED = 3.0
 
@@ -113,7 +112,7 @@ class Identified(Learner):
         one = 1 / np.sqrt(self.fit.level)
         z = self.fit.data.joint(slice(None)) @ self.fit.joint.forward
         z *= one[:, None]
-        return QuadraticRegression(z, one, iterations=12)
+        return QuadraticRegression(z, one, exact=False)
 
     def _known_noise(self, data: Scaled, directions: tuple[Noise, Noise]) -> NoiseModel:
         fit = self.fit
@@ -132,7 +131,7 @@ class Identified(Learner):
 
     def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
         factors = find_factors(data, rng)
-        if factors is not None and factors.unexplained < _WORTH_MODELLING:
+        if factors is not None and is_complete(data, factors):
             self._refit_noise = lambda half, _: refine(half, factors).model()
             return factors.model()
         self._coarse = True

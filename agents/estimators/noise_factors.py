@@ -82,6 +82,11 @@ def refine(data: Scaled, factors: Factors, *, fixed: bool = False) -> Factors:
     return factors
 
 
+def is_complete(data: Scaled, factors: Factors) -> bool:
+    """Whether what is left is next to nothing, or cannot be told from additive noise."""
+    return factors.unexplained < 0.005 + 0.1 * factors.leftover[2] * np.mean(data.one**2)
+
+
 def leftovers(data: Scaled, factors: Factors) -> Scaled:
     """The data with ε in place of the residuals."""
     parts = chunks(np.arange(len(data)), data.r.shape[1] * len(factors.model()))

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsegain.agents.estimators.noise_variances import NoiseModel, fit_variances
 from sparsegain.agents.estimators.regression import Scaled
-from sparsegain.agents.estimators.resampling import GROUPS, rows_in, spaced
+from sparsegain.agents.estimators.resampling import GROUPS, rows_in, spaced, t_statistic
 from sparsegain.arrays import Array, Indices
 from sparsegain.noise import Noise, RankOneNoise
 
@@ -18,6 +18,7 @@ _ITERATIONS = 600
 _BATCH = 512
 _RATE = 0.25
 _PARALLEL = 0.9
+_SIGNIFICANT = 2.5
 # A term must carry this share of an average term's noise on held-out rows.
 _NEGLIGIBLE = 0.05
 
@@ -26,10 +27,25 @@ def find_rank_one(data: Scaled, rng: np.random.Generator) -> NoiseModel:
     held_out = np.arange(GROUPS) % 4 == 0
     model = _descend(data, rows_in(~held_out, len(data)), rng)
     model = NoiseModel(_merged(model.state), _merged(model.input))
-    tested = fit_variances(data[spaced(rows_in(held_out, len(data)), 50_000)], model)
+    test = data[spaced(rows_in(held_out, len(data)), 50_000)]
+    if t_statistic(_agreement(test[spaced(np.arange(len(test)), 5000)], model)) < _SIGNIFICANT:
+        return NoiseModel.silent(data)
+    tested = fit_variances(test, model)
     least = _NEGLIGIBLE * (tested.state.variance.sum() + tested.input.variance.sum()) / len(model)
     kept = (_only(noise, noise.variance > least) for noise in (tested.state, tested.input))
     return fit_variances(data, NoiseModel(*kept))
+
+
+def _agreement(data: Scaled, model: NoiseModel) -> Array:
+    """For each row, a product with mean zero unless the terms predict something of rr'."""
+    constant = data.one**2 / np.linalg.norm(data.one**2)
+    products = np.zeros(len(data))
+    for noise, driver in ((model.state, data.x), (model.input, data.u)):
+        assert isinstance(noise, RankOneNoise)
+        drive, seen = (driver @ noise.right.T) ** 2, (data.r @ noise.left.T) ** 2
+        drive, seen = (part - np.outer(constant, constant @ part) for part in (drive, seen))
+        products += (drive * seen) @ noise.variance
+    return products
 
 
 def _descend(data: Scaled, training: Indices, rng: np.random.Generator) -> NoiseModel:

@@ -114,7 +114,10 @@ class Objective:
             weight[:n, n:], weight[n:, :n] = known.N, known.N.T
         units = np.outer(self._fit.scale, self._fit.scale)
         values, axes = np.linalg.eigh(weight * units)
-        if values[0] < -0.2 * values[-1] or values[-1] <= 0:
+        z = self._fit.data.joint(spaced(self._fit.rows, 1000))
+        z /= np.linalg.norm(z / self._fit.scale, axis=1, keepdims=True) + 1e-300
+        costs = np.vecdot(z @ weight, z)
+        if values[-1] <= 0 or np.quantile(costs, 0.05) < -0.2 * np.abs(costs).mean():
             raise InputError(
                 "the stage cost is negative for some states and actions; "
                 "rewards must be minus a nonnegative quadratic cost"

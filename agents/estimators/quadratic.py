@@ -5,13 +5,16 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sparsegain.agents.estimators.resampling import chunks
 from sparsegain.arrays import Array
 
-# Up to this many unknowns the normal equations are formed; past it, they are only applied.
+# The normal equations are formed up to this many unknowns …
 _DIRECT = 700
+# … and up to this many where conjugate gradients find them badly conditioned.
+_LAST_RESORT = 6000
 
 
 class Triangle:
@@ -32,6 +35,12 @@ class Triangle:
         matrices = np.empty((*vectors.shape[:-1], self.size, self.size))
         matrices[..., self._i, self._j] = matrices[..., self._j, self._i] = vectors / self._weight
         return matrices
+
+    def congruence(self, M: Array, source: Triangle) -> Array:
+        """The matrix that takes X, packed by ``source``, to the packed M X M'."""
+        first, second, k, j = M[self._i], M[self._j], source._i, source._j
+        products = first[:, k] * second[:, j] + first[:, j] * second[:, k]
+        return products * np.outer(self._weight, source._weight / 2)
 
     def squares(self, rows: Array) -> Array:
         """zz', packed, for each row z."""
@@ -55,12 +64,15 @@ class QuadraticRegression:
     """The regression on rows ``z``, which should be about white, and on the column ``one``.
 
     Both come divided by the square root of each row's scale, and the targets by that scale.
+    Unless it must be ``exact``, a large regression stops early, which acts as a ridge.
     """
 
-    def __init__(self, z: Array, one: Array, iterations: int = 400) -> None:
-        self._z, self._triangle, self._iterations = z, Triangle(z.shape[1]), iterations
+    def __init__(self, z: Array, one: Array, exact: bool = True) -> None:
+        self._z, self._triangle = z, Triangle(z.shape[1])
         self._constant = one**2 / (np.sqrt(np.mean(one**4)) or 1.0)
         self.unknowns = len(self._triangle) + 1
+        self._may_form = exact and self.unknowns <= _LAST_RESORT
+        self._iterations = (100 if self._may_form else 500) if exact else 10
 
     def fit(self, targets: Array) -> tuple[Array, Array]:
         """H, and the residuals."""
@@ -85,19 +97,23 @@ class QuadraticRegression:
         return np.append(self._triangle.pack(moment), self._constant @ targets)
 
     def _solve(self, right: Array) -> Array:
-        if self.unknowns <= _DIRECT:
-            return self._inverse @ right
-        normal = LinearOperator(
-            (self.unknowns,) * 2, lambda v: self._correlate(self._predict(v)), dtype=float
-        )
-        return cg(normal, right, rtol=1e-10, maxiter=self._iterations)[0]
+        if self.unknowns > _DIRECT:
+            normal = LinearOperator(
+                (self.unknowns,) * 2, lambda v: self._correlate(self._predict(v)), dtype=float
+            )
+            solution, unfinished = cg(normal, right, rtol=1e-10, maxiter=self._iterations)
+            if not (unfinished and self._may_form):
+                return solution
+        solution = cho_solve(self._factor, right)
+        # One refinement takes out the ridge, and the rounding of the normal equations.
+        return solution + cho_solve(self._factor, right - self._correlate(self._predict(solution)))
 
     @cached_property
-    def _inverse(self) -> Array:
+    def _factor(self) -> tuple[Array, bool]:
         gram = np.zeros((self.unknowns, self.unknowns))
-        for rows in chunks(np.arange(len(self._z)), self.unknowns):
-            features = np.column_stack(
-                [self._triangle.squares(self._z[rows]), self._constant[rows]]
-            )
+        for rows in chunks(np.arange(len(self._z)), min(self.unknowns, _DIRECT)):
+            squares = self._triangle.squares(self._z[rows])
+            features = np.column_stack([squares, self._constant[rows]])
             gram += features.T @ features
-        return pseudo_inverse(gram)
+        gram[np.diag_indices_from(gram)] += 1e-11 * (gram.diagonal().max() or 1.0)
+        return cho_factor(gram, overwrite_a=True)

@@ -7,6 +7,7 @@ transition by the fitted level of the two together, which takes away the heavy t
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import nnls
@@ -21,6 +22,8 @@ from sparsegain.errors import InputError
 # No step may seem quieter than this share of what its size suggests: that bounds its leverage.
 _LEVEL_FLOOR = 0.02
 _ROUNDING = 1e-12
+# Single precision, and directions too faint to fit, leave residuals of up to this relative variance.
+_SILENT = 1e-9
 # Under a linear model the curvature statistic has mean 1, and at worst one degree of freedom.
 _CURVED = 16.0
 
@@ -102,14 +105,15 @@ class Regression:
     def additive_share(self) -> float:
         return float(np.mean(self.additive / self.level))
 
-    @property
+    @cached_property
     def noiseless(self) -> bool:
         """Whether the residuals of a typical step are no more than rounding."""
         rows, unit = spaced(self.rows, 1000), self.scale[: self.data.shape[1]]
         left, whole = self.residuals(rows, self.theta) / unit, self.data.next_states[rows] / unit
-        return bool(np.mean(np.vecdot(left, left) <= _ROUNDING * np.vecdot(whole, whole)) > 0.98)
+        return bool(np.mean(np.vecdot(left, left) <= _SILENT * np.vecdot(whole, whole)) > 0.98)
 
-    def is_curved(self) -> bool:
+    @cached_property
+    def curved(self) -> bool:
         """Whether the residuals show an offset, or other slopes at large z than at small."""
         rows = spaced(self.rows, 100_000)
         one = 1 / np.sqrt(self.level[rows, None])
@@ -123,12 +127,15 @@ class Regression:
 
     def _fit_levels(self, some: Indices) -> None:
         data, n = self.data, self.data.shape[1]
-        sizes = np.ones((len(data), 5))
+        # A small system can afford a term for each entry of z.
+        entries = len(self.scale) if len(self.scale) <= min(16, len(data) / 200) else 0
+        sizes = np.ones((len(data), 5 + entries))
         for part in chunks(self.rows, len(self.scale)):
             sizes[part, 0] = self.joint.squared_norms(data.joint(part))
             sizes[part, 1] = self.states.squared_norms(data.states[part])
             sizes[part, 2] = self.actions.squared_norms(data.actions[part])
             sizes[part, 3] = np.mean((data.states[part] / self.scale[:n]) ** 2, axis=1)
+            sizes[part, 4:-1] = (data.joint(part) / self.scale)[:, :entries] ** 2
         self.size = sizes[:, 0].copy()
         self.level = self.size + 0.1 * np.median(self.size) + _ROUNDING
         for _ in range(3):
@@ -176,5 +183,10 @@ def without_false_endings(data: Transitions) -> Transitions:
         size = fit.joint.squared_norms(z) + np.median(fit.size)
         return fit.noise.squared_norms(part.next_states - z @ fit.theta.T) / size
 
-    usual = np.quantile(surprise(others), 0.99)
-    return others if np.median(surprise(endings)) > 4 * usual else data
+    wild = np.median(surprise(endings)) > 4 * np.quantile(surprise(others), 0.99)
+    # Zeros, or the next episode's start, do not move with the prediction as true states do.
+    z = endings.joint(slice(None))
+    predicted, seen = (x @ fit.states.forward for x in (z @ fit.theta.T, endings.next_states))
+    weights = 1 / (fit.joint.squared_norms(z) + np.median(fit.size))
+    unrelated = weights @ np.vecdot(predicted, seen - 0.7 * predicted) < 0
+    return others if wild or unrelated else data

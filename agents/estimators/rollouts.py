@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from sparsegain.agents.copies import Copies
 from sparsegain.arrays import Array
 
+# A tail is extrapolated no further than this ratio between thirds implies.
+_SLOWEST = 0.8
+
 
 @dataclass(frozen=True, eq=False)
 class Rollouts:
@@ -34,12 +37,33 @@ class Rollouts:
     unseeded: bool
 
 
+@dataclass(frozen=True)
+class Span:
+    """How stage costs add up: over ``steps``, under a discount, and on at the rate ``decay``."""
+
+    steps: int
+    decay: float
+    discount: float = 1.0
+
+    def weights(self, length: int) -> Array:
+        """The weight of each stage cost in an episode of this length, with the tail folded in.
+
+        If the last two thirds sum to C₁ and C₂, a geometric tail is C₂² / (C₁ − C₂). That is
+        linearized at C₂ / C₁ = q, so that it holds for differences of costs too.
+        """
+        weights, third = self.discount ** np.arange(length, dtype=float), length // 3
+        if third:
+            q = min(self.decay**third, _SLOWEST)
+            weights[-2 * third : -third] *= 1 - (q / (1 - q)) ** 2
+            weights[-third:] /= (1 - q) ** 2
+        return weights
+
+
 def roll_out(
     K: Array,
     sizes: Array,
     sides: tuple[int, ...],
-    horizon: int,
-    discount: float,
+    span: Span,
     copies: Copies,
     rng: np.random.Generator,
     rounds: int,
@@ -49,9 +73,7 @@ def roll_out(
     for _ in range(rounds):
         seed = int(rng.integers(2**31))
         signs = 2 * rng.integers(2, size=(copies.count, *K.shape), dtype=np.int8) - 1
-        runs = [
-            _episode(K + side * sizes * signs, horizon, discount, copies, seed) for side in sides
-        ]
+        runs = [_episode(K + side * sizes * signs, span, copies, seed) for side in sides]
         first, last = runs[0], runs[-1]
         parts.append(
             Rollouts(
@@ -88,12 +110,12 @@ class _Episode:
     ended: float
 
 
-def _episode(gains: Array, horizon: int, discount: float, copies: Copies, seed: int) -> _Episode:
+def _episode(gains: Array, span: Span, copies: Copies, seed: int) -> _Episode:
     copies.reset(seed)
-    starts, costs = copies.states, np.zeros(copies.count)
+    starts, costs = copies.states, np.zeros((span.steps, copies.count))
     running, ended = np.ones(copies.count, bool), np.zeros(copies.count, bool)
     length = clipped = 0
-    while length < horizon and running.any():
+    while length < span.steps and running.any():
         running &= np.isfinite(copies.states).all(axis=1)
         wanted = np.vecdot(gains, np.where(running[:, None], copies.states, 0.0)[:, None])
         clipped += np.count_nonzero(((wanted < copies.low) | (wanted > copies.high)).any(axis=1))
@@ -101,7 +123,8 @@ def _episode(gains: Array, horizon: int, discount: float, copies: Copies, seed: 
         ended |= running & step.terminated
         # The reward of an early end is often a penalty, which is no stage cost.
         running &= ~step.terminated & np.isfinite(step.rewards)
-        costs -= discount**length * np.where(running, step.rewards, 0.0)
+        costs[length] = np.where(running, -step.rewards, 0.0)
         running &= ~step.truncated
         length += 1
-    return _Episode(starts, costs, length, clipped / (length * copies.count), float(ended.mean()))
+    totals = span.weights(length) @ costs[:length]
+    return _Episode(starts, totals, length, clipped / (length * copies.count), float(ended.mean()))

@@ -21,8 +21,8 @@ from sparsegain.system import System
 from sparsegain.threads import blas_threads
 
 # Temporal differences are considered up to this many features, with this many steps for each.
-_MOST_FEATURES = 300
-_STEPS_PER_FEATURE = 100
+_MOST_FEATURES = 900
+_STEPS_PER_FEATURE = 40
 _CLEARLY_BETTER = 3.0
 _LOST_SHARE = 0.01
 
@@ -76,22 +76,22 @@ def _challenged(identified: Identified) -> tuple[Learner, str]:
         return identified, f"a Q-function would have {features:,} unknowns"
     if len(fit.data) < _STEPS_PER_FEATURE * features:
         return identified, f"the steps are few for a Q-function with {features:,} unknowns"
+    if fit.noiseless or fit.curved:
+        return identified, "there is no noise around a linear fit for the two to differ on"
     rival, half = TemporalDifference(fit, identified.objective), HALVES[-1]
-    own = rival.errors(_moments(identified.refit(half).system, fit), ~half)
-    other = rival.errors(rival.refit(half).moments, ~half)
-    if not fit.noiseless and t_statistic(own - other) > _CLEARLY_BETTER:
+    own = rival.errors(_spread(identified.refit(half).system, fit), ~half)
+    other = rival.errors(rival.spread(half), ~half)
+    if t_statistic(own - other) > _CLEARLY_BETTER:
         return rival, "it predicts held-out steps better than an identified model"
     return identified, "temporal differences predict held-out steps no better"
 
 
-def _moments(system: System, fit: Regression) -> Array:
-    """The system's map from the packed zz' to the packed x'x'', in the fit's coordinates."""
+def _spread(system: System, fit: Regression) -> Array:
+    """The system's map from the packed zz' to the packed covariance of x', in the fit's coordinates."""
     inner, n = Triangle(fit.joint.rank), system.states
-    theta, forward = np.hstack([system.A, system.B]), fit.states.forward
+    forward = fit.states.forward
     following = [
-        theta @ Z @ theta.T
-        + system.state_noise.forward(Z[:n, :n])
-        + system.input_noise.forward(Z[n:, n:])
+        system.state_noise.forward(Z[:n, :n]) + system.input_noise.forward(Z[n:, n:])
         for Z in fit.joint.back.T @ inner.unpack(np.eye(len(inner))) @ fit.joint.back
     ]
     return Triangle(fit.states.rank).pack(forward.T @ np.array(following) @ forward)
@@ -99,10 +99,10 @@ def _moments(system: System, fit: Regression) -> Array:
 
 def _doubts(fit: Regression, steps: int) -> list[str]:
     doubts, n = [], fit.data.shape[1]
-    if fit.is_curved():
+    if fit.curved:
         doubts.append(
             "The dynamics are not linear over the states and actions that were seen: there is an "
-            "offset, a saturation or a curve. The gain and its intervals are for a linear fit."
+            "offset, a saturation or a curve. The gain is for a linear fit, and no interval holds."
         )
     if fit.states.rank < n:
         doubts.append(

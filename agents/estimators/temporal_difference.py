@@ -3,6 +3,10 @@
 The Q-function of K is z'Hz, and z'Hz = z'Wz + E[x''Px' | z] with P = [I; K]'H[I; K]. The least
 squares solution for any K needs only the regression of x'x'' on zz', so one pass over the data
 serves every gain. Σ_K solves the adjoint equation. A constant feature takes up additive noise.
+
+Most of the variance of the target x''Px' is in the term 2μ'P(x' − μ), where the baseline μ is the
+least-squares prediction of x'. Its mean is zero, so it is subtracted as a control variate, unless
+the data shows that the mean of x' is not linear. Nothing is assumed about the noise.
 """
 
 from __future__ import annotations
@@ -15,7 +19,7 @@ from sparsegain.agents.estimators.learner import Learner
 from sparsegain.agents.estimators.objective import Objective
 from sparsegain.agents.estimators.quadratic import Triangle, pseudo_inverse, triangular
 from sparsegain.agents.estimators.regression import Regression
-from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks
+from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask, is_definite, symmetrized
 from sparsegain.errors import NotStabilizableError
 from sparsegain.limits import require_memory
@@ -31,21 +35,21 @@ class TemporalDifference(Learner):
 
     def __init__(self, fit: Regression, objective: Objective) -> None:
         super().__init__(fit, objective)
-        inner, outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
-        width = len(inner) + 1
-        require_memory(8.0 * (GROUPS + 6) * width * (width + len(outer)), f"{self.name} learning")
+        self._inner, self._outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
+        width, outputs = len(self._inner) + 1, len(self._outer)
+        require_memory(8.0 * (GROUPS + 6) * width * (width + outputs), f"{self.name} learning")
         self._grams = np.zeros((GROUPS, width, width))
-        self._crosses = np.zeros((GROUPS, width, len(outer)))
-        # x'x'' varies by about the next state times the noise.
-        scale = (_next_sizes(fit) * fit.level) ** -0.25
+        self._crosses = np.zeros((GROUPS, width, outputs))
+        self._controlled = not fit.curved
+        baseline = fit.theta * self._controlled
         for group in range(GROUPS):
             for rows in chunks(fit.rows[group::GROUPS], width):
-                one = scale[rows, None]
+                one = 1 / np.sqrt(fit.level[rows, None])
                 z = fit.data.joint(rows) @ fit.joint.forward * one
-                following = fit.data.next_states[rows] @ fit.states.forward * one
-                features = np.hstack([inner.squares(z), one**2])
+                surprise = fit.residuals(rows, baseline) @ fit.states.forward * one
+                features = np.hstack([self._inner.squares(z), one**2])
                 self._grams[group] += features.T @ features
-                self._crosses[group] += features.T @ outer.squares(following)
+                self._crosses[group] += features.T @ self._outer.squares(surprise)
         self.oracle = self.refit(ALL)
 
     @staticmethod
@@ -53,32 +57,29 @@ class TemporalDifference(Learner):
         return 6 * (triangular(sum(shape)) + 1) + 2 * GROUPS
 
     def refit(self, groups: Mask) -> QFunctionOracle:
-        gram, cross = (np.tensordot(groups, sums, 1) for sums in (self._grams, self._crosses))
+        fit, moments = self.fit, self.spread(groups)
+        if self._controlled:
+            baseline = fit.refit(rows_in(groups, len(fit.data)))
+            rows = fit.states.forward.T @ baseline @ fit.joint.back.T
+            moments += self._outer.congruence(rows, self._inner).T
+        objective = self.objective
         return QFunctionOracle(
-            self.fit,
-            pseudo_inverse(gram)[:-1] @ cross,
-            self.objective.weight(groups),
-            self.objective.initial_covariance(groups),
+            fit, moments, objective.weight(groups), objective.initial_covariance(groups)
         )
 
-    def errors(self, moments: Array, groups: Mask) -> Array:
-        """For each group, up to a constant, the squared error of a map from zz' to x'x''."""
+    def spread(self, groups: Mask) -> Array:
+        """The map from the packed zz' to the packed square of x' less its baseline."""
+        gram, cross = (np.tensordot(groups, sums, 1) for sums in (self._grams, self._crosses))
+        return pseudo_inverse(gram)[:-1] @ cross
+
+    def errors(self, spread: Array, groups: Mask) -> Array:
+        """For each group, up to a constant, the squared error of such a map."""
         errors = []
         for gram, cross in zip(self._grams[groups], self._crosses[groups], strict=True):
-            constant = (cross[-1] - gram[-1, :-1] @ moments) / gram[-1, -1]
-            full = np.vstack([moments, constant])
+            constant = (cross[-1] - gram[-1, :-1] @ spread) / gram[-1, -1]
+            full = np.vstack([spread, constant])
             errors.append(np.vdot(full, gram @ full - 2 * cross))
         return np.array(errors)
-
-
-def _next_sizes(fit: Regression) -> Array:
-    """About E‖x'‖² at each step, kept from zero where the linear part happens to cancel."""
-    parts = chunks(fit.rows, len(fit.scale))
-    mean = np.concatenate(
-        [fit.states.squared_norms(fit.data.joint(p) @ fit.theta.T) for p in parts]
-    )
-    noise = fit.level * np.sum(fit.states.squared_norms(fit.noise.back))
-    return mean + noise + 0.3 * fit.size * np.median(mean / (fit.size + 1e-12)) + 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +94,11 @@ class QFunctionOracle:
     sampled = False
 
     def __init__(self, fit: Regression, moments: Array, weight: Array, start: Array) -> None:
-        self.shape, self.moments = fit.data.shape, moments
+        self.shape, self._moments = fit.data.shape, moments
         self._joint, self._states = fit.joint, fit.states
         self._inner, self._outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
         self._weight = weight
         self._start = fit.states.forward.T @ start @ fit.states.forward
-        # Column k is the next moment's entry k, as a quadratic form in the whitened z.
-        self._forms = self._inner.unpack(moments.T)
 
     def stabilizing_gain(self) -> Array:
         """The dense optimum: value iteration until a gain stabilizes, then policy iteration."""
@@ -142,10 +141,10 @@ class QFunctionOracle:
     def _closed_loop(self, K: Array) -> Array:
         """The matrix that carries a packed P one step back."""
         lift = self._joint.forward.T @ self._lift(K)
-        return self._outer.pack(lift.T @ self._forms @ lift).T
+        return self._outer.congruence(lift.T, self._inner) @ self._moments
 
     def _q_function(self, P: Array) -> Array:
-        future = self._inner.unpack(self.moments @ self._outer.pack(P))
+        future = self._inner.unpack(self._moments @ self._outer.pack(P))
         return symmetrized(self._weight + self._joint.forward @ future @ self._joint.forward.T)
 
     def _advantage(self, K: Array) -> Array:

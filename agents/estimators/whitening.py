@@ -9,7 +9,7 @@ import numpy as np
 from sparsegain.arrays import Array
 
 # A direction with less than this share of the variance holds only single-precision rounding.
-_UNSEEN = 1e-11
+_UNSEEN = 1e-13
 
 
 @dataclass(frozen=True, eq=False)

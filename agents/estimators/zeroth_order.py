@@ -17,9 +17,9 @@ from functools import partial
 
 import numpy as np
 
-from sparsegain.agents.estimators.learner import Learner
+from sparsegain.agents.estimators.identified import Identified
 from sparsegain.agents.estimators.quadratic import QuadraticRegression, triangular
-from sparsegain.agents.estimators.rollouts import Rollouts, join, roll_out
+from sparsegain.agents.estimators.rollouts import Rollouts, Span, join, roll_out
 from sparsegain.agents.pilot import Plan
 from sparsegain.agents.sampler import Sampler
 from sparsegain.arrays import Array, Mask
@@ -27,11 +27,12 @@ from sparsegain.errors import OutOfStepsError, UnstableGainError
 from sparsegain.oracle import TOLERANCE, Evaluation
 
 _LONGEST, _SHORTEST = 1000, 6
-# Rollouts for a cost last this many time constants.
-_COST_SPAN = 6.0
+# Rollouts last between these many time constants.
+_TIME_CONSTANTS = (1.5, 5.0)
 # Perturbations, as a share of the distance to instability. One point needs more to be heard.
 _WIDTHS = {1: 0.2, 2: 0.05}
-_DISCOUNTED_RADIUS = 0.8
+_DISCOUNTED_RADIUS = 0.7
+_PATIENCE = 3
 _ADDITIVE = 1e-4
 _OFTEN = 0.01
 
@@ -41,7 +42,7 @@ class Setting:
     """What all zeroth-order oracles of one agent share."""
 
     sampler: Sampler
-    guard: Learner
+    guard: Identified
     plan: Plan
     points: int
 
@@ -68,27 +69,26 @@ class ZerothOrderOracle:
 
     def stabilizing_gain(self) -> Array:
         """The start if it stabilizes; otherwise descents under a discount that rises to 1."""
-        K, step = self._start, 0.2
+        K, step, failures = self._start, 0.2, 0
+        if (radius := self.radius(K)) < 1:
+            return K.copy()
         plan, everything = self._setting.plan, np.ones(self.shape, bool)
         unit = plan.actions[:, None] / plan.states
-        radius = self.radius(K)
-        goal = 1.0 if radius < 1 else 0.98
         try:
-            while radius >= goal:
-                discount = min(_DISCOUNTED_RADIUS / radius, 1.0)
+            # Going well inside the stable set pays: at its edge, rollouts are long and erratic.
+            while radius >= 1 or (radius > _DISCOUNTED_RADIUS and failures < _PATIENCE):
+                discount = _DISCOUNTED_RADIUS / radius
                 slope = self._gradient(K, everything, radius, discount)[1] * unit
                 trial = K - step * unit * slope / (np.linalg.norm(slope) or 1.0)
                 if (lower := self.radius(trial)) < radius:
-                    K, radius, step = trial, lower, 1.5 * step
-                elif radius < 1:
-                    break
+                    K, radius, step, failures = trial, lower, 1.5 * step, 0
                 else:
-                    step = max(step / 2, 0.01)
+                    step, failures = max(step / 2, 0.01), failures + 1
         except OutOfStepsError:
             raise UnstableGainError(
-                f"zeroth-order needs a stabilizing gain, and its steps ran out at a mean-square "
-                f"radius of about {radius:.3g}; allow more steps, assign a stabilizing gain to "
-                "agent.gain, or use another estimator"
+                "zeroth-order needs a stabilizing gain, and its search for one spent all the steps "
+                f"to reach a mean-square radius of about {radius:.3g}; allow more steps, assign a "
+                "stabilizing gain to agent.gain, or use another estimator"
             ) from None
         self._start = K
         return K.copy()
@@ -97,9 +97,10 @@ class ZerothOrderOracle:
         if (key := K.tobytes()) not in self._costs:
             if (radius := self.radius(K)) >= 1:
                 return math.inf
-            horizon = self._horizon(radius, _COST_SPAN)
+            span = self._span(K, radius, 1.0)
+            horizon = span.steps
             self._cost_rounds = self._cost_rounds or self._rounds(self._part // 2, horizon)
-            work = partial(roll_out, K, np.zeros(self.shape), (0,), horizon, 1.0)
+            work = partial(roll_out, K, np.zeros(self.shape), (0,), span)
             self._require(self._cost_rounds * horizon)
             rollouts = join(self._sampler.run(work, self._cost_rounds, horizon, common=True))
             self._costs[key] = abs(float(self._weights(rollouts) @ rollouts.costs[:, 0]))
@@ -123,18 +124,15 @@ class ZerothOrderOracle:
     ) -> tuple[float, Array]:
         """The mean cost of the perturbed rollouts, and the gradient on the pattern."""
         points, plan = self._setting.points, self._setting.plan
-        radius *= discount
-        # Longer rollouts have less bias and heavier tails, so they lengthen with the budget.
-        horizon = self._horizon(radius, max(0.36 * math.log(self._part + 1), 3.0))
-        if self._once:
-            horizon = max(min(horizon, self._part // (points * self._sampler.copies)), _SHORTEST)
-        width = _WIDTHS[points] * max(1 - radius, 1 / horizon) / math.sqrt(pattern.sum() or 1)
+        span = self._span(K, radius, discount)
+        horizon = span.steps
+        width = _WIDTHS[points] * max(1 - span.decay, 0.2 / horizon) / math.sqrt(pattern.sum() or 1)
         sizes = width * plan.actions[:, None] / plan.states
         rounds = self._rounds(self._part, points * horizon)
         if points == 1:
             rounds = max(rounds, -(-2 // self._sampler.copies))
         self._require(rounds * points * horizon)
-        work = partial(roll_out, K, sizes * pattern, (1, -1)[:points], horizon, discount)
+        work = partial(roll_out, K, sizes * pattern, (1, -1)[:points], span)
         rollouts = join(self._sampler.run(work, rounds, points * horizon))
         weights, costs = self._weights(rollouts), rollouts.costs
         if points == 2:
@@ -146,9 +144,18 @@ class ZerothOrderOracle:
         gradient = np.einsum("r,rij->ij", weights * change, rollouts.signs) / sizes * pattern
         return abs(float(weights @ costs.mean(axis=1))), gradient
 
-    def _horizon(self, radius: float, time_constants: float) -> int:
-        steps = time_constants / -math.log(min(max(radius, 1e-3), 1 - 1e-9))
-        return min(max(math.ceil(steps), _SHORTEST), self._longest)
+    def _span(self, K: Array, radius: float, discount: float) -> Span:
+        """As long as the rollouts can be before a few rare ones carry their mean."""
+        system, decay = self._setting.guard.system, radius * discount
+        constant = -1 / math.log(min(max(decay, 1e-3), 1 - 1e-9))
+        quiet = np.abs(np.linalg.eigvals(system.A + system.B @ K)).max() ** 2
+        # A stage cost's variance over its squared mean grows at about this rate a step.
+        growth = 4 * max(1 - quiet / (radius or 1.0), 1e-9)
+        steps = 0.6 * math.log(self._part / constant + 1) / growth
+        steps = min(max(steps, _TIME_CONSTANTS[0] * constant), _TIME_CONSTANTS[1] * constant)
+        if self._once:
+            steps = min(steps, self._part // (self._setting.points * self._sampler.copies))
+        return Span(min(max(int(steps), _SHORTEST), self._longest), decay, discount)
 
     def _rounds(self, steps: int, length: int) -> int:
         return max(1, steps // (length * self._sampler.copies))
@@ -187,11 +194,11 @@ class ZerothOrderOracle:
         return np.full(count, 1 / count)
 
     def _note(self, rollouts: Rollouts, radius: float, horizon: int) -> None:
-        if rollouts.length < horizon:
+        if rollouts.length < horizon and not rollouts.ended:
             self._longest = rollouts.length
         found = {
-            f"they end after {rollouts.length} steps, too soon for so slow a loop": (
-                radius**rollouts.length > 0.1
+            f"they end after {self._longest} steps, too soon for so slow a loop": (
+                radius**self._longest > 0.4
             ),
             "actions often reach the bounds of their space": rollouts.clipped > _OFTEN,
             "episodes often end early": rollouts.ended > _OFTEN,
