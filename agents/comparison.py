@@ -81,10 +81,16 @@ def compare_gradients(
     return run_tasks(work, tasks, jobs=jobs, scheduler=scheduler, progress=progress)
 
 
-def simulator(system: System, steps: int, estimator: str) -> NoisyNetworkVectorEnv:
+def simulator(
+    system: System, steps: int, estimator: str, additive_noise: float | None = None
+) -> NoisyNetworkVectorEnv:
     """The system's environment, with as many copies as leave each one enough steps."""
-    each = 20_000 if estimator == ZEROTH_ORDER else 500
-    return NoisyNetworkVectorEnv(min(max(steps // each, 1), 250), system, horizon=None)
+    each = 20_000 if estimator == ZEROTH_ORDER else 200
+    # A round number of copies divides a round number of steps.
+    copies = max(
+        count for count in (1, 2, 5, 10, 20, 50, 100, 200) if count <= max(steps // each, 1)
+    )
+    return NoisyNetworkVectorEnv(copies, system, horizon=None, additive_noise=additive_noise)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsegain.agents.estimators.intervals import CONFIDENCE, Assessment, Interval
-from sparsegain.agents.estimators.selection import Fitted
+from sparsegain.agents.estimators.selection import Fitted, roughly
 from sparsegain.arrays import Array
 from sparsegain.errors import NotEnoughDataError, NotStabilizableError, UnstableGainError
 from sparsegain.results import Estimate
@@ -101,10 +101,9 @@ class Judge:
         )
 
     def steps_to_shrink(self, factor: float) -> int:
-        """Roughly the steps at which errors are smaller by this factor, to one digit."""
+        """Roughly the steps at which errors are smaller by this factor."""
         steps = self._steps * (min(max(factor**2, 2.0), 1e4) if math.isfinite(factor) else 10.0)
-        unit = 10 ** int(math.log10(steps))
-        return math.ceil(steps / unit) * unit
+        return roughly(steps)
 
     def _stability_doubt(self, found: Assessment) -> str:
         radii = found.radius_interval

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 # The parts into which zeroth-order divides the steps of one search.
 _DENSE_SAMPLES, _SPARSE_SAMPLES = 60, 150
-_SWEEP_ITERATIONS, _SAMPLES_PER_ITERATION = 20, 2.5
+_ITERATIONS, _SAMPLES_PER_ITERATION = 20, 2.5
 
 
 class ModelFreeAgent(Agent):
@@ -207,14 +207,12 @@ class ModelFreeAgent(Agent):
         experience, samples = self._experience, 1
         if experience.asked == ZEROTH_ORDER:
             count = options.get("points", 12) if gammas is None else np.size(gammas)
-            iterations = as_count(
-                "max_iterations", options.get("max_iterations") or _SWEEP_ITERATIONS
-            )
-            descents = as_count("points", count) * (
-                1 + as_count("reweight", options.get("reweight", 0))
-            )
-            options["max_iterations"] = iterations
-            samples = int(_SAMPLES_PER_ITERATION * iterations * descents) + _SWEEP_ITERATIONS
+            rounds = 1 + as_count("reweight", options.get("reweight", 0))
+            descents = as_count("points", count) * rounds + bool(options.get("polish"))
+            iterations = as_count("max_iterations", options.get("max_iterations") or _ITERATIONS)
+            samples = int(_SAMPLES_PER_ITERATION * iterations * descents) + _ITERATIONS
+            # Only a lone descent may run on until the steps are spent.
+            options.setdefault("max_iterations", iterations if descents > 1 else 10 * iterations)
         oracle = experience.oracle(share, samples, self.gain)
         experience.judge.require_optimum()
         options.setdefault("wiring", self.wiring)

@@ -53,8 +53,8 @@ class Regression:
         [A B].
     size, level
         At each step, the whitened ‖z‖², and the variance of the whitened residual.
-    additive
-        The part of ``level`` that does not grow with z.
+    additive_share
+        The mean share of ``level`` that does not grow with z, or 0 if that is not significant.
     joint, states, actions, noise
         Whitenings of z, x, u and the residual.
     """
@@ -101,10 +101,6 @@ class Regression:
         u = self.data.actions[rows] @ self.actions.forward * one
         return Scaled(x, u, one[:, 0], self.residuals(rows, theta) @ self.noise.forward * one)
 
-    @property
-    def additive_share(self) -> float:
-        return float(np.mean(self.additive / self.level))
-
     @cached_property
     def noiseless(self) -> bool:
         """Whether the residuals of a typical step are no more than rounding."""
@@ -141,10 +137,12 @@ class Regression:
         for _ in range(3):
             r = self.residuals(some, self.refit(some))
             self.noise = Whitening.of(r / np.sqrt(self.level[some, None]), self.scale[:n], 1e-3)
-            parts = fit_level(sizes[some], self.noise.squared_norms(r), self.level[some])
+            squares = self.noise.squared_norms(r)
+            parts = fit_level(sizes[some], squares, self.level[some])
             level = sizes @ parts
             floor = _LEVEL_FLOOR * np.median(level / (self.size + _ROUNDING)) or 1.0
-            self.level, self.additive = level + floor * (self.size + _ROUNDING), float(parts[-1])
+            self.level = level + floor * (self.size + _ROUNDING)
+        self.additive_share = _additive_share(sizes[some], squares, parts, self.level[some])
         # Leave the scaled states and actions with unit variance too.
         variances = np.mean(sizes[some, 1:3] / self.level[some, None], axis=0)
         self.states, self.actions = (
@@ -165,6 +163,15 @@ def fit_level(sizes: Array, squares: Array, level: Array) -> Array:
         level = sizes @ parts
         level = level + _LEVEL_FLOOR * np.mean(level / start) * start
     return parts
+
+
+def _additive_share(sizes: Array, squares: Array, parts: Array, level: Array) -> float:
+    if not parts[-1]:
+        return 0.0
+    design = sizes[:, parts > 0] / level[:, None]
+    influence = design @ pseudo_inverse(design.T @ design)[-1]
+    error = np.linalg.norm(influence * (squares - sizes @ parts) / level)
+    return float(np.mean(parts[-1] / level)) if parts[-1] > 3 * error else 0.0
 
 
 def without_false_endings(data: Transitions) -> Transitions:

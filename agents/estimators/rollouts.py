@@ -43,19 +43,22 @@ class Span:
 
     steps: int
     decay: float
-    discount: float = 1.0
+    discount: float
+    slopes: bool
 
     def weights(self, length: int) -> Array:
         """The weight of each stage cost in an episode of this length, with the tail folded in.
 
-        If the last two thirds sum to C₁ and C₂, a geometric tail is C₂² / (C₁ − C₂). That is
-        linearized at C₂ / C₁ = q, so that it holds for differences of costs too.
+        If the last two thirds sum to C₁ and C₂, a geometric tail is C₂·q / (1 − q), for the ratio
+        q = C₂ / C₁. For ``slopes`` that is linearized in both, since a change of gain moves q too.
         """
         weights, third = self.discount ** np.arange(length, dtype=float), length // 3
         if third:
             q = min(self.decay**third, _SLOWEST)
-            weights[-2 * third : -third] *= 1 - (q / (1 - q)) ** 2
-            weights[-third:] /= (1 - q) ** 2
+            weights[-third:] /= 1 - q
+            if self.slopes:
+                weights[-third:] /= 1 - q
+                weights[-2 * third : -third] *= 1 - (q / (1 - q)) ** 2
         return weights
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,10 +37,16 @@ class Fitted:
     warnings: tuple[str, ...]
 
 
+def roughly(steps: float) -> int:
+    """Rounded up to one digit."""
+    unit = 10 ** int(math.log10(steps))
+    return math.ceil(steps / unit) * unit
+
+
 def require_steps(estimator: str, shape: tuple[int, int], steps: int) -> None:
     kind = TemporalDifference if estimator == TemporalDifference.name else Identified
     if steps < (fewest := kind.fewest_steps(shape)):
-        needed = 10 * fewest
+        needed = roughly(10 * fewest)
         other = ", or use the estimator 'identified'" if kind is TemporalDifference else ""
         raise NotEnoughDataError(
             f"{steps:,} steps are too few for {shape[1]} states and {shape[0]} inputs: the fit "

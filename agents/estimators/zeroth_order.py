@@ -33,7 +33,6 @@ _TIME_CONSTANTS = (1.5, 5.0)
 _WIDTHS = {1: 0.2, 2: 0.05}
 _DISCOUNTED_RADIUS = 0.7
 _PATIENCE = 3
-_ADDITIVE = 1e-4
 _OFTEN = 0.01
 
 
@@ -97,7 +96,7 @@ class ZerothOrderOracle:
         if (key := K.tobytes()) not in self._costs:
             if (radius := self.radius(K)) >= 1:
                 return math.inf
-            span = self._span(K, radius, 1.0)
+            span = replace(self._span(K, radius, 1.0), slopes=False)
             horizon = span.steps
             self._cost_rounds = self._cost_rounds or self._rounds(self._part // 2, horizon)
             work = partial(roll_out, K, np.zeros(self.shape), (0,), span)
@@ -155,7 +154,7 @@ class ZerothOrderOracle:
         steps = min(max(steps, _TIME_CONSTANTS[0] * constant), _TIME_CONSTANTS[1] * constant)
         if self._once:
             steps = min(steps, self._part // (self._setting.points * self._sampler.copies))
-        return Span(min(max(int(steps), _SHORTEST), self._longest), decay, discount)
+        return Span(min(max(int(steps), _SHORTEST), self._longest), decay, discount, slopes=True)
 
     def _rounds(self, steps: int, length: int) -> int:
         return max(1, steps // (length * self._sampler.copies))
@@ -176,7 +175,7 @@ class ZerothOrderOracle:
         A rollout's expected cost is a quadratic form in its start, plus that constant.
         """
         guard, count = self._setting.guard, len(rollouts.starts)
-        frame, additive = guard.fit.states, guard.fit.additive_share > _ADDITIVE
+        frame, additive = guard.fit.states, guard.fit.additive_share > 0
         if count >= 4 * (triangular(frame.rank) + 1):
             sizes = frame.squared_norms(rollouts.starts)
             one = 1 / np.sqrt(sizes + (1.0 if additive else 0.1) * (sizes.mean() or 1.0))
@@ -186,7 +185,7 @@ class ZerothOrderOracle:
             weights = regression.weights(Sigma)
             if regression.imbalance(Sigma, weights) < 1e-3:
                 return weights * one**2
-        if guard.fit.additive_share > 0.02 or guard.objective.known.initial_covariance is not None:
+        if additive or guard.objective.known.initial_covariance is not None:
             self.warnings["starts"] = (
                 "The rollouts' starts are too few or too alike to take out additive noise, or to "
                 "stand for another initial covariance, so zeroth-order's gradients may be biased."

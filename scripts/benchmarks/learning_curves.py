@@ -1,0 +1,172 @@
+"""``sparsegain benchmark learning-curves``: true cost against steps, for ours, PPO and SAC."""
+
+from __future__ import annotations
+
+import math
+import statistics
+import warnings
+from collections import defaultdict
+from functools import partial
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from sparsegain.errors import InputError, NotEnoughDataError, SparsegainWarning, UnstableGainError
+from sparsegain.scripts.console import progress_bar
+from sparsegain.scripts.folder import slug
+from sparsegain.scripts.options import CommaList, Count, output_options, parallel_options
+from sparsegain.scripts.output import Output, csv_bytes
+from sparsegain.scripts.report import Chart, Formatted, Report, Table, percent
+
+if TYPE_CHECKING:
+    from sparsegain.arrays import Array
+    from sparsegain.system import System
+
+_OURS = ("identified", "temporal-difference", "zeroth-order")
+_THEIRS = ("PPO", "SAC")
+_LARGEST_Q_FUNCTION = 60
+
+
+@click.command("learning-curves")
+@click.option(
+    "--systems",
+    type=CommaList(click.STRING),
+    default="chain,paper-low",
+    show_default=True,
+    help="Names or files.",
+)
+@click.option(
+    "--steps",
+    type=CommaList(Count(1)),
+    default="2560,10240,30720,102400",
+    show_default=True,
+    help="The budgets. PPO rounds up to a multiple of 1,280.",
+)
+@click.option(
+    "--learners",
+    type=CommaList(click.Choice([*_OURS, *_THEIRS])),
+    default=",".join([*_OURS, *_THEIRS]),
+    metavar="NAME[,...]",
+    show_default=True,
+)
+@click.option("--seeds", type=Count(1), default=3, show_default=True, help="For each learner.")
+@parallel_options
+@output_options
+def command(
+    systems: tuple[str, ...],
+    steps: tuple[int, ...],
+    learners: tuple[str, ...],
+    seeds: int,
+    jobs: int,
+    scheduler: str | None,
+    output: Output,
+) -> None:
+    """The true cost of each learner's dense gain against the environment steps that it took."""
+    from sparsegain.envs import load_system
+    from sparsegain.parallel import run_tasks
+    from sparsegain.scripts.figures.learning import plot_losses
+
+    if set(learners) & set(_THEIRS) and find_spec("stable_baselines3") is None:
+        raise InputError('PPO and SAC need Stable-Baselines3: pip install "sparsegain[sb3]"')
+    loaded = {name: load_system(name) for name in systems}
+    files = {name: f"learning-{slug(Path(name).stem)}.png" for name in systems}
+    folder = output.claim("benchmark-learning-curves", ["curves.csv", *files.values()])
+    budgets, notes = sorted(steps), []
+    records, rows, charts = [], [], []
+    with progress_bar("Trainings", len(systems) * len(learners) * seeds, "run") as bar:
+        for name, system in loaded.items():
+            taking = list(learners)
+            if _OURS[1] in taking and system.states + system.inputs > _LARGEST_Q_FUNCTION:
+                taking.remove(_OURS[1])
+                notes.append(f"{_OURS[1]} is left out on {name}, where it needs gigabytes.")
+                bar.update(seeds)
+            tasks = list(product(taking, range(seeds)))
+            work = partial(_losses, system, budgets)
+            curves = run_tasks(
+                work, tasks, jobs=jobs, scheduler=scheduler, progress=lambda _: bar.update()
+            )
+            points, by_learner = [], defaultdict(list)
+            for (learner, seed), curve in zip(tasks, curves, strict=True):
+                by_learner[learner].append(curve)
+                for budget, loss in zip(budgets, curve, strict=True):
+                    points.append((learner, budget, loss))
+                    records.append((name, learner, budget, seed, loss))
+            for learner, own in by_learner.items():
+                medians = map(statistics.median, zip(*own, strict=True))
+                rows.append([name, learner, *(Formatted(percent(loss)) for loss in medians)])
+            caption = "Medians over the seeds, with bands between their quartiles."
+            charts.append(Chart(files[name], name, caption, partial(plot_losses, points)))
+    columns = ["system", "learner", "steps", "seed", "loss"]
+    folder.write("curves.csv", csv_bytes(columns, records))
+    table = Table(
+        "Median loss by steps",
+        [*columns[:2], *(f"{budget:,}" for budget in budgets)],
+        rows,
+        "Infinite means that the gain is unstable, or that the learner asked for more steps.",
+        on_terminal=True,
+    )
+    answer = "The true cost of each learned gain, as a share above the optimum."
+    summary = {"trials": [dict(zip(columns, record, strict=True)) for record in records]}
+    output.finish(
+        folder,
+        summary,
+        Report("Learning curves", answer, charts=charts, tables=[table], notes=notes),
+    )
+
+
+def _losses(system: System, budgets: list[int], task: tuple[str, int]) -> list[float]:
+    from sparsegain.model_based import cost, optimal_gain
+    from sparsegain.scripts.benchmarks.ppo import _train as train_ppo
+
+    learner, seed = task
+    gains: list[Array | None]
+    if learner == "SAC":
+        gains = [*_sac_gains(system, budgets, seed)]
+    elif learner == "PPO":
+        gains = [train_ppo(system, steps, (0.0, seed)) for steps in budgets]
+    else:
+        gains = [_our_gain(system, steps, learner, seed) for steps in budgets]
+    best = cost(system, optimal_gain(system))
+    return [math.inf if K is None else cost(system, K) / best - 1 for K in gains]
+
+
+def _our_gain(system: System, steps: int, estimator: str, seed: int) -> Array | None:
+    from sparsegain.agents import ModelFreeAgent
+    from sparsegain.agents.comparison import simulator
+
+    agent = ModelFreeAgent(simulator(system, steps, estimator), steps, estimator, seed)
+    try:
+        with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
+            return agent.design().gain
+    except (NotEnoughDataError, UnstableGainError):
+        return None
+
+
+def _sac_gains(system: System, budgets: list[int], seed: int) -> list[Array]:
+    """The policy's Jacobian at zero, at each budget of one training."""
+    from stable_baselines3 import SAC
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from sparsegain.agents.sb3 import VecEnvAdapter, read_gain
+    from sparsegain.envs import NoisyNetworkVectorEnv
+
+    # One update for each step of the 32 copies keeps a training to about a minute.
+    envs = VecEnvAdapter(NoisyNetworkVectorEnv(32, system, horizon=10))
+    model = SAC(
+        "MlpPolicy",
+        VecNormalize(envs, norm_obs=False),
+        learning_rate=3e-3,
+        buffer_size=budgets[-1],
+        gamma=0.9,
+        tau=0.02,
+        policy_kwargs={"net_arch": [64, 64]},
+        seed=seed,
+        device="cpu",
+    )
+    return [
+        read_gain(model.learn(steps - model.num_timesteps, reset_num_timesteps=False))
+        for steps in budgets
+    ]

@@ -1,0 +1,67 @@
+"""``sparsegain benchmark memory``: the memory of collection and identification against steps."""
+
+from __future__ import annotations
+
+import tracemalloc
+from typing import TYPE_CHECKING
+
+import click
+
+from sparsegain.scripts.console import progress_bar
+from sparsegain.scripts.options import CommaList, Count, output_options
+from sparsegain.scripts.output import Output
+from sparsegain.scripts.report import Report, Table
+
+if TYPE_CHECKING:
+    from sparsegain.system import System
+
+_FACTOR = 10
+
+
+@click.command("memory")
+@click.option(
+    "--systems",
+    type=CommaList(click.STRING),
+    default="paper-low,karate",
+    show_default=True,
+    help="Names or files.",
+)
+@click.option("--steps", type=Count(1), default=20_000, show_default=True, help="The usual budget.")
+@click.option("--estimator", default="identified", show_default=True, metavar="NAME")
+@output_options
+def command(systems: tuple[str, ...], steps: int, estimator: str, output: Output) -> None:
+    """Peak memory of learning a dense gain with its intervals, at a budget and ten times that."""
+    from sparsegain.envs import load_system
+
+    folder = output.claim("benchmark-memory")
+    results, rows = {}, []
+    with progress_bar("Systems", len(systems), "system") as bar:
+        for name in systems:
+            system = load_system(name)
+            usual, more = (_peak(system, budget, estimator) for budget in (steps, _FACTOR * steps))
+            data = 8 * _FACTOR * steps * (2 * system.states + system.inputs + 1)
+            results[name] = {"peak": usual, "peak_tenfold": more, "growth": more / usual}
+            megabytes = [round(size / 1e6, 1) for size in (usual, more, data)]
+            rows.append([name, *megabytes, round(more / usual, 1)])
+            bar.update()
+    header = ["system", f"MB at {steps:,}", f"MB at {_FACTOR * steps:,}", "of which data", "growth"]
+    growth = max(result["growth"] for result in results.values())
+    report = Report(
+        f"Memory of {estimator}",
+        f"{_FACTOR} times the steps take at most {growth:.1f} times the memory.",
+        tables=[Table("Peaks", header, rows, "As traced by tracemalloc.", on_terminal=True)],
+    )
+    output.finish(folder, {"systems": results}, report)
+
+
+def _peak(system: System, steps: int, estimator: str) -> int:
+    from sparsegain.agents import ModelFreeAgent
+    from sparsegain.agents.comparison import simulator
+
+    agent = ModelFreeAgent(simulator(system, steps, estimator), steps, estimator, seed=0)
+    tracemalloc.start()
+    try:
+        agent.design()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
