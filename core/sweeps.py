@@ -27,7 +27,7 @@ from sparsegain.optimizers.proximal import Proximal
 from sparsegain.optimizers.regularized import EXACT_ZEROS
 from sparsegain.optimizers.warm_starts import predicted_start, sparse_start
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.polishing import Polished
+from sparsegain.pattern_descent import Polished
 from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.results import Estimate, Status
 from sparsegain.sparsity import sparsity

@@ -12,7 +12,8 @@ from sparsegain.budget.groups import Groups
 from sparsegain.budget.ranking import Ranker
 from sparsegain.curvature import Curvature
 from sparsegain.oracle import TOLERANCE, Evaluation, Oracle
-from sparsegain.polishing import ROUGH, confine, descend_on_pattern, projected
+from sparsegain.pattern_descent import ROUGH, descend_on_pattern
+from sparsegain.polishing import confine, projected
 
 
 class CountedOracle:

@@ -22,7 +22,8 @@ from sparsegain.errors import (
     UnstableGainError,
 )
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.polishing import ROUGH, confine, descend_on_pattern, finish
+from sparsegain.pattern_descent import ROUGH, descend_on_pattern
+from sparsegain.polishing import confine, finish
 from sparsegain.results import Design, FrontierPoint, Status
 from sparsegain.sparsity import frontier
 from sparsegain.threads import blas_threads
