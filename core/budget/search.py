@@ -255,4 +255,4 @@ class _Search:
 
 def _usual_effort(shape: tuple[int, int]) -> float:
     """Evaluations for swaps: many on small systems, and few where each takes seconds."""
-    return float(np.interp(shape[1], [36, 50, 150, 300, 1000], [800, 280, 280, 140, 25]))
+    return float(np.interp(shape[1], [36, 50, 100, 300, 1000], [800, 280, 150, 70, 25]))
