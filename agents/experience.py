@@ -94,8 +94,7 @@ class Experience:
 
     def oracle(self, share: float, samples: int, start: ArrayLike | None) -> Oracle:
         """The arguments matter only to zeroth-order, which divides a share of the steps left."""
-        if as_number("share", share, positive=True) > 1:
-            raise InputError(f"share must be at most 1, but is {share:g}")
+        share = as_share(share)
         sampler, guard = self._source, self.judge.learner
         if self.asked != ZEROTH_ORDER:
             return guard.oracle
@@ -127,6 +126,12 @@ class Experience:
             )
         require_steps(self.asked, self.shape, steps - steps % sampler.copies)
         return explore(sampler, steps)
+
+
+def as_share(share: float) -> float:
+    if (checked := as_number("share", share, positive=True)) > 1 + 1e-12:
+        raise InputError(f"share must be at most 1, but is {share:g}")
+    return min(checked, 1.0)
 
 
 def _own_sequence(seed: int | np.random.SeedSequence | None) -> np.random.SeedSequence:

@@ -15,7 +15,7 @@ from sparsegain.errors import InputError
 from sparsegain.limits import require_memory
 
 # Weak actions show A and strong ones show B, so each step draws its strength from this range.
-_STRENGTHS = (0.3, 3.0)
+_WEAKEST, _STRONGEST = 0.3, 3.0
 # Errors matter most near good gains, so this share of the episodes explores around a rough one.
 _GUIDED = 2 / 3
 _PILOT_ROUNDS = 12
@@ -61,7 +61,7 @@ def _collect(
     (m, n), count = copies.shape, copies.count
     x, following = np.empty((2, rounds, count, n))
     u = rng.standard_normal((rounds, count, m)) * plan.actions
-    u *= np.exp(rng.uniform(*np.log(_STRENGTHS), (rounds, count, 1)))
+    u *= _WEAKEST * (_STRONGEST / _WEAKEST) ** rng.random((rounds, count, 1))
     follows = rng.random((rounds // horizon + 1, count, 1)) < guided
     rewards = np.empty((rounds, count))
     live, fresh, terminated = np.empty((3, rounds, count), bool)

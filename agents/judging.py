@@ -69,7 +69,8 @@ class Judge:
         radii = found.radius_interval
         doubt = ""
         if radii.low < 1:
-            doubt = f". It may yet be stable, which about {self.steps_to_shrink(math.inf):,} steps could show"
+            needed = self.steps_to_shrink(math.inf)
+            doubt = f". It may yet be stable, which about {needed:,} steps could show"
         return UnstableGainError(
             f"{estimator} needs a stabilizing gain for a gradient, but by the data this one is not "
             f"(mean-square radius {radii.low:.4g} to {radii.high:.4g}); mind that u = Kx, or "

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.agents.agent import Agent
-from sparsegain.agents.cautious_design import within_loss
+from sparsegain.agents.cautious_design import within_loss, within_loss_once
 from sparsegain.agents.estimators.identified import Identified
 from sparsegain.agents.estimators.known import check_known
-from sparsegain.agents.experience import ZEROTH_ORDER, Experience
+from sparsegain.agents.experience import ZEROTH_ORDER, Experience, as_share
 from sparsegain.agents.transitions import as_transitions
 from sparsegain.archive import read_npz
 from sparsegain.arrays import Array, as_count, as_matrix, as_number
@@ -34,8 +34,10 @@ if TYPE_CHECKING:
     from sparsegain.sweeps import Sweep
 
 # The parts into which zeroth-order divides the steps of one search.
-_DENSE_SAMPLES, _SPARSE_SAMPLES = 60, 150
+_DENSE_SAMPLES, _SAMPLES = 60, 150
 _ITERATIONS, _SAMPLES_PER_ITERATION = 20, 2.5
+# Of its steps for a max_loss, this part goes to the gain that it then prunes.
+_DESCENT_PART = 0.4
 
 
 class ModelFreeAgent(Agent):
@@ -144,7 +146,7 @@ class ModelFreeAgent(Agent):
 
     def oracle(self, share: float = 1.0) -> Oracle:
         """The learned oracle, for ``minimize``, ``polish`` and the like."""
-        return self._experience.oracle(share, _SPARSE_SAMPLES, self.gain)
+        return self._experience.oracle(share, _SAMPLES, self.gain)
 
     def design(
         self,
@@ -162,11 +164,10 @@ class ModelFreeAgent(Agent):
         Raises ``NotEnoughDataError``, with a rough figure, if the data supports no such gain.
         """
         experience = self._experience
-        dense = keep is None and max_loss is None and allow is None
-        oracle = experience.oracle(share, _DENSE_SAMPLES if dense else _SPARSE_SAMPLES, self.gain)
-        experience.judge.require_optimum()
 
-        def search(loss: float | None) -> Design:
+        def search(loss: float | None, start: Array | None, part: float = 1.0) -> Design:
+            dense = keep is None and loss is None and allow is None
+            oracle = experience.oracle(share * part, _DENSE_SAMPLES if dense else _SAMPLES, start)
             return meet_budget(
                 oracle,
                 keep=keep,
@@ -178,12 +179,18 @@ class ModelFreeAgent(Agent):
                 progress=progress,
             )
 
+        share = as_share(share)
+        limit = None if max_loss is None else as_number("max_loss", max_loss)
+        experience.judge.require_optimum()
         try:
-            if max_loss is None or keep is not None:
-                design = search(max_loss)
+            if limit is None or keep is not None:
+                design = search(limit, self.gain)
+            elif experience.asked == ZEROTH_ORDER:
+                descend = partial(search, None, self.gain, _DESCENT_PART)
+                prune = partial(search, part=(1 - _DESCENT_PART) / (1 - _DESCENT_PART * share))
+                design = within_loss_once(descend, prune, experience.judge, limit)
             else:
-                limit = as_number("max_loss", max_loss)
-                design = within_loss(search, experience.judge, limit, repeatable=not oracle.sampled)
+                design = within_loss(partial(search, start=None), experience.judge, limit)
         except BudgetError as shortfall:
             shortfall.design = shortfall.design and self._judged(shortfall.design)
             raise

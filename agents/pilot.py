@@ -107,7 +107,7 @@ def _prices(z: Array, costs: Array) -> Array:
 def _short_sighted_gain(A: Array, B: Array) -> Array:
     """A few steps of the Riccati recursion with unit weights, which exist for any A and B."""
     n, m = B.shape
-    P, K = np.eye(n), np.zeros((m, n))
+    P: Array = np.eye(n)
     for _ in range(_HORIZON):
         K = -np.linalg.lstsq(np.eye(m) + B.T @ P @ B, B.T @ P @ A)[0]
         P = np.eye(n) + A.T @ P @ (A + B @ K)

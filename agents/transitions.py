@@ -72,7 +72,7 @@ def as_transitions(source: Mapping[str, Any]) -> Transitions:
     rewards = np.full(steps, np.nan)
     if "rewards" in log:
         rewards = np.where(terminated, np.nan, _table("rewards", log["rewards"], steps, 1)[:, 0])
-    starts = np.empty((0, n))
+    starts: Array = np.empty((0, n))
     if "initial_states" in log:
         starts = as_array("initial_states", log["initial_states"])
         starts = _table("initial_states", starts[None] if starts.shape == (n,) else starts, None, n)

@@ -57,7 +57,7 @@ def find_factors(data: Scaled, rng: np.random.Generator) -> Factors | None:
     most = min(most_directions(n), len(some) // (3 * max(widths)) - 2)
     if most < 1:
         return None
-    first = best = refine(some, Factors.start(some, NoiseModel.silent(some)))
+    first = strong = best = refine(some, Factors.start(some, NoiseModel.silent(some)))
     for _ in range(most):
         if best.unexplained < _EXPLAINED:
             break
@@ -66,18 +66,21 @@ def find_factors(data: Scaled, rng: np.random.Generator) -> Factors | None:
         worthwhile = (trial.likelihood - best.likelihood) * len(some) > 2 * n * max(widths)
         if not worthwhile or trial.unexplained > best.unexplained * (1 - 0.7 / most):
             break
-        best = trial
-    return refine(data, best) if best.unexplained < 0.2 * first.unexplained else None
+        strong, best = trial if trial.unexplained < 0.6 * best.unexplained else strong, trial
+    if not is_complete(some, best):
+        # The later directions only nibbled at noise of another kind.
+        best = strong
+    return refine(data, best) if best.unexplained < 0.25 * first.unexplained else None
 
 
 def refine(data: Scaled, factors: Factors, *, fixed: bool = False) -> Factors:
     """Iterates until the fit stops improving. ``fixed`` directions change only in size."""
     factors, first = replace(factors, likelihood=-np.inf), 0.0
-    for _ in range(40):
+    for _ in range(20):
         before, factors = factors, _iterate(data, factors, fixed)
         gain = factors.likelihood - before.likelihood
         first = first or (gain if np.isfinite(gain) else 0.0)
-        if np.mean(_sizes(data) @ factors.leftover) < _EXPLAINED or gain <= max(0.02 * first, 1e-4):
+        if np.mean(_sizes(data) @ factors.leftover) < _EXPLAINED or gain <= max(0.02 * first, 2e-3):
             break
     return factors
 

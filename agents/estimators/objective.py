@@ -24,7 +24,7 @@ class Objective:
         self.warnings: list[str] = []
         self._rewarded = np.isfinite(fit.data.rewards)
         self._diagonal, self._exact = True, True
-        learned = np.zeros((len(fit.scale),) * 2)
+        learned: Array = np.zeros((len(fit.scale),) * 2)
         if known.Q is None or known.R is None:
             learned = self._choose_form()
         self._weight = self._completed(learned)
@@ -88,6 +88,7 @@ class Objective:
         fit = self._fit
         one = 1 / np.sqrt(fit.size[rows] + np.median(fit.size))
         z, costs = fit.data.joint(rows) * one[:, None], -fit.data.rewards[rows] * one**2
+        weight: Array
         if diagonal:
             features = np.column_stack([z, one]) ** 2
             solution = pseudo_inverse(features.T @ features) @ (costs @ features)

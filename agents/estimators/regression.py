@@ -22,7 +22,7 @@ from sparsegain.errors import InputError
 # No step may seem quieter than this share of what its size suggests: that bounds its leverage.
 _LEVEL_FLOOR = 0.02
 _ROUNDING = 1e-12
-# Single precision, and directions too faint to fit, leave residuals of up to this relative variance.
+# Single precision, and directions too faint to fit, leave up to this relative variance.
 _SILENT = 1e-9
 # Under a linear model the curvature statistic has mean 1, and at worst one degree of freedom.
 _CURVED = 16.0

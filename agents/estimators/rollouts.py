@@ -121,7 +121,7 @@ def _episode(gains: Array, span: Span, copies: Copies, seed: int) -> _Episode:
     while length < span.steps and running.any():
         running &= np.isfinite(copies.states).all(axis=1)
         wanted = np.vecdot(gains, np.where(running[:, None], copies.states, 0.0)[:, None])
-        clipped += np.count_nonzero(((wanted < copies.low) | (wanted > copies.high)).any(axis=1))
+        clipped += int(((wanted < copies.low) | (wanted > copies.high)).any(axis=1).sum())
         step = copies.step(copies.admit(wanted))
         ended |= running & step.terminated
         # The reward of an early end is often a penalty, which is no stage cost.

@@ -94,7 +94,7 @@ def _challenged(identified: Identified) -> tuple[Learner, str]:
 
 
 def _spread(system: System, fit: Regression) -> Array:
-    """The system's map from the packed zz' to the packed covariance of x', in the fit's coordinates."""
+    """The system's map from the packed zz' to the packed covariance of x', whitened."""
     inner, n = Triangle(fit.joint.rank), system.states
     forward = fit.states.forward
     following = [

@@ -104,7 +104,9 @@ class QFunctionOracle:
         """The dense optimum: value iteration until a gain stabilizes, then policy iteration."""
         best = self._first_stabilizing()
         for _ in range(50):
-            step = np.linalg.solve(best.R_K, self._advantage(best.gain))
+            solved = self._solve(best.gain)
+            assert solved is not None
+            step = best.gain - self._greedy(self._q_function(solved.P))
             trials = (self.evaluate(best.gain - step / 2**k) for k in range(8))
             better = next((t for t in trials if t.cost < best.cost * (1 - 1e-13)), None)
             if better is None:
@@ -147,11 +149,9 @@ class QFunctionOracle:
         future = self._inner.unpack(self._moments @ self._outer.pack(P))
         return symmetrized(self._weight + self._joint.forward @ future @ self._joint.forward.T)
 
-    def _advantage(self, K: Array) -> Array:
-        solved, n = self._solve(K), self.shape[1]
-        assert solved is not None
-        H = self._q_function(solved.P)
-        return H[n:, n:] @ K + H[n:, :n]
+    def _greedy(self, H: Array) -> Array:
+        n = self.shape[1]
+        return -np.linalg.solve(H[n:, n:], H[n:, :n])
 
     def _solve(self, K: Array) -> _Solved | None:
         outer = self._outer
@@ -170,16 +170,16 @@ class QFunctionOracle:
 
     def _first_stabilizing(self) -> Evaluation:
         m, n = self.shape
-        K = np.zeros((m, n))
+        K: Array = np.zeros((m, n))
         lift = self._lift(K)
         # A weight on every state makes the greedy gain stabilize those that cost nothing too.
         extra = np.eye(self._outer.size) * (np.trace(lift.T @ self._weight @ lift) or 1.0) / n
-        P = np.zeros_like(extra)
+        P: Array = np.zeros_like(extra)
         for iteration in range(1, _VALUE_ITERATIONS + 1):
             H = self._q_function(P)
             if not (np.abs(P).max() < 1e30 * extra[0, 0] and is_definite(H[n:, n:])):
                 break
-            K = -np.linalg.solve(H[n:, n:], H[n:, :n])
+            K = self._greedy(H)
             lift = self._lift(K)
             P = lift.T @ H @ lift + extra
             if iteration.bit_count() == 1 and (found := self.evaluate(K)).stable:

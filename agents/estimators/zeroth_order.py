@@ -151,7 +151,10 @@ class ZerothOrderOracle:
         # A stage cost's variance over its squared mean grows at about this rate a step.
         growth = 4 * max(1 - quiet / (radius or 1.0), 1e-9)
         steps = 0.6 * math.log(self._part / constant + 1) / growth
-        steps = min(max(steps, _TIME_CONSTANTS[0] * constant), _TIME_CONSTANTS[1] * constant)
+        # With few rollouts for each entry of K, more of them are worth more than longer ones.
+        affordable = 0.6 * math.log(self._part / constant / K.size + 1)
+        least, most = _TIME_CONSTANTS
+        steps = max(min(steps, min(affordable, most) * constant), least * constant)
         if self._once:
             steps = min(steps, self._part // (self._setting.points * self._sampler.copies))
         return Span(min(max(int(steps), _SHORTEST), self._longest), decay, discount, slopes=True)
