@@ -23,7 +23,7 @@ _PERRON_RESTARTS = 12
 
 
 class _Arnoldi:
-    def __init__(self, operator: Operator, start: Array, length: int) -> None:
+    def __init__(self, operator: Operator, start: Array, length: int, *, hasty: bool) -> None:
         n = len(start)
         affordable = max(_SHORTEST_BASIS, _BASIS_NUMBERS // start.size)
         self.length = min(length, affordable, start.size)
@@ -32,6 +32,7 @@ class _Arnoldi:
         self.matrices = self.basis.reshape(-1, n, n)
         self.matrices[0] = start / np.linalg.norm(start)
         self.hessenberg = np.zeros((self.length + 1, self.length), order="F")
+        self.cancellation = 0.1 if hasty else 0.7
         self.rounding = 4 * float(np.finfo(start.dtype).eps)
 
     def extend(self, j: int) -> float:
@@ -41,7 +42,7 @@ class _Arnoldi:
         overlap = known.dot(image)
         image -= overlap.dot(known)
         length, along = math.sqrt(image.dot(image)), math.sqrt(overlap.dot(overlap))
-        if length < 0.1 * along:  # cancellation: orthogonalize once more
+        if length < self.cancellation * along:  # orthogonalize once more
             again = known @ image
             image -= again @ known
             overlap += again
@@ -60,7 +61,8 @@ class _Arnoldi:
 
 def gmres_cycle(T: Operator, C: Array, reduction: float, length: int) -> Array:
     """Approach Y − T(Y) = C, until the residual falls by ``reduction`` or the basis is full."""
-    process = _Arnoldi(T, C, length)
+    # A cycle in single precision is checked afterwards, so it may risk its orthogonality.
+    process = _Arnoldi(T, C, length, hasty=C.dtype == np.float32)
     # The least residual is 1/‖null‖, where null is the left null vector of I − Hessenberg.
     null = np.zeros(process.length + 1)
     null[0] = squares = 1.0
@@ -86,7 +88,7 @@ def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Arr
     """
     root = math.inf
     for _ in range(_PERRON_RESTARTS):
-        process = _Arnoldi(lambda X: symmetrized(T(X)), start, 60)
+        process = _Arnoldi(lambda X: symmetrized(T(X)), start, 60, hasty=False)
         for j in range(process.length):
             new = process.extend(j)
             if new and j > 8 and j % 4 != 3 and j + 1 < process.length:

@@ -95,10 +95,23 @@ def _stabilize(model: Balanced) -> Array:
             "the system is not mean-square stabilizable, and the noise is the cause: (A, B) alone "
             f"can be stabilized, but the least mean-square radius found is {radius:.6g}{remedy}"
         )
-    raise NotStabilizableError(
-        "the system is not stabilizable: A has an unstable mode that no input reaches (the least "
-        f"mean-square radius found is {radius:.6g}); add an actuator that acts on it"
+    raise _unreachable(radius)
+
+
+def _unreachable(radius: float) -> NotStabilizableError:
+    return NotStabilizableError(
+        "the system is not stabilizable: A has an unstable mode that no input reaches (it leaves "
+        f"a mean-square radius of {radius:.6g}); add an actuator that acts on it"
     )
+
+
+def _refuse_unreachable_mode(model: Balanced) -> None:
+    """The eigenvector test, which spares the slow search in the plainest case."""
+    poles, left = np.linalg.eig(model.A.T)
+    reach = np.abs(left.T @ model.B) <= 1e-13 * np.linalg.norm(model.B, axis=0)
+    unreached = np.abs(poles[reach.all(axis=1)])
+    if (unreached >= 1).any():
+        raise _unreachable(unreached.max() ** 2)
 
 
 def _most_stable(model: Balanced) -> tuple[Array, bool]:
@@ -122,6 +135,7 @@ def _most_stable(model: Balanced) -> tuple[Array, bool]:
             if step in checks and _is_stabilizing(model, K):
                 return K, True
             P = symmetrized(weights.stage_weight(K) + weights.closed_loop(K)(P))
+    _refuse_unreachable_mode(model)
     return _shrink_radius(plain, K)
 
 

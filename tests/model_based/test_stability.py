@@ -72,3 +72,12 @@ def test_on_a_large_network_both_agree_with_the_lyapunov_certificate():
         rate = radius * (1 - side * 1e-6)
         faster = with_variances_times(system, 1 / rate).replace(A=system.A / rate**0.5)
         assert np.isfinite(cost(louder, K)) == np.isfinite(cost(faster, K)) == (side < 0)
+
+
+@pytest.mark.parametrize("radius", [0.9, 0.9999, 1.0001])
+def test_noise_that_scales_the_whole_state_adds_its_variance(radius):
+    A = np.eye(26) + 0.05 * np.random.default_rng(39).normal(size=(26, 26))
+    A *= np.sqrt(radius - 0.6) / np.abs(np.linalg.eigvals(A)).max()
+    system = System(A, np.ones(26), A_noise=np.eye(26), A_variance=0.6)
+    assert mean_square_radius(system) == pytest.approx(radius, rel=1e-7)
+    assert np.isfinite(cost(system, np.zeros(26))) == (radius < 1)
