@@ -34,7 +34,8 @@ def read_adjacency(table: Table, options: Options) -> Graph | None:
         graph.nodes = {}
         for name in names:
             graph.add_node(name, f"line {table.rows[0].line}")
-    graph.notes.insert(0, f"Read the table as a {size} × {size} matrix, not as a list of links.")
+    note = f"Read the table as a {size} × {size} matrix; --no-header reads it as a list of links."
+    graph.notes.insert(0, note)
     return graph
 
 

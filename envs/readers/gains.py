@@ -89,10 +89,14 @@ def table_matrix(table: Table) -> Array:
 
 
 def _is_heading(row: Row, last: Row) -> bool:
-    """Whether a row has no number, or an empty corner, or words where the last row has numbers."""
+    """Whether a row has no number, an empty corner before names, or is a title above numbers."""
     numeric = [is_numeric(cell) for cell in row.cells]
-    if not any(numeric) or (not row.cells[0] and row is not last):
+    if not any(numeric):
         return True
+    if not row.cells[0] and row is not last:
+        # Whole numbers may be names. Fractions are entries, of which the first is missing.
+        labelled = not is_numeric(last.cells[0])
+        return labelled or all(cell.isdecimal() or not is_numeric(cell) for cell in row.cells)
     return len(numeric) != len(last.cells) and not numeric[0] and is_numeric(last.cells[0])
 
 

@@ -30,6 +30,8 @@ def read_graphml(text: Text, options: Options) -> Graph:
     for key in root.iter("key"):
         # As text, an attribute of no interest cannot fail to convert.
         key.attrib |= {"attr.type": "string", "attr.name": key.get("attr.name", key.get("id", ""))}
+        if key.get("for", "all") == "all":
+            key.set("for", "edge")  # networkx would drop its default, which may be the weight
     for node in root.iter("node"):
         if node.find("graph") is not None:
             node.set("yfiles.foldertype", "group")  # networkx enters no other nested graph
@@ -41,6 +43,8 @@ def read_graphml(text: Text, options: Options) -> Graph:
 def read_gexf(text: Text, options: Options) -> Graph:
     root = _xml(text, "gexf", options)
     for element in root.iter():
+        # Colours and shapes are in another namespace, and networkx fails on some valid ones.
+        element[:] = [child for child in element if not child.tag.startswith("{")]
         if element.tag in ("graph", "attributes"):
             element.attrib |= {"mode": "static", "timeformat": "date"}
         elif element.tag == "attribute":

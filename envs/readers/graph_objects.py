@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ def from_networkx(
     for start, end, attributes in edges:
         value = attributes.get(key, default)
         missing += value is None
-        weight = 1.0 if value is None else to_number(str(int(value) if value is True else value))
+        weight = 1.0 if value is None else _as_weight(value)
         if weight is None:
             raise InputError(
                 f"the link from {names[start]!r} to {names[end]!r} has the {key} "
@@ -76,6 +77,12 @@ def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
     ends = entries.row[links].tolist(), entries.col[links].tolist()
     graph.links = list(zip(*ends, weights[links].tolist(), strict=True))
     return graph
+
+
+def _as_weight(value: object) -> float | None:
+    if isinstance(value, bool | np.bool_ | Fraction):
+        return float(value)
+    return to_number(str(value))
 
 
 def _weight_key(edges: list[Any], options: Options, notes: list[str]) -> str | None:

@@ -16,7 +16,8 @@ from sparsegain.envs.readers.text import Text
 from sparsegain.errors import InputError
 
 _BANNER = re.compile(
-    r"%+ ?matrixmarket matrix (coordinate|array) (real|double|integer|pattern|complex) "
+    r"%+ ?matrixmarket matrix (coordinate|array) "
+    r"(real|double|(?:unsigned-)?integer|pattern|complex) "
     r"(general|symmetric|skew-symmetric|hermitian)"
 )
 _INDEX = "[0-9]{1,12}"

@@ -21,7 +21,9 @@ _ENDS = [
             f"{_NODE}(?:from|origin|start|init){_NODE}",
             f"{_NODE}(?:to|dest|destination|end|term){_NODE}",
         ),
+        ("(?:node|bus|vertex)0", "(?:node|bus|vertex)1"),
         ("(?:node|bus|vertex|id)[1a]", "(?:node|bus|vertex|id)[2b]"),
+        (f"tail{_NODE}", f"head{_NODE}"),
         ("fbus", "tbus"),
         ("u", "v"),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from sparsegain.archive import FilePath, parsing
 from sparsegain.envs.readers.matlab import MatFile
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.plants import PLANT_KEYS, plant_system
+from sparsegain.envs.readers.plants import PLANT_KEYS, has_A, plant_system
 from sparsegain.envs.readers.text import MATRIX_BYTES, MAX_DEPTH, listed, read_text
 from sparsegain.errors import InputError
 from sparsegain.system import System
@@ -52,8 +52,8 @@ def mat_plant(file: MatFile, options: Options) -> System:
 
 def _unwrapped(variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     """The variables that are not empty, with the fields of a struct that holds A among them."""
-    plants = [key for key, value in variables.items() if isinstance(value, dict) and _has_A(value)]
-    if plants and not _has_A(variables):
+    plants = [key for key, value in variables.items() if isinstance(value, dict) and has_A(value)]
+    if plants and not has_A(variables):
         if len(plants) > 1:
             raise InputError(f"it holds several plants ({listed(plants)}); save one to a file")
         fields = variables[plants[0]]
@@ -65,10 +65,6 @@ def _unwrapped(variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
         for key, value in variables.items()
         if value is not None and 0 not in getattr(value, "shape", ())
     }
-
-
-def _has_A(variables: dict[str, Any]) -> bool:
-    return "A" in variables or "a" in variables
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -41,10 +41,11 @@ def plant_system(
 ) -> System:
     """The system of a plant's named arrays. Those that are not used are listed in its notes."""
     notes = list(notes)
+    require_format(arrays)
+    if not has_A(arrays):
+        held = listed(list(arrays)) or "nothing"
+        raise InputError(f"it is not a plant, as it has no matrix A; it holds: {held}")
     unread = _respelt(arrays, notes)
-    require_format(unread)
-    if "A" not in unread:
-        raise InputError(f"it has no matrix A; it holds: {listed(list(arrays)) or 'nothing'}")
     require_shapes({key: _shape(value) for key, value in unread.items()}, options.max_states)
     _refuse_descriptor(unread)
     discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
@@ -60,6 +61,10 @@ def plant_system(
         system = system.replace(notes=[*system.notes, *notes])
     dt = _sampling_time(times, options, discrete_unless_said)
     return system if dt is None else _sampled(system, dt)
+
+
+def has_A(arrays: Mapping[str, Any]) -> bool:
+    return "A" in arrays or "a" in arrays
 
 
 def from_state_space(plant: Any, options: Options) -> System:

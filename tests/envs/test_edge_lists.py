@@ -143,3 +143,9 @@ def test_assumptions_are_noted(load, content, note):
 def test_doubts_name_the_line(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize("ends", ["bus0,bus1", "Tail node,Head node"])
+def test_the_ends_may_follow_a_column_of_names(load, ends):
+    system = load(f"name,{ends}\nfirst,A,B\nsecond,B,C\n")
+    assert links_of(system) == {"A-B": 1, "B-C": 1}

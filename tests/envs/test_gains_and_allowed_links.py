@@ -99,3 +99,8 @@ def test_links_that_cannot_be_are_reported(write):
         allowed_links(plant, write("u9,x9\nu0,x1\n"))
     with pytest.raises(InputError, match="no graph"):
         allowed_links(plant, 1)
+
+
+def test_a_missing_first_entry_is_not_the_corner_of_a_header(write):
+    with pytest.raises(InputError, match="line 1"):
+        load_gain(write(",0.5,0.25\n0.1,0.2,0.3\n0.4,0.5,0.6\n"))

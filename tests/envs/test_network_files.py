@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import lzma
+from fractions import Fraction
 from types import SimpleNamespace
 
 import networkx as nx
@@ -189,3 +190,38 @@ def test_memory_for_solving_is_reckoned_before_building(monkeypatch):
     monkeypatch.delattr(np.linalg, "inv")
     with pytest.raises(TooLargeError, match=r"2,000 states would need 3\.6 GB; 1\.0 GB is free"):
         load_system(nx.path_graph(2001))
+
+
+@pytest.mark.parametrize("domain", ['for="edge"', 'for="all"', ""])
+def test_a_graphml_default_weight_counts(load, domain):
+    text = f"""<graphml><key id="w" {domain} attr.name="weight"><default>4</default></key>
+    <graph><node id="a"/><node id="b"/><node id="c"/><edge source="a" target="b"/>
+    <edge source="b" target="c"><data key="w">1</data></edge></graph></graphml>"""
+    assert links_of(load("g.graphml", text)) == scaled({"a-b": 4, "b-c": 1})
+
+
+def test_the_looks_of_a_gexf_graph_do_not_matter(load):
+    text = """<gexf xmlns:viz="http://www.gexf.net/1.2draft/viz"><graph><nodes>
+    <node id="a"><viz:color hex="#ff0000"/><viz:size/></node><node id="b"/></nodes>
+    <edges><edge source="a" target="b"/></edges></graph></gexf>"""
+    assert links_of(load("g.gexf", text)) == {"a-b": 1}
+
+
+def test_a_tntp_header_says_where_the_capacity_is(load):
+    text = ROADS.replace("~ init term capacity length", "~\tInit node\tTerm node\tLength\tCapacity")
+    assert links_of(load("r.tntp", text)) == scaled({"1-2": 12, "2-10": 6})
+
+
+def test_matrix_market_of_unsigned_integers(load, tmp_path):
+    scipy.io.mmwrite(tmp_path / "u.mtx", np.array([[0, 1, 0], [1, 0, 3], [0, 3, 0]], np.uint64))
+    assert links_of(load_system(tmp_path / "u.mtx")) == scaled({"1-2": 1, "2-3": 3})
+
+
+def test_any_kind_of_number_is_a_weight():
+    graph = nx.Graph([(0, 1, {"weight": Fraction(1, 2)}), (1, 2, {"weight": np.True_})])
+    assert links_of(load_system(graph)) == scaled({"0-1": 0.5, "1-2": 1})
+
+
+def test_a_graph_as_json_is_not_taken_for_a_misspelt_plant(load):
+    with pytest.raises(InputError, match="no matrix A; it holds: directed, nodes"):
+        load("g.json", '{"directed": false, "nodes": [{"id": 0}]}')
