@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from sparsegain.errors import InputError
 from sparsegain.scripts.output import Output
 
 if TYPE_CHECKING:
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from sparsegain.system import System
 
 Command = Callable[..., Any]
+# A thousands separator or a decimal comma, as in 1,000 or 0,5%, which no list would look like.
+_ONE_NUMBER = re.compile(r"(?<![\d.])\d+,(?:0\d+|\d+%)")
 
 
 class Count(click.ParamType):
@@ -67,6 +71,13 @@ class CommaList(click.ParamType):
     ) -> tuple[Any, ...]:
         if isinstance(value, tuple):
             return value
+        if split := _ONE_NUMBER.search(str(value)):
+            self.fail(
+                f"the comma in {split[0]} would separate two values; write one number without a "
+                "comma, as in 1000 or 0.5%, or several as in 1%,5%",
+                param,
+                ctx,
+            )
         items = (self.item.convert(text.strip(), param, ctx) for text in str(value).split(","))
         return tuple(dict.fromkeys(items))
 
@@ -94,7 +105,8 @@ class Budget:
 
     def __str__(self) -> str:
         if self.keep is not None:
-            return f"at most {self.keep:,} {self.structure}"
+            unit = self.structure.removesuffix("s") if self.keep == 1 else self.structure
+            return f"at most {self.keep:,} {unit}"
         return "no budget" if self.max_loss is None else f"at most {100 * self.max_loss:g}% loss"
 
     def allowed(self, system: System) -> Mask | None:
@@ -103,7 +115,11 @@ class Budget:
             return None
         from sparsegain.envs.networks import allowed_links
 
-        return allowed_links(system, int(self.allow) if self.allow.isdecimal() else self.allow)
+        if self.allow.isdecimal():
+            return allowed_links(system, int(self.allow))
+        if not (math.isnan(_number(self.allow)) or Path(self.allow).exists()):
+            raise InputError(f"--allow takes a whole number of hops, or a file, not {self.allow}")
+        return allowed_links(system, self.allow)
 
 
 def _with(command: Command, *options: Callable[[Command], Command]) -> Command:

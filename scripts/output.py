@@ -68,7 +68,7 @@ class Output:
         else:
             inputs = _files_among(context.params.values())
             folder = ResultsFolder(self._out, [*names, *REPORT_FILES], inputs)
-        context.call_on_close(folder.release)
+        context.call_on_close(lambda: _close(folder))
         return folder
 
     def finish(self, folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -> None:
@@ -81,10 +81,7 @@ class Output:
             complete = publish(folder, {**summary, "seconds": seconds}, report)
         for warning in report.warnings:
             show_warning(warning)
-        if leftovers := folder.leftovers():
-            show_warning(
-                f"{folder.path} also holds files of an earlier run: {', '.join(leftovers)}"
-            )
+        _warn_of_leftovers(folder)
         if self._as_json:
             click.echo(json_bytes(complete).decode(), nl=False)
             click.echo(printable(_where(folder.path)), err=True)
@@ -102,6 +99,19 @@ def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -
     folder.write("summary.json", json_bytes(complete))
     write_report(folder, report)
     return complete
+
+
+def _close(folder: ResultsFolder) -> None:
+    folder.release()
+    if folder.written and "report.html" not in folder.written:
+        saved = ", ".join(folder.written)
+        show_warning(f"the run ended before its report, but saved in {folder.path}: {saved}")
+        _warn_of_leftovers(folder)
+
+
+def _warn_of_leftovers(folder: ResultsFolder) -> None:
+    if leftovers := folder.leftovers():
+        show_warning(f"{folder.path} also holds files of an earlier run: {', '.join(leftovers)}")
 
 
 def json_bytes(value: Any) -> bytes:

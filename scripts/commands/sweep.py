@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from sparsegain.errors import Interrupted
 from sparsegain.scripts.console import activity, progress_bar
@@ -41,7 +42,9 @@ if TYPE_CHECKING:
     metavar="G[,...]",
     help="The regularizer's weights.  [default: from nearly dense to nearly empty]",
 )
-@click.option("--points", type=Count(1), default=12, show_default=True, help="Without --gammas.")
+@click.option(
+    "--points", type=Count(1), default=12, show_default=True, help="How many gammas to choose."
+)
 @click.option(
     "--direction",
     type=click.Choice(["up", "down"]),
@@ -95,11 +98,15 @@ def command(
     from sparsegain.envs.readers.gains import load_gain
     from sparsegain.model_based import ExactOracle
     from sparsegain.optimizers import FixedSteps
-    from sparsegain.regularizers import get_regularizer
+    from sparsegain.regularizers import SparseGroupLasso, get_regularizer
     from sparsegain.scripts.commands._sweep_output import FILES, sweep_findings, write_sweep
     from sparsegain.sweeps import sweep
 
     penalty = get_regularizer(regularizer, mu=mu)
+    if _given("mu") and not isinstance(penalty, SparseGroupLasso):
+        raise click.UsageError(f"--mu belongs to the sparse group lassos, not to {regularizer}")
+    if _given("points") and gammas:
+        raise click.UsageError("give --gammas or --points, not both")
     fixed_steps = None if fixed_step is None else FixedSteps(fixed_step)
     system = load(source)
     first = None if start is None else load_gain(start)
@@ -130,3 +137,7 @@ def command(
         output.finish(folder, findings.summary, findings.report)
     if interruption is not None:
         raise interruption
+
+
+def _given(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) is not ParameterSource.DEFAULT

@@ -5,6 +5,7 @@ import io
 import json
 import subprocess
 import sys
+import time
 import warnings
 from importlib.metadata import version
 
@@ -135,3 +136,28 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers():
 def test_percentages_are_short():
     shares = [-1e-12, 0.04981, 0.9996, 10.2, np.inf]
     assert [percent(share) for share in shares] == ["0%", "4.98%", "100%", "1,020%", "infinite"]
+
+
+@pytest.mark.parametrize("option", [["--keep", "1,000"], ["--max-loss", "0,5%"]])
+def test_one_number_with_a_comma_is_not_taken_for_two(option):
+    result = CliRunner().invoke(main, ["design", "chain", *option])
+    assert result.exit_code == 2 and f"the comma in {option[1]}" in result.stderr
+
+
+def test_hops_are_whole_numbers():
+    result = CliRunner().invoke(main, ["design", "chain", "--allow", "-1"])
+    assert result.exit_code == 2 and "whole number of hops" in result.stderr
+
+
+def test_ctrl_c_in_a_finalizer_still_interrupts(monkeypatch):
+    class Garbage:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def loader(*_, **__):
+        Garbage()
+        for _ in range(500):
+            time.sleep(0.01)
+
+    result = run_with_loader(monkeypatch, loader)
+    assert (result.exit_code, result.stderr) == (130, "Interrupted.\n")

@@ -108,3 +108,22 @@ def test_bad_input_exits_2_and_leaves_nothing(line, message):
 def test_the_help_names_every_regularizer_and_method():
     text = "".join(sweep("--help").stdout.split())
     assert all(name in text for name in (*REGULARIZERS, *METHODS))
+
+
+@pytest.mark.parametrize("options", [["--mu", "0.5"], ["--gammas", "1", "--points", "3"]])
+def test_an_option_without_effect_is_refused(options):
+    result = CliRunner().invoke(main, ["sweep", "plant.npz", *options])
+    assert result.exit_code == 2 and options[-2] in result.stderr
+
+
+def test_a_run_cut_short_says_which_files_are_its_own(no_charts, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    arguments = ["sweep", "plant.npz", "--out", "out", "--gammas"]
+    assert CliRunner().invoke(main, [*arguments, "1"]).exit_code == 0
+    monkeypatch.setattr("sparsegain.scripts.commands._sweep_output.sweep_findings", interrupt)
+    result = CliRunner().invoke(main, [*arguments, "2"])
+    saved, stale, _ = result.stderr.splitlines()
+    assert result.exit_code == 130 and "saved in out: sweep.csv, gains.npy" in saved
+    assert "earlier run" in stale and "summary.json" in stale
