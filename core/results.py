@@ -119,7 +119,7 @@ class Design:
 
 
 def relative_loss(cost: float, optimal_cost: float) -> float:
-    """cost / optimal_cost − 1, also where the optimum costs nothing."""
+    """cost / optimal_cost − 1, never below 0 by rounding, also where the optimum costs nothing."""
     if optimal_cost > 0:
-        return cost / optimal_cost - 1
+        return max(cost / optimal_cost - 1, 0.0)
     return 0.0 if cost <= 0 else math.inf

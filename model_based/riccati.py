@@ -25,6 +25,9 @@ _SHRINKING_STEPS = 200
 
 def solve_riccati(model: Balanced) -> tuple[Array, Array]:
     """The optimal gain, checked to be mean-square stabilizing, and its cost matrix P."""
+    K: Array = np.zeros_like(model.B.T)
+    if not model.Q.any() and _is_stabilizing(model, K):
+        return K, np.zeros_like(model.Q)  # Newton's method would only come ever closer to this
     K = _stabilize(model)
     P: Array | None = None
     tolerance, last_excess, first_size, linear_steps = 1e-3, np.inf, 0.0, 0

@@ -137,14 +137,15 @@ class _Search:
                 else "the system needs feedback to be mean-square stable"
             )
             raise BudgetError(
-                f"no stabilizing gain with at most {keep} {noun} was found: {cause}. "
+                f"no stabilizing gain with at most {keep} {noun[:-1] if keep == 1 else noun} "
+                f"was found: {cause}. "
                 f"The sparsest stabilizing gain found has {count}; allow at least that many",
                 design,
             )
-        if design.cost > limit * (1 + 1e-9):
+        if max_loss is not None and design.cost > limit * (1 + 1e-9):
             raise BudgetError(
-                f"no gain on the allowed links was found within {max_loss:.2%} of the optimal "
-                f"cost: the best loses {design.loss:.2%}; allow more links or more loss",
+                f"no gain on the allowed links was found within {100 * max_loss:g}% of the least "
+                f"cost: the best loses {100 * design.loss:.3g}%; allow more links or more loss",
                 design,
             )
         return design

@@ -50,6 +50,7 @@ def test_known_costs():
     nilpotent = System([[0, 1], [0, 0]], B)
     assert not optimal_gain(nilpotent).any()
     assert cost(nilpotent, [0, 0]) == pytest.approx(3)
+    assert not optimal_gain(System([[0.5, 0.1], [0, 0.3]], B, Q=0)).any()
     noisy = System(2, 1, B_noise=1, B_variance=0.25)
     assert cost(noisy, optimal_gain(noisy)) == pytest.approx(17.232125, abs=1e-6)
 
