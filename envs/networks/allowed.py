@@ -17,8 +17,9 @@ from sparsegain.arrays import Indices, Mask, as_count, as_mask
 from sparsegain.envs.readers.gains import BINARY_SUFFIXES, load_gain, table_matrix
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.pairs import LONGEST_TITLE, find_pairs, folded, named_ends
+from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.table import Table, is_numeric, read_table
-from sparsegain.envs.readers.text import MATRIX_BYTES, counted, format_suffix, listed, read_text
+from sparsegain.envs.readers.text import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.system import System
 

@@ -17,7 +17,8 @@ from sparsegain.archive import about
 from sparsegain.arrays import Array, Indices
 from sparsegain.envs.readers.graph import Graph
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import counted, listed, read_text
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text import read_text
 from sparsegain.errors import InputError
 from sparsegain.network import Network
 

@@ -10,8 +10,9 @@ from sparsegain.envs.readers.adjacency import read_adjacency
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.pairs import Pairs, find_pairs, folded, named_ends
+from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.table import is_numeric, read_table, to_numbers
-from sparsegain.envs.readers.text import Row, Text, counted, listed
+from sparsegain.envs.readers.text import Row, Text
 from sparsegain.errors import InputError, TooLargeError, unknown_name
 
 _FIRST_LINES = 100_000

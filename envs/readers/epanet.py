@@ -8,7 +8,8 @@ from collections import defaultdict
 
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import Row, Text, counted, finite_number, listed, to_number
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text import Row, Text, finite_number, to_number
 from sparsegain.errors import InputError
 
 _NODE_SECTIONS = ("JUNC", "RESE", "TANK")

@@ -15,8 +15,9 @@ from sparsegain.atomic import atomic_write
 from sparsegain.envs.readers.matlab import read_mat
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.pairs import folded
+from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.table import Table, is_numeric, read_table, to_numbers
-from sparsegain.envs.readers.text import MATRIX_BYTES, Row, format_suffix, listed, read_text
+from sparsegain.envs.readers.text import MATRIX_BYTES, Row, format_suffix, read_text
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.limits import MAX_STATES
 

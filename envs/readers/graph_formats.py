@@ -16,7 +16,8 @@ from sparsegain.archive import parsing
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.graph_objects import from_networkx
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import MAX_DEPTH, Text, counted, listed
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text import MAX_DEPTH, Text
 from sparsegain.errors import InputError
 
 _GRAPHML = "http://graphml.graphdrawing.org/xmlns"

@@ -12,7 +12,8 @@ from scipy import sparse
 from sparsegain.arrays import as_array
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import counted, listed, to_number
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text import to_number
 from sparsegain.errors import InputError
 from sparsegain.system_file import require_room
 

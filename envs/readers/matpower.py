@@ -12,7 +12,8 @@ import numpy as np
 from sparsegain.arrays import as_array
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import Text, counted, finite_number
+from sparsegain.envs.readers.phrases import counted
+from sparsegain.envs.readers.text import Text, finite_number
 from sparsegain.errors import InputError
 
 # The columns that matter, by their names in MATPOWER's CASEFORMAT and counted from 1.

@@ -6,8 +6,9 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.table import SPREADSHEET_ERROR, Table, is_numeric, may_be_header
-from sparsegain.envs.readers.text import Row, listed
+from sparsegain.envs.readers.text import Row
 from sparsegain.errors import InputError
 
 _NODE = "(?:node|bus|vertex|station)?(?:id|name|label)?"

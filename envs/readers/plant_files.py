@@ -10,8 +10,9 @@ import numpy as np
 from sparsegain.archive import FilePath, parsing
 from sparsegain.envs.readers.matlab import MatFile
 from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants import PLANT_KEYS, has_A, plant_system
-from sparsegain.envs.readers.text import MATRIX_BYTES, MAX_DEPTH, listed, read_text
+from sparsegain.envs.readers.text import MATRIX_BYTES, MAX_DEPTH, read_text
 from sparsegain.errors import InputError
 from sparsegain.system import System
 from sparsegain.system_file import read_plant_arrays

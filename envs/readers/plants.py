@@ -11,7 +11,7 @@ from scipy import linalg
 
 from sparsegain.arrays import Array, as_array, as_number
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import listed
+from sparsegain.envs.readers.phrases import listed
 from sparsegain.errors import InputError
 from sparsegain.noise import DenseNoise
 from sparsegain.system import System

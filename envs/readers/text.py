@@ -10,7 +10,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -98,16 +98,6 @@ def finite_number(word: str, what: str, line: int) -> float:
     if number is None or not math.isfinite(number):
         raise InputError(f"line {line}: {what} must be a finite number, not {word[:40]!r}")
     return number
-
-
-def listed(names: Sequence[object], most: int = 8) -> str:
-    """The first few names, for a message."""
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(str(name)[:60] for name in names[:most]) + rest
-
-
-def counted(count: int, singular: str, plural: str | None = None) -> str:
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
 
 
 def _read_bytes(path: FilePath, limit: int) -> bytes:

@@ -6,7 +6,8 @@ import re
 
 from sparsegain.envs.readers.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.text import Row, Text, counted, finite_number
+from sparsegain.envs.readers.phrases import counted
+from sparsegain.envs.readers.text import Row, Text, finite_number
 from sparsegain.errors import InputError
 
 _METADATA = re.compile(r"<([^>]*)>\s*(\S*)")

@@ -10,19 +10,19 @@ from typing import Any
 
 from sparsegain.model_based import mean_square_radius
 from sparsegain.results import Status, relative_loss
-from sparsegain.scripts.commands._reproduce_work import (
+from sparsegain.scripts.commands._reproduce_examples import (
     THRESHOLD,
-    Result,
     ThresholdExample,
     local_minima,
     threshold_example,
     two_valleys,
 )
+from sparsegain.scripts.commands._reproduce_work import Result
 from sparsegain.scripts.figures.paper import plot_cost_against_sparsity, plot_minima, plot_time
 from sparsegain.scripts.figures.pattern import plot_pattern
 from sparsegain.scripts.folder import ResultsFolder
 from sparsegain.scripts.output import Findings, csv_bytes
-from sparsegain.scripts.report import Chart, Fact, Report, Table, as_text, percent
+from sparsegain.scripts.report import Chart, Fact, Formatted, Report, Table, as_text, percent
 from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep, SweepPoint
 from sparsegain.wiring import STRUCTURES
@@ -89,7 +89,7 @@ def findings(results: Sequence[Result], data: Path | None) -> Findings:
     if data is not None:
         header.append("objective against published, at worst")
         for cells, row in zip(rows, sweeps, strict=True):
-            cells.append(None if row["excess"] is None else f"{row['excess']:+.3%}")
+            cells.append(None if row["excess"] is None else Formatted(f"{row['excess']:+.3%}"))
     report = Report(
         "Gravell, Guo and Summers (2019)",
         f"The paper's figures, redrawn on {systems} from {total} regularized gains.",
