@@ -19,6 +19,7 @@ from sparsegain.scripts.report import (
     percent,
 )
 from sparsegain.scripts.review import THIS_GAIN, Review, Verdict
+from sparsegain.system import System
 from sparsegain.wiring import STRUCTURES
 
 GAIN_CHARTS = ("pattern.png", "network.png", "cost_over_time.png")
@@ -57,9 +58,10 @@ def gain_report(title: str, review: Review, structure: str = "links") -> Report:
 def stability_facts(review: Review) -> list[Fact]:
     """The verdict, and beside it the noise margin."""
     radius = f"mean-square radius {radius_text(review.radius)}"
+    margin = margin_fact(review.system, review.noise_margin, review.stable)
     if review.stable:
-        return [Fact("Stability", "stable", radius, "good"), _margin_fact(review)]
-    return [Fact("Stability", "unstable", radius, "bad"), _margin_fact(review)]
+        return [Fact("Stability", "stable", radius, "good"), margin]
+    return [Fact("Stability", "unstable", radius, "bad"), margin]
 
 
 def radius_text(radius: float) -> str:
@@ -103,17 +105,15 @@ def _facts(review: Review) -> list[Fact]:
     return [*facts, Fact("Cost", as_text(review.cost), detail), *stability_facts(review)]
 
 
-def _margin_fact(review: Review) -> Fact:
-    margin = review.noise_margin
-    if review.stable and math.isinf(margin):
-        variances = review.system.A_variance, review.system.B_variance
-        noisy = any(variance.any() for variance in variances)
+def margin_fact(system: System, margin: float, stable: bool) -> Fact:
+    if stable and math.isinf(margin):
+        noisy = system.A_variance.any() or system.B_variance.any()
         why = "no variance is too large" if noisy else "the system has no noise"
         return Fact("Noise margin", "unlimited", why)
     if not 0 < margin < math.inf:
         return Fact("Noise margin", "none", "unstable even without noise", "bad")
     factor = f"{_apart_from_one(margin, 3)}x"
-    if review.stable:
+    if stable:
         return Fact("Noise margin", factor, "the variances can grow by this factor", "good")
     return Fact("Noise margin", factor, "the variances must shrink to this share", "bad")
 

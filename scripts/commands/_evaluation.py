@@ -8,7 +8,7 @@ from sparsegain.arrays import Array
 from sparsegain.model_based import cost, mean_square_radius
 from sparsegain.scripts.gain_report import gain_report, gain_summary, radius_text, stability_facts
 from sparsegain.scripts.output import Findings
-from sparsegain.scripts.report import Fact, Formatted, as_text, percent
+from sparsegain.scripts.report import Chart, Fact, Formatted, as_text, percent
 from sparsegain.scripts.review import NO_CONTROL, NOISE_BLIND, OPTIMUM, Review, review_gain
 from sparsegain.system import System
 
@@ -40,19 +40,24 @@ def describe_system(title: str, system: System) -> Findings:
         "noise_blind_cost": costs.get(NOISE_BLIND),
     }
     optimum = gain_report(title, review)
+    pattern, over_time, network = optimum.charts
     comparison, links = optimum.tables
     rows = [[*row, Formatted(radius_text(radii[row[0]]))] for row in comparison.rows]
     report = replace(
         optimum,
         answer=_answer(review),
         facts=_facts(review),
-        charts=[replace(c, title=f"{c.title} under the dense optimum") for c in optimum.charts],
+        charts=[_of_the_optimum(pattern), over_time, _of_the_optimum(network)],
         tables=[
             replace(comparison, header=[*comparison.header, "radius"], rows=rows, on_terminal=True),
             replace(links, title="Links of the dense optimum"),
         ],
     )
     return Findings(summary, report)
+
+
+def _of_the_optimum(chart: Chart) -> Chart:
+    return replace(chart, title=f"{chart.title} of the dense optimum")
 
 
 def _answer(review: Review) -> str:

@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sparsegain.errors import InputError
-from sparsegain.model_based import ExactOracle
+from sparsegain.model_based import ExactOracle, noise_margin
 from sparsegain.optimizers import hard_threshold
 from sparsegain.optimizers.regularized import EXACT_ZEROS
 from sparsegain.results import Status, relative_loss
 from sparsegain.scripts.figures.pattern import plot_pattern
 from sparsegain.scripts.figures.sweeps import plot_path, plot_trade_off
 from sparsegain.scripts.folder import ResultsFolder
-from sparsegain.scripts.gain_report import SIGN_NOTE, radius_text
+from sparsegain.scripts.gain_report import SIGN_NOTE, margin_fact, radius_text
+from sparsegain.scripts.links import link_table
 from sparsegain.scripts.output import Findings, csv_bytes, npy_bytes
-from sparsegain.scripts.report import Chart, Fact, Report, Table, as_text, percent
+from sparsegain.scripts.report import (
+    MOST_ROWS,
+    Chart,
+    Fact,
+    Formatted,
+    Report,
+    Table,
+    as_text,
+    percent,
+)
 from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep
 from sparsegain.system import System
@@ -40,14 +51,14 @@ def write_sweep(folder: ResultsFolder, system: System, sweep: Sweep) -> None:
 
 
 def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any]) -> Findings:
-    """The summary's cost, counts and radius are those of the greatest γ."""
+    """The summary's cost, counts and stability are those of the greatest γ."""
     system, last = oracle.system, sweep[-1]
     try:
         optimal_cost = oracle.cost(oracle.stabilizing_gain())
     except InputError:
         # From a start of the user's, a sweep works even where no gain reaches the least cost.
         optimal_cost = math.nan
-    radius = oracle.radius(last.gain)
+    radius, margin = oracle.radius(last.gain), noise_margin(system, last.gain)
     summary = {
         "states": system.states,
         "inputs": system.inputs,
@@ -56,7 +67,9 @@ def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any
         "optimal_cost": optimal_cost,
         "loss": relative_loss(last.cost, optimal_cost),
         **{structure: getattr(last, structure) for structure in STRUCTURES},
+        "stable": math.isfinite(last.cost),
         "radius": radius,
+        "noise_margin": margin,
         "converged": sweep.converged,
         **settings,
         "points": len(sweep),
@@ -66,7 +79,7 @@ def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any
         "convention": "u = Kx",
         "notes": system.notes,
     }
-    return Findings(summary, _report(oracle, sweep, settings, optimal_cost, radius))
+    return Findings(summary, _report(oracle, sweep, settings, optimal_cost, radius, margin))
 
 
 def _report(
@@ -75,6 +88,7 @@ def _report(
     settings: Mapping[str, Any],
     optimal_cost: float,
     radius: float,
+    margin: float,
 ) -> Report:
     system, structure = oracle.system, sweep.structure
     wiring, notes = system.wiring, [*system.notes, SIGN_NOTE]
@@ -85,8 +99,10 @@ def _report(
             f"This method leaves no exact zeros, so the report counts the {structure} over 5% of "
             "the largest. Add --polish, or use a proximal method, for gains that are truly sparse."
         )
+    elif not settings["polish"]:
+        notes.append("The penalty also shrinks what it keeps; --polish wins that cost back.")
     counts = [wiring.count(K, structure) for K in gains]
-    losses = [percent(relative_loss(point.cost, optimal_cost)) for point in sweep]
+    losses = [Formatted(percent(relative_loss(point.cost, optimal_cost))) for point in sweep]
     cut = [math.nan] * len(sweep)
     if math.isfinite(optimal_cost) and not sweep.unfinished:
         threshold = partial(hard_threshold, oracle, structure=structure, wiring=wiring)
@@ -127,14 +143,21 @@ def _report(
         Fact("Converged", f"{converged} of {len(sweep)}", "", "good" if sweep.converged else "bad"),
         Fact("Dense optimum", as_text(optimal_cost)),
         Fact("Stability", "all stable", f"the last at radius {radius_text(radius)}", "good"),
+        replace(margin_fact(system, margin, stable=True), label="Its noise margin"),
     ]
     ends = [
         f"gamma = {as_text(sweep[i].gamma)} keeps {counts[i]:,} at a loss of {losses[i]}"
         for i in dict.fromkeys([0, len(sweep) - 1])
     ]
     answer = f"Of {wiring.total(structure):,} {structure}, {', and '.join(ends)}."
+    if sweep.unfinished:
+        answer = f"Interrupted before the end. {answer}"
+    links = replace(
+        link_table(wiring, gains[shown], MOST_ROWS),
+        title=f"Links at γ = {as_text(sweep[shown].gamma)}",
+    )
     title = f"{Path(settings['system']).name}, {settings['regularizer']} by {settings['method']}"
-    return Report(title, answer, facts, charts, [table], notes, _warnings(sweep))
+    return Report(title, answer, facts, charts, [table, links], notes, _warnings(sweep))
 
 
 def _warnings(sweep: Sweep) -> list[str]:

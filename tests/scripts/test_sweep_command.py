@@ -127,3 +127,14 @@ def test_a_run_cut_short_says_which_files_are_its_own(no_charts, monkeypatch):
     saved, stale, _ = result.stderr.splitlines()
     assert result.exit_code == 130 and "saved in out: sweep.csv, gains.npy" in saved
     assert "earlier run" in stale and "summary.json" in stale
+
+
+def test_the_report_gives_the_noise_margin_and_the_links(no_charts):
+    arguments = ["sweep", "plant.npz", "--gammas", "0.01", "--out", "out", "--json"]
+    margin = json.loads(CliRunner().invoke(main, arguments).stdout)["noise_margin"]
+    at_the_margin = SYSTEM.replace(
+        A_variance=margin * SYSTEM.A_variance, B_variance=margin * SYSTEM.B_variance
+    )
+    assert kronecker_radius(at_the_margin, np.load("out/gains.npy")[-1]) == pytest.approx(1)
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "noise margin" in page and "Links at γ = 0.01" in page
