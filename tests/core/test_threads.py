@@ -7,7 +7,9 @@ from support import two_state
 
 
 def counts():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    # Other libraries, such as cvxpy's solvers, may have loaded a BLAS without threads.
+    pools = [pool for pool in threadpool_info() if pool.get("threading_layer") != "disabled"]
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
 @pytest.fixture(autouse=True)
