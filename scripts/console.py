@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import threading
 from collections.abc import Iterator
@@ -18,10 +19,8 @@ def progress_bar(
     description: str, total: int | None = None, unit: str = "step", *, shown: bool = True
 ) -> tqdm:
     """A bar to use in a ``with`` block. In a log file it appears late and is redrawn seldom."""
-    from tqdm import tqdm
-
     terminal = sys.stderr.isatty()
-    return tqdm(
+    return _bar_class()(
         desc=printable(description),
         total=total,
         unit=unit,
@@ -62,6 +61,13 @@ def show_error(message: str) -> None:
 
 
 def _show(line: str) -> None:
+    _bar_class().write(printable(line), file=sys.stderr)
+
+
+@functools.cache
+def _bar_class() -> type[tqdm]:
     from tqdm import tqdm
 
-    tqdm.write(printable(line), file=sys.stderr)
+    # Its own lock is a semaphore, which a worker stopped by Ctrl-C would leak, with a warning.
+    tqdm.set_lock(threading.RLock())
+    return tqdm

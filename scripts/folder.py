@@ -39,7 +39,7 @@ class ResultsFolder:
         self._names = tuple(names)
         self._inputs = tuple(inputs)
         self._made = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-        self._children: list[ResultsFolder] = []
+        self.subfolders: list[ResultsFolder] = []
         self._check(self._names)
 
     @classmethod
@@ -52,8 +52,8 @@ class ResultsFolder:
 
     def subfolder(self, name: str, names: Iterable[str]) -> ResultsFolder:
         """A folder inside this one, under the same rules."""
-        self._children.append(ResultsFolder(self.path / name, names, self._inputs))
-        return self._children[-1]
+        self.subfolders.append(ResultsFolder(self.path / name, names, self._inputs))
+        return self.subfolders[-1]
 
     def write(self, name: str, content: bytes) -> None:
         """Write a file atomically."""
@@ -82,8 +82,8 @@ class ResultsFolder:
 
     def release(self) -> None:
         """Remove the directories that were made for this run, if they stayed empty."""
-        for child in self._children:
-            child.release()
+        for subfolder in self.subfolders:
+            subfolder.release()
         for folder in self._made:
             with suppress(OSError):
                 folder.rmdir()

@@ -103,10 +103,11 @@ def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -
 
 def _close(folder: ResultsFolder) -> None:
     folder.release()
-    if folder.written and "report.html" not in folder.written:
-        saved = ", ".join(folder.written)
-        show_warning(f"the run ended before its report, but saved in {folder.path}: {saved}")
-        _warn_of_leftovers(folder)
+    for part in (*folder.subfolders, folder):
+        if part.written and "report.html" not in part.written:
+            saved = ", ".join(part.written)
+            show_warning(f"the run ended before its report, but saved in {part.path}: {saved}")
+            _warn_of_leftovers(part)
 
 
 def _warn_of_leftovers(folder: ResultsFolder) -> None:

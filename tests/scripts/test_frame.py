@@ -161,3 +161,12 @@ def test_ctrl_c_in_a_finalizer_still_interrupts(monkeypatch):
 
     result = run_with_loader(monkeypatch, loader)
     assert (result.exit_code, result.stderr) == (130, "Interrupted.\n")
+
+
+def test_a_progress_bar_holds_no_semaphore_that_a_stopped_worker_would_leak():
+    result = python(
+        "-c",
+        "import sys; from sparsegain.scripts.console import progress_bar; progress_bar('x');"
+        "assert 'multiprocessing.synchronize' not in sys.modules",
+    )
+    assert result.returncode == 0, result.stderr
