@@ -63,13 +63,15 @@ def run_job(
 def solve(job: Job, show_progress: bool = False) -> Outcome:
     budget, started = job.budget, time.perf_counter()
     total = job.system.wiring.total(budget.structure)
-    bar = progress_bar(f"{budget.structure.capitalize()} dropped", total, shown=show_progress)
+    surplus = max(total - (budget.keep or 0), 1)
+    bar = progress_bar(f"Pruning {budget.structure}", surplus, shown=show_progress)
     # The search slows down as the pattern thins, so a time to go would mislead.
     bar.bar_format = "{l_bar}{bar}| {n}/{total} [{elapsed}{postfix}]"
 
     def advance(point: FrontierPoint) -> None:
-        bar.set_postfix_str(f"{point.count:,} kept, cost {point.cost:.6g}", refresh=False)
-        bar.update(total - point.count - bar.n)
+        bar.set_postfix_str(f"trying {point.count:,}, cost {point.cost:.6g}", refresh=False)
+        # After pruning, the search grows patterns again, which must not turn the bar back.
+        bar.update(max(min(total - point.count, surplus) - bar.n, 0))
 
     design: Design | None = None
     error: SparsegainError | Interrupted | None = None

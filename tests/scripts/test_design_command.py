@@ -151,9 +151,11 @@ def ctrl_c_below_20_links(monkeypatch):
         if point.count < 20:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(
-        ModelBasedAgent, "design", lambda self, **given: design(self, **given | {"progress": press})
-    )
+    def pressed_design(self, **given):
+        # A search for more links may pass through sparse patterns too, and is left alone.
+        return design(self, **given | {"progress": press if given["keep"] < 20 else None})
+
+    monkeypatch.setattr(ModelBasedAgent, "design", pressed_design)
 
 
 def test_ctrl_c_keeps_the_design_so_far(ctrl_c_below_20_links):
@@ -235,3 +237,15 @@ def test_evaluate_needs_no_optimum_to_check_a_gain():
     np.save("gain.npy", [[-0.5]])
     found = summary("evaluate free.npz --gain gain.npy")
     assert (found["cost"], found["optimal_cost"]) == (pytest.approx(1 / 3), None)
+
+
+def test_the_progress_bar_only_moves_forward_and_ends_at_the_budget(monkeypatch):
+    places = []
+
+    def update(bar, step):
+        bar.n += step
+        places.append(bar.n / bar.total)
+
+    monkeypatch.setattr("tqdm.tqdm.update", update)
+    run("design chain --keep 30")
+    assert places == sorted(places) and places[-1] == 1
