@@ -12,8 +12,8 @@ import numpy as np
 from sparsegain.archive import FilePath, Shapes, about, npz_shapes, read_npz
 from sparsegain.arrays import as_array
 from sparsegain.atomic import atomic_write
-from sparsegain.errors import InputError, TooLargeError
-from sparsegain.limits import MAX_STATES, require_memory
+from sparsegain.errors import InputError
+from sparsegain.limits import MAX_STATES, require_room
 from sparsegain.network import Network
 from sparsegain.noise import RankOneNoise, as_variance
 from sparsegain.system import System
@@ -32,10 +32,6 @@ _NETWORK = {
     for field in ("nodes", "edges", "weights", "state_nodes", "input_nodes")
 }
 KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, "format")
-
-# What the solvers hold at once, mostly Krylov vectors, and their copies of the noise.
-_WORKING_MATRICES = 100
-_NOISE_COPIES = 3
 
 
 def save_system(system: System, path: FilePath) -> None:
@@ -102,18 +98,6 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
         fields["nodes"] = _texts("network_nodes", fields["nodes"])
         keywords["network"] = Network(**fields)
     return System(**keywords)
-
-
-def require_room(states: int, inputs: int, noise_entries: int, max_states: int) -> None:
-    """Refuse a system past the limit on states, or too large to solve in the free memory."""
-    count, kind = (states, "states") if states >= inputs else (inputs, "inputs")
-    size = 8 * (_WORKING_MATRICES * count**2 + _NOISE_COPIES * noise_entries)
-    if count > max_states:
-        raise TooLargeError(
-            f"{count:,} {kind} are past the limit of {max_states:,}, and would need about "
-            f"{size / 1e9:,.{1 if size > 1e8 else 4}f} GB of memory; --max-states raises the limit"
-        )
-    require_memory(size, f"solving a system of {count:,} {kind}")
 
 
 def require_shapes(shapes: Shapes, max_states: int) -> None:

@@ -19,9 +19,8 @@ from sparsegain.envs.readers.graph_objects import from_matrix, from_networkx
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIGHT_OPTIONS, Options
 from sparsegain.envs.readers.plants import from_state_space
 from sparsegain.errors import InputError
-from sparsegain.limits import MAX_STATES
+from sparsegain.limits import MAX_STATES, require_room
 from sparsegain.system import System
-from sparsegain.system_file import require_room
 
 
 def load_system(

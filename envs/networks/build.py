@@ -11,10 +11,10 @@ from sparsegain.envs.networks.topology import grounded_network
 from sparsegain.envs.readers.graph import Graph
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.limits import require_room
 from sparsegain.network import Network
 from sparsegain.noise import Noise
 from sparsegain.system import System
-from sparsegain.system_file import require_room
 
 _EDGE_OPTIONS = ("edge_noise", "actuator_noise")
 _DENSE_OPTIONS = ("open_loop_radius", "noise_seed")

@@ -6,8 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from sparsegain.errors import InputError
-from sparsegain.limits import MAX_STATES
-from sparsegain.system_file import require_room
+from sparsegain.limits import MAX_STATES, require_room
 
 
 @dataclass

@@ -15,7 +15,7 @@ from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text import to_number
 from sparsegain.errors import InputError
-from sparsegain.system_file import require_room
+from sparsegain.limits import require_room
 
 
 def from_networkx(
