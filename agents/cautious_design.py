@@ -24,9 +24,17 @@ def within_loss(search: Callable[[float], Design], judge: Judge, max_loss: float
     least = _least_bound(judge, max_loss)
     target = max_loss - least
     for remaining in reversed(range(_TRIES)):
-        design = search(target)
+        try:
+            design = search(target)
+        except BudgetError as refusal:
+            if refusal.design is None or refusal.design.loss <= target:
+                raise
+            # The allowed links cannot reach the lowered target, so their best is the last try.
+            design, remaining = refusal.design, 0
         if (bound := _bound(judge, design)) <= max_loss * (1 + 1e-9):
             return design
+        if not remaining:
+            break
         # The margin grows with the loss, so the two shrink together.
         share = 0.98 * (max_loss - least) / (bound - least) if math.isfinite(bound) else 0.5
         target = min(target, design.loss) * share if remaining > 1 else 0.0
@@ -75,6 +83,6 @@ def _least_bound(judge: Judge, max_loss: float) -> float:
 def _shortfall(design: Design, bound: float, max_loss: float) -> BudgetError:
     return BudgetError(
         f"the learned gain may lose up to {bound:.2%}, which is more than {max_loss:.2%}; "
-        "allow more steps or more loss",
+        "allow more steps, more links or more loss",
         design,
     )

@@ -23,7 +23,7 @@ from sparsegain.agents.transitions import Transitions
 from sparsegain.arrays import as_count, as_matrix, as_number
 from sparsegain.errors import InputError, NotEnoughDataError, unknown_name
 from sparsegain.oracle import Oracle
-from sparsegain.results import Estimate
+from sparsegain.results import Estimate, relative_loss
 
 ZEROTH_ORDER = "zeroth-order"
 ESTIMATORS = ("auto", ZEROTH_ORDER, TemporalDifference.name, Identified.name)
@@ -32,6 +32,7 @@ ESTIMATORS = ("auto", ZEROTH_ORDER, TemporalDifference.name, Identified.name)
 _GUARD_SHARE, _GUARD_STEPS = 0.1, 30_000
 # Fewer steps of each copy than this leave no room for a pilot and a short episode.
 _FEWEST_ROUNDS = 4
+_FAR = 0.1
 
 
 class Experience:
@@ -104,8 +105,15 @@ class Experience:
         self._sampled = ZerothOrderOracle(setting, int(share * sampler.left), samples, first)
         return self._sampled
 
-    def estimate(self, found: Assessment) -> Estimate:
-        return self.judge.estimate(found, self.estimator, self.steps_used, self.warnings)
+    def estimate(self, found: Assessment, dense: bool = False) -> Estimate:
+        """``dense`` says that the gain was meant to be the dense optimum."""
+        doubts = self.warnings
+        if dense and (loss := relative_loss(found.cost, self.judge.dense.cost)) > _FAR:
+            doubts += (
+                f"The descent ended about {loss:.0%} above the least cost. Allow ten times the "
+                "steps or more, or use the estimator 'identified'.",
+            )
+        return self.judge.estimate(found, self.estimator, self.steps_used, doubts)
 
     @cached_property
     def _exploration(self) -> Exploration:

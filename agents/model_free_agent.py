@@ -144,6 +144,11 @@ class ModelFreeAgent(Agent):
         learner = self._experience.judge.learner
         return learner.system if isinstance(learner, Identified) else None
 
+    @property
+    def optimal_cost(self) -> float:
+        """An estimate of the cost of the best dense gain."""
+        return self._experience.judge.dense.cost
+
     def oracle(self, share: float = 1.0) -> Oracle:
         """The learned oracle, for ``minimize``, ``polish`` and the like."""
         return self._experience.oracle(share, _SAMPLES, self.gain)
@@ -196,7 +201,7 @@ class ModelFreeAgent(Agent):
             raise
         except Interrupted as stop:
             raise Interrupted(replace(stop.partial, estimate=self._unjudged())) from None
-        design = self._judged(design)
+        design = self._judged(design, dense=keep is None and limit is None and allow is None)
         self.gain = design.gain
         return design
 
@@ -254,17 +259,16 @@ class ModelFreeAgent(Agent):
             _warn([*experience.warnings, *([] if oracle.sampled else judge.gradient_doubts(gain))])
         return evaluation.gradient
 
-    def _judged(self, design: Design) -> Design:
+    def _judged(self, design: Design, dense: bool = False) -> Design:
         """With all costs from the one-step fit, which for zeroth-order is held-out data."""
-        judge = self._experience.judge
-        found = judge.assess(design.gain)
-        estimate = self._experience.estimate(found)
+        found = self._experience.judge.assess(design.gain)
+        estimate = self._experience.estimate(found, dense=dense)
         _warn(estimate.warnings)
         ratio = found.cost / design.cost if design.cost else 1.0
         return replace(
             design,
             cost=found.cost,
-            optimal_cost=min(judge.dense.cost, found.cost),
+            optimal_cost=min(self.optimal_cost, found.cost),
             frontier=tuple(replace(point, cost=point.cost * ratio) for point in design.frontier),
             estimate=estimate,
         )

@@ -89,6 +89,7 @@ class Objective:
         one = 1 / np.sqrt(fit.size[rows] + np.median(fit.size))
         z, costs = fit.data.joint(rows) * one[:, None], -fit.data.rewards[rows] * one**2
         weight: Array
+        residuals: Array
         if diagonal:
             features = np.column_stack([z, one]) ** 2
             solution = pseudo_inverse(features.T @ features) @ (costs @ features)

@@ -33,6 +33,8 @@ _TIME_CONSTANTS = (1.5, 5.0)
 _WIDTHS = {1: 0.2, 2: 0.05}
 _DISCOUNTED_RADIUS = 0.7
 _PATIENCE = 3
+# A start this close to instability, as an integrator is, is of no more use than an unstable one.
+_EDGE = 1 - 1e-6
 _OFTEN = 0.01
 
 
@@ -69,13 +71,13 @@ class ZerothOrderOracle:
     def stabilizing_gain(self) -> Array:
         """The start if it stabilizes; otherwise descents under a discount that rises to 1."""
         K, step, failures = self._start, 0.2, 0
-        if (radius := self.radius(K)) < 1:
+        if (radius := self.radius(K)) < _EDGE:
             return K.copy()
         plan, everything = self._setting.plan, np.ones(self.shape, bool)
         unit = plan.actions[:, None] / plan.states
         try:
             # Going well inside the stable set pays: at its edge, rollouts are long and erratic.
-            while radius >= 1 or (radius > _DISCOUNTED_RADIUS and failures < _PATIENCE):
+            while radius >= _EDGE or (radius > _DISCOUNTED_RADIUS and failures < _PATIENCE):
                 discount = _DISCOUNTED_RADIUS / radius
                 slope = self._gradient(K, everything, radius, discount)[1] * unit
                 trial = K - step * unit * slope / (np.linalg.norm(slope) or 1.0)

@@ -77,11 +77,11 @@ class PenaltyGoal:
             raise KeyboardInterrupt from None
         point, wiring = found[0], system.wiring
         only = FrontierPoint(wiring.count(point.gain, found.structure), point.cost)
-        # A penalized run meets no dense gain, so its one-point frontier is its own reference.
+        best = agent.optimal_cost if isinstance(agent, ModelFreeAgent) else agent.design().cost
         return Design(
             gain=point.gain + 0.0,
             cost=point.cost,
-            optimal_cost=point.cost,
+            optimal_cost=min(best, point.cost),
             radius=agent.oracle().radius(point.gain),
             status=point.status,
             wiring=wiring,

@@ -77,6 +77,12 @@ def test_max_loss_holds_in_truth():
         assert design.links <= 8
 
 
+def test_allowed_links_that_lose_too_much_are_refused_in_the_users_own_figure():
+    with pytest.raises(BudgetError, match=r"more than 5\.00%") as shortfall:
+        learner(two_state(), 3000).design(max_loss=0.05, allow=[[1, 0]])
+    assert shortfall.value.design.links == 1 and shortfall.value.design.estimate
+
+
 def test_a_loss_that_the_data_cannot_vouch_for_names_the_steps():
     with pytest.raises(NotEnoughDataError, match="cannot vouch") as refusal:
         learner(random_system(0), 1000).design(max_loss=1e-4)

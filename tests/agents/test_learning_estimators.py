@@ -185,6 +185,17 @@ def test_zeroth_order_needs_a_stabilizing_gain_or_finds_one():
     assert kronecker_radius(system, agent.gain) < 1
 
 
+def test_zeroth_order_says_when_it_ends_far_from_the_optimum():
+    design = learner(load_system("chain"), 2000, "zeroth-order").design()
+    assert any("above the least cost" in text for text in design.estimate.warnings)
+
+
+def test_zeroth_order_leaves_the_edge_of_stability():
+    integrator = System(1, 1)
+    design = learner(integrator, 6000, "zeroth-order").design()
+    assert design.gain[0, 0] == pytest.approx(-0.618034, abs=0.05)
+
+
 def test_zeroth_order_meets_a_loss_in_truth():
     system = random_system(0, n=3, m=2, p=2, q=2)
     design = learner(system, 100_000, "zeroth-order").design(max_loss=0.2)

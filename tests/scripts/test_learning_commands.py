@@ -62,6 +62,8 @@ def test_train_with_a_penalty(estimator):
     summary = results(line)
     assert summary["estimator"] == estimator and summary["steps_used"] <= 40_000
     assert summary["cost"] < 1.25 * summary["model_based_cost"]
+    estimated_loss = np.loadtxt("out/frontier.csv", delimiter=",", skiprows=1)[2]
+    assert estimated_loss == pytest.approx(summary["loss"], abs=0.03)
 
 
 def test_train_writes_the_nearest_design_if_the_budget_cannot_be_met():
