@@ -22,7 +22,11 @@ def test_small_problems_get_one_thread_and_large_ones_the_callers():
     with blas_threads(50):
         assert counts() == {1}
     with blas_threads(1000):
-        assert counts() == {2}
+        assert max(counts()) == 2
+        with blas_threads(50):
+            assert counts() == {1}
+        assert max(counts()) == 2
+    assert counts() == {2}
 
 
 def test_holders_may_leave_in_any_order():
