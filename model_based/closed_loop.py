@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from sparsegain.arrays import Array, converted
 from sparsegain.noise import DenseNoise, Noise, combined
 from sparsegain.products import congruence
-
-# 2⁴⁴ steps: a mode that has not decayed by then cannot be told from an undamped one.
-_MOST_DOUBLINGS = 44
-_OVERFLOW = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +54,3 @@ class ClosedLoop:
         """L / rate, which is stable exactly when the mean-square radius is below ``rate``."""
         noises = tuple(noise.with_variance(noise.variance / rate) for noise in self.noises)
         return type(self)(self.F / rate**0.5, noises)
-
-
-def squarings(F: Array, small: float) -> list[Array] | None:
-    """F, F², F⁴, … up to the first whose squared norm is ``small``; None if they do not decay."""
-    powers = [F]
-    for _ in range(_MOST_DOUBLINGS):
-        size = float(np.vdot(powers[-1], powers[-1]))
-        if size <= small:
-            return powers
-        if not size < _OVERFLOW:
-            break
-        powers.append(powers[-1] @ powers[-1])
-    return None
-
-
-def smith_sum(powers: Sequence[Array], X: Array) -> Array:
-    """Σ F'^t X F^t over t < 2^k, by Smith's doubling, from the first k ``squarings`` of F."""
-    for power in powers:
-        X = X + congruence(power, X)
-    return X

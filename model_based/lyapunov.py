@@ -10,8 +10,9 @@ from typing import Self
 import numpy as np
 
 from sparsegain.arrays import Array, converted, is_definite, symmetrized
-from sparsegain.model_based.closed_loop import ClosedLoop, smith_sum, squarings
+from sparsegain.model_based.closed_loop import ClosedLoop
 from sparsegain.model_based.krylov import gmres_cycle, perron_pair
+from sparsegain.model_based.smith import SlowModes, smith_sum, squarings
 from sparsegain.products import congruence
 
 _EPSILON = float(np.finfo(float).eps)
@@ -46,12 +47,14 @@ class LyapunovSolver:
 
     The method is GMRES, preconditioned on the right by a short Smith sum S of the noise-free
     equation: with X = S(Y) it reads Y = C + G'YG + noise(S(Y)), where G is the first power of F
-    that the sum leaves out. Cycles run in single precision while that makes progress, and
-    residuals are taken in double precision.
+    that the sum leaves out. If G has low rank, its ``tail`` completes the sum and that term goes.
+    Cycles run in single precision while that makes progress, and residuals are taken in double.
     """
 
-    def __init__(self, loop: ClosedLoop, powers: list[Array]) -> None:
-        self.loop, self.powers = loop, powers
+    def __init__(
+        self, loop: ClosedLoop, powers: list[Array], tail: SlowModes | None = None
+    ) -> None:
+        self.loop, self.powers, self._tail = loop, powers, tail
 
     @classmethod
     def of(cls, loop: ClosedLoop) -> Self | None:
@@ -121,15 +124,19 @@ class LyapunovSolver:
     def _checked(self, X: Array, C: Array) -> Solution:
         return Solution(X, C, symmetrized(self.loop(X)) - X + C)
 
+    def _summed(self, Y: Array) -> Array:
+        X = smith_sum(self.powers[:-1], Y)
+        return self._tail(X) if self._tail else X
+
     def _sweep(self, Y: Array) -> Array:
-        *summed, G = self.powers
-        return self.loop.add_noise(smith_sum(summed, Y), congruence(G, Y))
+        left_out = np.zeros_like(Y) if self._tail else congruence(self.powers[-1], Y)
+        return self.loop.add_noise(self._summed(Y), left_out)
 
     def _correction(self, residual: Array, reduction: float, length: int) -> Array:
         C = converted(residual, self.loop.F.dtype)
-        if len(self.powers) > 1 or C.dtype == np.float64:
+        if len(self.powers) > 1 or self._tail or C.dtype == np.float64:
             Y = gmres_cycle(self._sweep, C, reduction, length)
-            return smith_sum(self.powers[:-1], Y).astype(float, copy=False)
+            return self._summed(Y).astype(float, copy=False)
         # A bare step of the loop costs no more than orthogonalizing it, so take two at a time:
         # (1 − L²) Z = C gives X = (1 + L) Z.
         L = self.loop.fused
@@ -139,4 +146,9 @@ class LyapunovSolver:
     @cached_property
     def _in_single_precision(self) -> Self:
         loop = self.loop.astype(np.float32)
-        return type(self)(loop, [loop.F, *(converted(G, np.float32) for G in self.powers[1:])])
+        powers, tail = [loop.F], None
+        for G in self.powers[1:]:
+            powers.append(converted(G, np.float32))
+            if tail := SlowModes.of(G):
+                break
+        return type(self)(loop, powers, tail)

@@ -13,8 +13,9 @@ import math
 import numpy as np
 
 from sparsegain.arrays import Array, converted
-from sparsegain.model_based.closed_loop import ClosedLoop, smith_sum, squarings
+from sparsegain.model_based.closed_loop import ClosedLoop
 from sparsegain.model_based.krylov import perron_pair
+from sparsegain.model_based.smith import smith_sum, squarings
 
 _ACCURACY = 1e-9
 _MOST_STEPS = 80

@@ -15,6 +15,7 @@ from sparsegain.model_based import (
     optimal_gain,
     state_covariance,
 )
+from sparsegain.model_based.smith import SlowModes
 from support import (
     finite_differences,
     kronecker_cost,
@@ -118,3 +119,17 @@ def test_expected_stage_costs_add_up_to_the_cost():
     system = random_system(7)
     K = optimal_gain(system)
     assert expected_stage_costs(system, K, 200).sum() == pytest.approx(kronecker_cost(system, K))
+
+
+def test_a_large_loop_with_a_few_slow_modes():
+    rng, n = np.random.default_rng(8), 200
+    basis = np.eye(n) + rng.normal(size=(n, n)) / 60
+    poles = np.concatenate([[0.999, -0.998, 0.99], rng.uniform(-0.5, 0.5, n - 3)])
+    A = basis * poles @ np.linalg.inv(basis)
+    assert SlowModes.of(np.linalg.matrix_power(A, 32)) is not None
+    assert SlowModes.of(A @ A / 10) is None
+    # Noise along A itself only scales the noise-free equation.
+    system = System(A, np.ones(n), A_noise=A, A_variance=1e-3)
+    Sigma = scipy.linalg.solve_discrete_lyapunov(A * 1.001**0.5, np.eye(n))
+    error = state_covariance(system, np.zeros(n)) - Sigma
+    assert np.linalg.norm(error) < 1e-8 * np.linalg.norm(Sigma)
