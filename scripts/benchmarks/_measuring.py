@@ -88,7 +88,7 @@ def _run(
     try:
         work = prepare()
         with threadpool_limits(threads):
-            units = [_timed(work.unit)]
+            units = _timed_alone(work.unit, 1)
             parent.send(None)
             parent.recv()
             started = time.perf_counter()
@@ -99,7 +99,7 @@ def _run(
             parent.send(None)
             started = time.perf_counter()
             while True:
-                units += [_timed(work.unit) for _ in range(10 if units[0] < 0.05 else 1)]
+                units += _timed_alone(work.unit, 10 if units[0] < 0.05 else 1)
                 if times[0] > seconds or time.perf_counter() - started > seconds:
                     break
                 times.append(_timed(work.run))
@@ -112,6 +112,12 @@ def _timed(call: Callable[[], object]) -> float:
     started = time.perf_counter()
     call()
     return time.perf_counter() - started
+
+
+def _timed_alone(call: Callable[[], object], repeats: int) -> list[float]:
+    """On one thread: a second one would go on spinning beside the work that is timed next."""
+    with threadpool_limits(1):
+        return [_timed(call) for _ in range(repeats)]
 
 
 def _blas_addresses(pid: int | None) -> list[range]:

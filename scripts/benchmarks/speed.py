@@ -39,7 +39,7 @@ class _Case:
     type=CommaList(click.Choice(_PARTS)),
     default=_PARTS,
     metavar="PART[,...]",
-    help=f"Some of: {', '.join(_PARTS)}. All of them take about half an hour.",
+    help=f"Some of: {', '.join(_PARTS)}. All of them take about 20 minutes.",
 )
 @click.option(
     "--sizes",
@@ -100,7 +100,8 @@ def command(
         | asdict(found)
         for case, found in results
     ]
-    answer = f"{len(cases)} cases were timed; {sum(judged)} of {len(judged)} meet their target."
+    verdict = f"; {sum(judged)} of {len(judged)} with a target meet it" if judged else ""
+    answer = f"Cases timed: {len(cases)}{verdict}."
     report = Report("Speed", answer, tables=_tables(results), notes=notes)
     output.finish(folder, {"cases": rows, "growth_exponents": growth}, report)
 
