@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from sparsegain.scripts.figures.style import GREY, MARKERS, PALETTE, axes_or_new
 
@@ -101,5 +102,7 @@ def _percent_ticks(ax: Axes) -> None:
         return f"{100 * share:,.6g}%"
 
     low, high = ax.get_ylim()
+    if high < 300 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(label)
-    ax.yaxis.set_minor_formatter(label if high < 10 * low else "")
+    ax.yaxis.set_minor_formatter(label if high < 5 * low else "")
