@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,10 @@ from sparsegain.arrays import Array, as_array, as_matrix
 from sparsegain.budget import meet_budget
 from sparsegain.errors import InputError, UnstableGainError
 from sparsegain.oracle import Oracle
+from sparsegain.regularizers import Regularizer
 from sparsegain.results import Design, FrontierPoint
+from sparsegain.sweeps import Sweep, sweep
 from sparsegain.wiring import Wiring
-
-if TYPE_CHECKING:
-    from sparsegain.regularizers import Regularizer
-    from sparsegain.sweeps import Sweep
 
 
 class Agent(ABC):
@@ -71,8 +69,6 @@ class Agent(ABC):
         self, regularizer: str | Regularizer, gammas: Sequence[float] | None = None, **options: Any
     ) -> Sweep:
         """Minimize J(K) + γ·regularizer(K) for each γ. ``sparsegain.sweep`` has the options."""
-        from sparsegain.sweeps import sweep
-
         return sweep(self.oracle(), regularizer, gammas, **options)
 
     def gradient(self, K: ArrayLike) -> Array:

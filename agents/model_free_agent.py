@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,13 +25,11 @@ from sparsegain.budget import meet_budget
 from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
 from sparsegain.noise import Noise
 from sparsegain.oracle import Oracle
+from sparsegain.regularizers import Regularizer
 from sparsegain.results import Design, Estimate, FrontierPoint
+from sparsegain.sweeps import Sweep, sweep
 from sparsegain.system import System
 from sparsegain.wiring import Wiring
-
-if TYPE_CHECKING:
-    from sparsegain.regularizers import Regularizer
-    from sparsegain.sweeps import Sweep
 
 # The parts into which zeroth-order divides the steps of one search.
 _DENSE_SAMPLES, _SAMPLES = 60, 150
@@ -214,8 +212,6 @@ class ModelFreeAgent(Agent):
         **options: Any,
     ) -> Sweep:
         """As for any agent, with intervals in each point's ``estimate``."""
-        from sparsegain.sweeps import sweep
-
         experience, samples = self._experience, 1
         if experience.asked == ZEROTH_ORDER:
             count = options.get("points", 12) if gammas is None else np.size(gammas)
