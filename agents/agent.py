@@ -69,6 +69,7 @@ class Agent(ABC):
         self, regularizer: str | Regularizer, gammas: Sequence[float] | None = None, **options: Any
     ) -> Sweep:
         """Minimize J(K) + γ·regularizer(K) for each γ. ``sparsegain.sweep`` has the options."""
+        options.setdefault("wiring", self.wiring)
         return sweep(self.oracle(), regularizer, gammas, **options)
 
     def gradient(self, K: ArrayLike) -> Array:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from sparsegain.agents import ModelBasedAgent
+from sparsegain.envs import load_system
 from sparsegain.errors import InputError, UnstableGainError
 from sparsegain.model_based import optimal_gain
 from support import finite_differences, kronecker_cost, random_system
@@ -27,6 +28,11 @@ def test_gradient():
     )
     with pytest.raises(UnstableGainError):
         agent.gradient(K + 10)
+
+
+def test_a_sweep_counts_links_as_a_design_does():
+    agent = ModelBasedAgent(load_system("chain", dynamics="swing"))
+    assert agent.sweep("l1", [0])[0].links == agent.design().links == 36
 
 
 def test_a_name_is_not_a_system():
