@@ -17,8 +17,8 @@ from sparsegain.arrays import Array, as_count
 from sparsegain.envs import NoisyNetworkVectorEnv
 from sparsegain.errors import InfeasibleError, InputError, UnstableGainError, unknown_name
 from sparsegain.model_based import ExactOracle
-from sparsegain.parallel import run_tasks
-from sparsegain.system import System
+from sparsegain.plant.system import System
+from sparsegain.runtime.parallel import run_tasks
 
 # Below this share of the size of its terms, a gradient is zero but for rounding.
 _STATIONARY = 1e-7

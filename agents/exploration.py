@@ -12,7 +12,7 @@ from sparsegain.agents.pilot import Plan, first_plan, next_plan
 from sparsegain.agents.sampler import Sampler
 from sparsegain.agents.transitions import Transitions, concatenate
 from sparsegain.errors import InputError
-from sparsegain.limits import require_memory
+from sparsegain.runtime.limits import require_memory
 
 # Weak actions show A and strong ones show B, so each step draws its strength from this range.
 _WEAKEST, _STRONGEST = 0.3, 3.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from sparsegain.agents.agent import Agent
 from sparsegain.errors import InputError
 from sparsegain.model_based import ExactOracle
-from sparsegain.system import System
+from sparsegain.plant.system import System
 
 
 class ModelBasedAgent(Agent):

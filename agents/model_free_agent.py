@@ -19,16 +19,16 @@ from sparsegain.agents.estimators.identified import Identified
 from sparsegain.agents.estimators.known import check_known
 from sparsegain.agents.experience import ZEROTH_ORDER, Experience, as_share
 from sparsegain.agents.transitions import as_transitions
-from sparsegain.archive import read_npz
 from sparsegain.arrays import Array, as_count, as_matrix, as_number
 from sparsegain.budget import meet_budget
 from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
-from sparsegain.noise import Noise
 from sparsegain.oracle import Oracle
+from sparsegain.plant.noise import Noise
+from sparsegain.plant.system import System
 from sparsegain.regularizers import Regularizer
 from sparsegain.results import Design, Estimate, FrontierPoint
+from sparsegain.runtime.archive import read_npz
 from sparsegain.sweeps import Sweep, sweep
-from sparsegain.system import System
 from sparsegain.wiring import Wiring
 
 # The parts into which zeroth-order divides the steps of one search.

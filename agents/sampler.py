@@ -15,7 +15,7 @@ from gymnasium.vector.utils import CloudpickleWrapper
 
 from sparsegain.agents.copies import Copies, as_copies
 from sparsegain.errors import InputError, OutOfStepsError
-from sparsegain.parallel import run_tasks
+from sparsegain.runtime.parallel import run_tasks
 
 Result = TypeVar("Result")
 Work = Callable[[Copies, np.random.Generator, int], Result]

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sparsegain.budget import meet_budget
-    from sparsegain.noise import RankOneNoise
+    from sparsegain.budget.polishing import polish
     from sparsegain.optimizers import minimize
     from sparsegain.oracle import Evaluation, Oracle
-    from sparsegain.polishing import polish
+    from sparsegain.plant.noise import RankOneNoise
+    from sparsegain.plant.system import System
     from sparsegain.results import Design, Status
     from sparsegain.sweeps import Sweep, sweep
-    from sparsegain.system import System
 
 __all__ = [
     "Design",
@@ -32,13 +32,13 @@ _MODULES = {
     "Design": "results",
     "Evaluation": "oracle",
     "Oracle": "oracle",
-    "RankOneNoise": "noise",
+    "RankOneNoise": "plant.noise",
     "Status": "results",
     "Sweep": "sweeps",
-    "System": "system",
+    "System": "plant.system",
     "meet_budget": "budget",
     "minimize": "optimizers",
-    "polish": "polishing",
+    "polish": "budget.polishing",
     "sweep": "sweeps",
 }
 

@@ -61,3 +61,11 @@ class Wiring:
     def count(self, K: Array | Mask, structure: str) -> int:
         """How many links, actuators or sensors K uses."""
         return int(np.count_nonzero(np.bincount(self.groups(structure)[K != 0])))
+
+    def strengths(self, K: Array) -> Array:
+        """For each actuator and sensor, the largest magnitude in their block of K."""
+        strengths = np.zeros((len(self.actuator_names), len(self.sensor_names)))
+        rows, columns = np.nonzero(K)
+        places = self.actuator_of_row[rows], self.sensor_of_column[columns]
+        np.maximum.at(strengths, places, np.abs(K[rows, columns]))
+        return strengths

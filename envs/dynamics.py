@@ -11,10 +11,10 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, DTypeLike
 
 from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
-from sparsegain.envs.sampling import Gaussian, NoiseLaw
+from sparsegain.envs.noise_laws import Gaussian, NoiseLaw
 from sparsegain.envs.scales import measure_scales
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.system import System
+from sparsegain.plant.system import System
 
 DEFAULT_SYSTEM = "chain"
 HORIZON = 100

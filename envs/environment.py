@@ -11,7 +11,7 @@ from gymnasium.error import ResetNeeded
 from sparsegain.arrays import Array
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
 from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
-from sparsegain.system import System
+from sparsegain.plant.system import System
 
 
 class NoisyNetworkEnv(gymnasium.Env[Array, Array]):

@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from sparsegain.arrays import Array
 from sparsegain.envs.rendering import Frame
-from sparsegain.network import Network
-from sparsegain.system import System
+from sparsegain.plant.network import Network
+from sparsegain.plant.system import System
 
 _MOST_NAMED_STATES = 10
 _MOST_NODES_FOR_SPRINGS = 150

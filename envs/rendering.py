@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sparsegain.arrays import Array, Indices
 from sparsegain.errors import unknown_name
-from sparsegain.system import System
+from sparsegain.plant.system import System
 
 if TYPE_CHECKING:
     from sparsegain.envs.painting import Painter

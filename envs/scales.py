@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegain.arrays import Array, symmetrized
-from sparsegain.noise import DenseNoise
-from sparsegain.system import System
+from sparsegain.plant.noise import DenseNoise
+from sparsegain.plant.system import System
 
 _MOST_STEPS = 300
 _LEAST_STEPS = 10

@@ -13,7 +13,7 @@ from sparsegain.arrays import Array, Mask, as_count
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
 from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.system import System
+from sparsegain.plant.system import System
 
 
 class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):

@@ -11,7 +11,7 @@ from sparsegain.model_based.analysis import (
     optimal_gain,
     state_covariance,
 )
-from sparsegain.model_based.oracle import ExactOracle
+from sparsegain.model_based.dense.oracle import ExactOracle
 
 __all__ = [
     "ExactOracle",

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
 from sparsegain.errors import UnstableGainError
-from sparsegain.model_based.balanced import Balanced
-from sparsegain.model_based.oracle import ExactOracle
-from sparsegain.model_based.stability import loop_margin
+from sparsegain.model_based.dense.balanced import Balanced
+from sparsegain.model_based.dense.oracle import ExactOracle
+from sparsegain.model_based.dense.stability import loop_margin
 from sparsegain.oracle import TOLERANCE, Evaluation
-from sparsegain.system import System
-from sparsegain.threads import blas_threads
+from sparsegain.plant.system import System
+from sparsegain.runtime.threads import blas_threads
 
 
 def cost(system: System, K: ArrayLike) -> float:

@@ -14,8 +14,8 @@ from typing import Any
 import click
 
 from sparsegain.errors import InfeasibleError, SparsegainError
-from sparsegain.scripts.console import show_error, show_warning
-from sparsegain.scripts.discovery import PackageGroup
+from sparsegain.scripts.terminal.console import show_error, show_warning
+from sparsegain.scripts.terminal.discovery import PackageGroup
 
 INTERNAL_FAULT, BAD_INPUT, CANNOT_BE_MET, INTERRUPTED = 1, 2, 3, 130
 

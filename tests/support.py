@@ -1,8 +1,13 @@
 """Small systems, and references that share no code with the solvers."""
 
+from pathlib import Path
+
 import numpy as np
 
 from sparsegain import System
+
+CASES = Path(__file__).parent / "fixtures" / "cases"
+RELEASED = Path(__file__).parent / "fixtures" / "released"
 
 
 def two_state():

@@ -26,9 +26,9 @@ from sparsegain.agents.estimators.regression import Regression, Scaled
 from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask
 from sparsegain.model_based import ExactOracle
-from sparsegain.noise import DenseNoise, Noise, RankOneNoise
 from sparsegain.oracle import Evaluation
-from sparsegain.system import System
+from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise
+from sparsegain.plant.system import System
 
 # A model of the exact form is doubted only once the data is this many standard errors from it.
 _REFUTED = 3.0

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_array, as_matrix, as_weight
 from sparsegain.errors import InputError
-from sparsegain.noise import Noise, as_noise
+from sparsegain.plant.noise import Noise, as_noise
 
 
 @dataclass(frozen=True, eq=False)

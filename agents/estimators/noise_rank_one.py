@@ -12,7 +12,7 @@ from sparsegain.agents.estimators.noise_variances import NoiseModel, fit_varianc
 from sparsegain.agents.estimators.regression import Scaled
 from sparsegain.agents.estimators.resampling import GROUPS, rows_in, spaced, t_statistic
 from sparsegain.arrays import Array, Indices
-from sparsegain.noise import Noise, RankOneNoise
+from sparsegain.plant.noise import Noise, RankOneNoise
 
 _ITERATIONS = 600
 _BATCH = 512

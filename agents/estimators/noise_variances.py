@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from sparsegain.agents.estimators.regression import Scaled
 from sparsegain.agents.estimators.resampling import chunks
 from sparsegain.arrays import Array
-from sparsegain.noise import DenseNoise, Noise, RankOneNoise
+from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ from sparsegain.agents.estimators.temporal_difference import TemporalDifference
 from sparsegain.agents.transitions import Transitions
 from sparsegain.arrays import Array
 from sparsegain.errors import NotEnoughDataError
-from sparsegain.system import System
-from sparsegain.threads import blas_threads
+from sparsegain.plant.system import System
+from sparsegain.runtime.threads import blas_threads
 
 # Temporal differences are considered up to this many features, with this many steps for each.
 _MOST_FEATURES = 900

@@ -22,8 +22,8 @@ from sparsegain.agents.estimators.regression import Regression
 from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask, is_definite, symmetrized
 from sparsegain.errors import NotStabilizableError
-from sparsegain.limits import require_memory
 from sparsegain.oracle import TOLERANCE, Evaluation
+from sparsegain.runtime.limits import require_memory
 
 _VALUE_ITERATIONS = 2**13
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.budget.groups import Groups
+from sparsegain.budget.pattern_descent import ROUGH, descend_on_pattern
+from sparsegain.budget.polishing import confine, projected
 from sparsegain.budget.ranking import Ranker
 from sparsegain.curvature import Curvature
 from sparsegain.oracle import TOLERANCE, Evaluation, Oracle
-from sparsegain.pattern_descent import ROUGH, descend_on_pattern
-from sparsegain.polishing import confine, projected
 
 
 class CountedOracle:

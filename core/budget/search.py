@@ -13,6 +13,8 @@ from sparsegain.arrays import as_count, as_mask, as_number
 from sparsegain.budget.greedy import drop_one, grow, prune
 from sparsegain.budget.groups import Groups
 from sparsegain.budget.moves import Candidate, CountedOracle
+from sparsegain.budget.pattern_descent import ROUGH, descend_on_pattern
+from sparsegain.budget.polishing import confine, finish
 from sparsegain.budget.swaps import improve
 from sparsegain.errors import (
     BudgetError,
@@ -22,11 +24,9 @@ from sparsegain.errors import (
     UnstableGainError,
 )
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.pattern_descent import ROUGH, descend_on_pattern
-from sparsegain.polishing import confine, finish
 from sparsegain.results import Design, FrontierPoint, Status
+from sparsegain.runtime.threads import blas_threads
 from sparsegain.sparsity import frontier
-from sparsegain.threads import blas_threads
 from sparsegain.wiring import Wiring
 
 _SAMPLED_DENSE_STEPS = 20

@@ -19,7 +19,7 @@ from sparsegain.optimizers.sampled import sampled_iterates
 from sparsegain.optimizers.subgradient import Subgradient
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.regularizers import Regularizer, get_regularizer
-from sparsegain.threads import blas_threads
+from sparsegain.runtime.threads import blas_threads
 
 METHODS = ("proximal", "subgradient", "huber", "proximal-newton")
 EXACT_ZEROS = ("proximal", "proximal-newton")

@@ -16,7 +16,7 @@ from sparsegain.optimizers.regularized import run_method
 from sparsegain.optimizers.run import Run
 from sparsegain.oracle import Oracle
 from sparsegain.regularizers import L1
-from sparsegain.threads import blas_threads
+from sparsegain.runtime.threads import blas_threads
 
 _DAMPING = 1e-12
 

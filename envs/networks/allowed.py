@@ -12,16 +12,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from sparsegain.archive import FilePath, about
 from sparsegain.arrays import Indices, Mask, as_count, as_mask
-from sparsegain.envs.readers.gains import BINARY_SUFFIXES, load_gain, table_matrix
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.pairs import LONGEST_TITLE, find_pairs, folded, named_ends
 from sparsegain.envs.readers.phrases import counted, listed
-from sparsegain.envs.readers.table import Table, is_numeric, read_table
-from sparsegain.envs.readers.text import MATRIX_BYTES, format_suffix, read_text
+from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain, table_matrix
+from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
+from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, find_pairs, folded, named_ends
+from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
 from sparsegain.errors import InputError, SparsegainWarning
-from sparsegain.system import System
+from sparsegain.plant.system import System
+from sparsegain.runtime.archive import FilePath, about
 
 
 def allowed_links(system: System, hops_or_path: int | FilePath) -> Mask:

@@ -8,13 +8,13 @@ from sparsegain.arrays import as_count, as_number
 from sparsegain.envs.networks.models import Model, diffusion, swing
 from sparsegain.envs.networks.noises import actuator_noise, dense_noise, edge_noise
 from sparsegain.envs.networks.topology import grounded_network
-from sparsegain.envs.readers.graph import Graph
+from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.limits import require_room
-from sparsegain.network import Network
-from sparsegain.noise import Noise
-from sparsegain.system import System
+from sparsegain.plant.network import Network
+from sparsegain.plant.noise import Noise
+from sparsegain.plant.system import System
+from sparsegain.runtime.limits import require_room
 
 _EDGE_OPTIONS = ("edge_noise", "actuator_noise")
 _DENSE_OPTIONS = ("open_loop_radius", "noise_seed")

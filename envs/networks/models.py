@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegain.arrays import Array
-from sparsegain.network import Network
+from sparsegain.plant.network import Network
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from sparsegain import model_based
 from sparsegain.arrays import Array, as_number
 from sparsegain.envs.networks.models import Model
 from sparsegain.errors import InputError
-from sparsegain.noise import DenseNoise, RankOneNoise
-from sparsegain.system import System
+from sparsegain.plant.noise import DenseNoise, RankOneNoise
+from sparsegain.plant.system import System
 
 
 def edge_noise(model: Model, deviation: object) -> RankOneNoise | None:

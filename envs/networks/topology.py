@@ -13,14 +13,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from sparsegain.archive import about
 from sparsegain.arrays import Array, Indices
-from sparsegain.envs.readers.graph import Graph
+from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
-from sparsegain.envs.readers.text import read_text
+from sparsegain.envs.readers.text.decoding import read_text
 from sparsegain.errors import InputError
-from sparsegain.network import Network
+from sparsegain.plant.network import Network
+from sparsegain.runtime.archive import about
 
 # Past this ratio to the median, rounding in I + L/2 swamps the ordinary links.
 _HEAVIEST = 1e12

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from sparsegain.errors import InputError
-from sparsegain.limits import MAX_STATES
+from sparsegain.runtime.limits import MAX_STATES
 
 WEIGHT_OPTIONS = ("weight", "unweighted")
 PLANT_OPTIONS = ("dt", "discrete", "actuator_noise")

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InfeasibleError, SparsegainWarning, UnstableGainError
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import (
+from sparsegain.scripts.options.common import (
     Budget,
     CommaList,
     Count,
@@ -21,11 +20,13 @@ from sparsegain.scripts.options import (
     output_options,
     parallel_options,
 )
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Formatted, Report, Table, percent
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Formatted, Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.terminal.formatting import percent
 
 if TYPE_CHECKING:
-    from sparsegain.system import System
+    from sparsegain.plant.system import System
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def command(
 ) -> None:
     """The share of seeds on which the 90% intervals hold the true cost and radius."""
     from sparsegain.envs import load_system
-    from sparsegain.parallel import run_tasks
+    from sparsegain.runtime.parallel import run_tasks
 
     system, results, rows = load_system(name), {}, []
     folder = output.claim("benchmark-coverage")

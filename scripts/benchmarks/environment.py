@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsegain.scripts.options import Count, output_options
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Fact, Report
+from sparsegain.scripts.options.common import Count, output_options
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Fact, Report
 
 if TYPE_CHECKING:
     from gymnasium.vector import VectorEnv

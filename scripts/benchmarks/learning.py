@@ -13,19 +13,20 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainWarning
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import (
+from sparsegain.scripts.options.common import (
     CommaList,
     Count,
     data_option,
     output_options,
     parallel_options,
 )
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Formatted, Report, Table, percent
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Formatted, Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.terminal.formatting import percent
 
 if TYPE_CHECKING:
-    from sparsegain.system import System
+    from sparsegain.plant.system import System
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def command(
     """How near learned gains and gradients come to the model's, as medians over seeds."""
     from sparsegain.agents import ModelBasedAgent
     from sparsegain.envs import load_system
-    from sparsegain.parallel import run_tasks
+    from sparsegain.runtime.parallel import run_tasks
 
     names = only or [name for name, case in _CASES.items() if data or not case.needs_data]
     if data is None and (missing := [name for name in names if _CASES[name].needs_data]):

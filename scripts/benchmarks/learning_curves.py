@@ -15,15 +15,16 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainWarning, UnstableGainError
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.folder import slug
-from sparsegain.scripts.options import CommaList, Count, output_options, parallel_options
-from sparsegain.scripts.output import Output, csv_bytes
-from sparsegain.scripts.report import Chart, Formatted, Report, Table, percent
+from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
+from sparsegain.scripts.reporting.folder import slug
+from sparsegain.scripts.reporting.output import Output, csv_bytes
+from sparsegain.scripts.reporting.page import Chart, Formatted, Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.terminal.formatting import percent
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Array
-    from sparsegain.system import System
+    from sparsegain.plant.system import System
 
 _OURS = ("identified", "temporal-difference", "zeroth-order")
 _THEIRS = ("PPO", "SAC")
@@ -66,7 +67,7 @@ def command(
 ) -> None:
     """The true cost of each learner's dense gain against the environment steps that it took."""
     from sparsegain.envs import load_system
-    from sparsegain.parallel import run_tasks
+    from sparsegain.runtime.parallel import run_tasks
     from sparsegain.scripts.figures.learning import plot_losses
 
     if set(learners) & set(_THEIRS) and find_spec("stable_baselines3") is None:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import CommaList, Count, output_options
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Report, Table
+from sparsegain.scripts.options.common import CommaList, Count, output_options
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
 
 if TYPE_CHECKING:
-    from sparsegain.system import System
+    from sparsegain.plant.system import System
 
 _FACTOR = 10
 

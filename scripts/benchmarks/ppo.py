@@ -12,14 +12,15 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InputError
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import CommaList, Count, output_options, parallel_options
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Report, Table, percent
+from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.terminal.formatting import percent
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Array
-    from sparsegain.system import System
+    from sparsegain.plant.system import System
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def command(
 
     from sparsegain.envs.loading import load_system
     from sparsegain.model_based import cost, optimal_gain
-    from sparsegain.parallel import run_tasks
+    from sparsegain.runtime.parallel import run_tasks
 
     if find_spec("stable_baselines3") is None:
         raise InputError('this benchmark needs Stable-Baselines3: pip install "sparsegain[sb3]"')

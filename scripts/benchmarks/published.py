@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sparsegain.errors import InputError
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import Count, data_option, output_options, parallel_options
-from sparsegain.scripts.output import Output, csv_bytes
-from sparsegain.scripts.report import Report, Table
+from sparsegain.scripts.options.common import Count, data_option, output_options, parallel_options
+from sparsegain.scripts.reporting.output import Output, csv_bytes
+from sparsegain.scripts.reporting.page import Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
 
 if TYPE_CHECKING:
-    from sparsegain.scripts.paper import Study
+    from sparsegain.scripts.analysis.paper import Study
 
 # How far above the published objective each of our methods may end.
 _ALLOWED = {"proximal": 0.0, "subgradient": 0.01, "huber": 0.01}
@@ -30,8 +30,8 @@ def command(
     points: int | None, data: Path | None, output: Output, jobs: int, scheduler: str | None
 ) -> None:
     """Our objectives against the paper's published runs, on the authors' systems."""
-    from sparsegain.parallel import run_tasks
-    from sparsegain.scripts.paper import load_studies
+    from sparsegain.runtime.parallel import run_tasks
+    from sparsegain.scripts.analysis.paper import load_studies
 
     if data is None:
         raise InputError("this benchmark needs the authors' files; name their folder with --data")

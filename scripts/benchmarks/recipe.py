@@ -7,10 +7,11 @@ from pathlib import Path
 
 import click
 
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import Count, Share, data_option, output_options
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Fact, Report, Table, percent
+from sparsegain.scripts.options.common import Count, Share, data_option, output_options
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Fact, Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.terminal.formatting import percent
 
 
 @click.command("recipe")
@@ -34,8 +35,8 @@ def command(
 
     from sparsegain.model_based import ExactOracle, optimal_gain
     from sparsegain.optimizers import FixedSteps
-    from sparsegain.scripts.benchmarks._recipe import proximal_steps
-    from sparsegain.scripts.paper import load_paper_system
+    from sparsegain.scripts.analysis.paper import load_paper_system
+    from sparsegain.scripts.benchmarks._harness.recipe import proximal_steps
     from sparsegain.sweeps import sweep
 
     schedule = FixedSteps(step)

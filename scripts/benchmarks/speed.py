@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsegain.scripts.console import progress_bar
-from sparsegain.scripts.options import CommaList, Count, data_option, output_options
-from sparsegain.scripts.output import Output
-from sparsegain.scripts.report import Formatted, Report, Table
+from sparsegain.scripts.options.common import CommaList, Count, data_option, output_options
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.reporting.page import Formatted, Report, Table
+from sparsegain.scripts.terminal.console import progress_bar
 
 if TYPE_CHECKING:
-    from sparsegain.scripts.benchmarks._measuring import Measurement, Work
+    from sparsegain.scripts.benchmarks._harness.measuring import Measurement, Work
 
 _PARTS = ("gradient", "sweep", "design", "pegase", "growth", "threads", "baselines")
 _LARGEST_KRONECKER, _LARGEST_SEMIDEFINITE = 100, 50
@@ -75,7 +75,7 @@ def command(
     thread, in the same process. Without --data, paper-low stands in for the paper's system and
     the power grids are left out.
     """
-    from sparsegain.scripts.benchmarks._measuring import measure
+    from sparsegain.scripts.benchmarks._harness.measuring import measure
 
     folder = output.claim("benchmark-speed")
     cases = [case for case in _cases(data, sorted(sizes), baseline_sizes) if case.part in only]
@@ -107,7 +107,7 @@ def command(
 
 
 def _cases(data: Path | None, sizes: list[int], baseline_sizes: tuple[int, ...]) -> list[_Case]:
-    from sparsegain.scripts.benchmarks import _workloads as work
+    from sparsegain.scripts.benchmarks._harness import workloads as work
 
     low: Path | str = data / "paper" / "network50_low_noise.npz" if data else "paper-low"
     name, cases = Path(low).stem, []

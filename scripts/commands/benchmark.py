@@ -2,7 +2,7 @@
 
 import click
 
-from sparsegain.scripts.discovery import PackageGroup
+from sparsegain.scripts.terminal.discovery import PackageGroup
 
 
 @click.group("benchmark", cls=PackageGroup, package="sparsegain.scripts.benchmarks")

@@ -14,16 +14,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sparsegain.errors import InfeasibleError
-from sparsegain.scripts.console import activity, progress_bar
-from sparsegain.scripts.options import CommaList, Count, output_options, parallel_options
-from sparsegain.scripts.output import Output, csv_bytes, npy_bytes
-from sparsegain.scripts.report import Chart, Formatted, Report, Table, percent
-from sparsegain.scripts.system_options import system_options
+from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
+from sparsegain.scripts.options.system import system_options
+from sparsegain.scripts.reporting.output import Output, csv_bytes, npy_bytes
+from sparsegain.scripts.reporting.page import Chart, Formatted, Report, Table
+from sparsegain.scripts.terminal.console import activity, progress_bar
+from sparsegain.scripts.terminal.formatting import percent
 
 if TYPE_CHECKING:
     from sparsegain.agents import GradientTrial
     from sparsegain.arrays import Array
-    from sparsegain.system import System
+    from sparsegain.plant.system import System
 
 _FILES = ("compare.csv", "gain.npy", "system.npz", "compare.png", "cosine.png")
 
@@ -75,8 +76,8 @@ def command(
     """
     from sparsegain.agents import GradientTrial, compare_gradients
     from sparsegain.envs import load_gain
-    from sparsegain.scripts.gain_report import gain_summary
-    from sparsegain.scripts.review import review_gain
+    from sparsegain.scripts.analysis.baselines import review_gain
+    from sparsegain.scripts.reporting.gain_report import gain_summary
 
     system = load(source)
     K, where = (system.as_gain(load_gain(gain)), Path(gain).name) if gain else _default_gain(system)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
 from sparsegain.model_based import expected_stage_costs
+from sparsegain.plant.system import System
+from sparsegain.scripts.analysis.baselines import THIS_GAIN, baseline_gains
 from sparsegain.scripts.figures.style import BLUE, GREY, INK, ORANGE, axes_or_new, plain_label
-from sparsegain.scripts.review import THIS_GAIN, baseline_gains
-from sparsegain.system import System
 
 _LOOKS = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
 _FEWEST_STEPS, _MOST_STEPS = 10, 200

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from sparsegain.results import Design, FrontierPoint
 from sparsegain.scripts.figures.style import BLUE, GREY, VERMILION, axes_or_new
-from sparsegain.scripts.report import percent
+from sparsegain.scripts.terminal.formatting import percent
 
 _NUMBER = FuncFormatter(lambda value, _: f"{value:,.6g}")
 

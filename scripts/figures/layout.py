@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from sparsegain.arrays import Array
-from sparsegain.network import Network
+from sparsegain.plant.network import Network
 
 _PIVOTS = 50
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 150

@@ -11,7 +11,8 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.network import Network
+from sparsegain.plant.network import Network
+from sparsegain.plant.system import System
 from sparsegain.scripts.figures.layout import node_positions
 from sparsegain.scripts.figures.style import (
     BLUE,
@@ -24,8 +25,6 @@ from sparsegain.scripts.figures.style import (
     axes_or_new,
     plain_label,
 )
-from sparsegain.scripts.links import link_strengths
-from sparsegain.system import System
 from sparsegain.wiring import Wiring
 
 _MOST_LINKS = 2000
@@ -59,7 +58,7 @@ def plot_network(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
     """
     ax = axes_or_new(ax)
     wiring, network = system.wiring, system.network
-    strengths = link_strengths(wiring, system.as_gain(K))
+    strengths = wiring.strengths(system.as_gain(K))
     if network is None:
         scene = _two_rows(wiring)
     else:

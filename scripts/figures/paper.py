@@ -10,9 +10,9 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from sparsegain.arrays import Array
 from sparsegain.results import FrontierPoint
+from sparsegain.scripts.analysis.paper import PublishedRun
 from sparsegain.scripts.figures.style import BLUE, INK, MARKERS, PALETTE, VERMILION
 from sparsegain.scripts.figures.sweeps import plot_thresholding
-from sparsegain.scripts.paper import PublishedRun
 from sparsegain.sweeps import Sweep
 
 

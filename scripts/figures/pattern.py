@@ -13,9 +13,8 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
+from sparsegain.plant.system import System
 from sparsegain.scripts.figures.style import axes_or_new, plain_label
-from sparsegain.scripts.links import link_strengths
-from sparsegain.system import System
 
 # Beyond this a cell would be too small to see, so neighbours share one.
 _MOST_CELLS = 160
@@ -30,7 +29,7 @@ def plot_pattern(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw the links of K as actuators against sensors, coloured by the size of the gain."""
     ax = axes_or_new(ax)
     wiring = system.wiring
-    cells = link_strengths(wiring, system.as_gain(K))
+    cells = wiring.strengths(system.as_gain(K))
     actuators, sensors = cells.shape
     height, width = (math.ceil(size / _MOST_CELLS) for size in cells.shape)
     cells = np.maximum.reduceat(cells, np.arange(0, actuators, height), axis=0)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from sparsegain.scripts.console import printable
+from sparsegain.scripts.terminal.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,9 +16,9 @@ from click.testing import CliRunner
 
 from sparsegain.errors import InputError, SparsegainWarning, TooLargeError
 from sparsegain.scripts.cli import main
-from sparsegain.scripts.options import CommaList, Count, Share
-from sparsegain.scripts.output import csv_bytes, json_bytes
-from sparsegain.scripts.report import percent
+from sparsegain.scripts.options.common import CommaList, Count, Share
+from sparsegain.scripts.reporting.output import csv_bytes, json_bytes
+from sparsegain.scripts.terminal.formatting import percent
 
 EVERY_HELP = """
 import sys, click
@@ -166,7 +166,7 @@ def test_ctrl_c_in_a_finalizer_still_interrupts(monkeypatch):
 def test_a_progress_bar_holds_no_semaphore_that_a_stopped_worker_would_leak():
     result = python(
         "-c",
-        "import sys; from sparsegain.scripts.console import progress_bar; progress_bar('x');"
+        "import sys; from sparsegain.scripts.terminal.console import progress_bar; progress_bar('x');"
         "assert 'multiprocessing.synchronize' not in sys.modules",
     )
     assert result.returncode == 0, result.stderr

@@ -1,0 +1,78 @@
+"""The best gain on a fixed pattern."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.arrays import Array, Mask, as_mask, as_matrix
+from sparsegain.budget.pattern_descent import ROUGH, Polished, descend_on_pattern
+from sparsegain.curvature import Curvature, PatternInverse
+from sparsegain.errors import BudgetError, UnstableGainError
+from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.results import Status
+from sparsegain.runtime.threads import blas_threads
+
+_TARGET = 1e-8
+# Rounding can stop a badly conditioned descent short of the target. Here the cost is still
+# within about 1e-12 of the least on the pattern.
+_STATIONARY = 1e-6
+
+
+def polish(oracle: Oracle, K: ArrayLike, pattern: ArrayLike | None = None) -> Polished:
+    """Minimize the cost over the gains that are zero outside ``pattern``, starting from K.
+
+    K must be stabilizing. The pattern is K's own by default; entries of K outside it are faded out
+    through stabilizing gains, and a ``BudgetError`` says if that fails. The minimum is a local one.
+    """
+    gain = as_matrix("the gain K", K, oracle.shape)
+    mask = gain != 0 if pattern is None else as_mask("the pattern", pattern, oracle.shape)
+    with blas_threads(oracle.shape[1]):
+        start = oracle.evaluate(gain, pattern=mask, tolerance=ROUGH)
+        if not start.stable:
+            raise UnstableGainError("the gain to polish is not mean-square stabilizing")
+        confined = confine(oracle, start, mask)
+        if confined is None:
+            raise BudgetError("no stabilizing gain was found on this pattern; allow more links")
+        return finish(oracle, confined, mask)
+
+
+def finish(oracle: Oracle, start: Evaluation, pattern: Mask) -> Polished:
+    """Descend on the pattern until the gain is stationary, with a cost at full accuracy."""
+    polished = descend_on_pattern(oracle, start, pattern, _TARGET, 1000)
+    if polished.stationarity <= _STATIONARY and not oracle.sampled:
+        return Polished(polished.evaluation, Status.CONVERGED, polished.stationarity)
+    return polished
+
+
+def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -> Evaluation | None:
+    """A stabilizing gain near ``start`` that is zero outside the pattern, if one is found."""
+    if not start.gain[~pattern].any():
+        return start
+    current, share = start, 1.0
+    for attempt in range(tries):
+        goal = projected(current, Curvature(current), pattern)
+        trial = oracle.evaluate(goal, pattern=pattern, tolerance=ROUGH)
+        if attempt == 0 and not trial.cost < 2 * start.cost:
+            # The correction rests on a quadratic model, which so long a step may have left behind.
+            for plain in (start.gain * pattern + 0.0, np.zeros_like(goal)):
+                other = oracle.evaluate(plain, pattern=pattern, tolerance=ROUGH)
+                trial = other if other.cost < trial.cost else trial
+        if trial.stable:
+            return trial
+        share = min(2 * share, 0.5)
+        while True:
+            between = current.gain + share * (goal - current.gain)
+            trial = oracle.evaluate(between, pattern=pattern, tolerance=ROUGH)
+            if trial.cost < 10 * current.cost:
+                break
+            if (share := share / 2) < 0.01:
+                return None
+        current = descend_on_pattern(oracle, trial, pattern, 1e-2, 8).evaluation
+    return None
+
+
+def projected(evaluation: Evaluation, curvature: Curvature, pattern: Mask) -> Array:
+    """The gain on the pattern that is nearest in the Gauss–Newton metric."""
+    dropped = np.where(pattern, 0.0, evaluation.gain)
+    return evaluation.gain - dropped + PatternInverse(curvature, pattern)(curvature(dropped))

@@ -1,0 +1,1 @@
+"""The plant: its matrices, its noise, its graph and its file."""

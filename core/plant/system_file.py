@@ -1,0 +1,158 @@
+"""The .npz file of a system: the constructor's keywords, with noise factors and the graph."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsegain.arrays import as_array
+from sparsegain.errors import InputError
+from sparsegain.plant.network import Network
+from sparsegain.plant.noise import RankOneNoise, as_variance
+from sparsegain.plant.system import System
+from sparsegain.runtime.archive import FilePath, Shapes, about, npz_shapes, read_npz
+from sparsegain.runtime.atomic import atomic_write
+from sparsegain.runtime.limits import MAX_STATES, require_room
+
+FORMAT = 1
+
+_MATRICES = ("A", "B", "Q", "R", "N", "initial_covariance")
+_TEXTS = ("state_names", "input_names", "notes")
+_NOISE = tuple(
+    f"{matrix}_{part}"
+    for matrix in "AB"
+    for part in ("noise", "variance", "noise_left", "noise_right")
+)
+_NETWORK = {
+    f"network_{field}": field
+    for field in ("nodes", "edges", "weights", "state_nodes", "input_nodes")
+}
+KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, "format")
+
+
+def save_system(system: System, path: FilePath) -> None:
+    """Write a system atomically, in the form that ``load_system_file`` reads."""
+    arrays: dict[str, Any] = {"format": FORMAT}
+    arrays |= {key: getattr(system, key) for key in _MATRICES}
+    arrays |= {key: np.array(getattr(system, key), dtype=str) for key in _TEXTS}
+    for matrix, noise in (("A", system.state_noise), ("B", system.input_noise)):
+        arrays[f"{matrix}_variance"] = noise.variance
+        if isinstance(noise, RankOneNoise):
+            arrays |= {f"{matrix}_noise_left": noise.left, f"{matrix}_noise_right": noise.right}
+        else:
+            arrays[f"{matrix}_noise"] = noise.directions()
+    if system.network is not None:
+        arrays |= {key: getattr(system.network, field) for key, field in _NETWORK.items()}
+    with atomic_write(path) as file:
+        np.savez(file, **arrays)
+
+
+def load_system_file(path: FilePath, *, max_states: int = MAX_STATES) -> System:
+    """Read a system. A key that is not one of ``KEYS`` is an error."""
+    with about(path):
+        return system_from_arrays(read_plant_arrays(path, KEYS, max_states))
+
+
+def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> dict[str, Any]:
+    """The arrays of a plant's .npz file, once their names and sizes have passed."""
+    shapes = npz_shapes(path, max_states)
+    known = list(known)
+    for key in shapes:
+        # A later format may well have new keys; its version is then the better complaint.
+        if key not in known and "format" not in shapes:
+            raise unknown_key(key, known)
+    require_shapes(shapes, max_states)
+    arrays = read_npz(path, max_states)
+    require_format(arrays)
+    for key in arrays:
+        if key not in known:
+            raise unknown_key(key, known)
+    return arrays
+
+
+def require_format(arrays: Mapping[str, Any]) -> None:
+    version = as_array("format", arrays.get("format", FORMAT)).ravel().tolist()
+    if version != [FORMAT]:
+        raise InputError(
+            f"its format is {', '.join(f'{number:g}' for number in version[:3])}, and this "
+            f"release reads format {FORMAT}; a later release of sparsegain may read it"
+        )
+
+
+def system_from_arrays(arrays: Mapping[str, Any]) -> System:
+    """The system that a file's ``KEYS`` describe."""
+    for key in "AB":
+        if key not in arrays:
+            raise InputError(f"it has no matrix {key}; a plant needs at least A and B")
+    keywords = {key: arrays[key] for key in _MATRICES if key in arrays}
+    keywords |= {key: _texts(key, arrays[key]) for key in _TEXTS if key in arrays}
+    for matrix in "AB":
+        keywords[f"{matrix}_noise"] = _directions(matrix, arrays)
+        keywords[f"{matrix}_variance"] = arrays.get(f"{matrix}_variance")
+    if _has_all(arrays, list(_NETWORK)):
+        fields = {field: arrays[key] for key, field in _NETWORK.items()}
+        fields["nodes"] = _texts("network_nodes", fields["nodes"])
+        keywords["network"] = Network(**fields)
+    return System(**keywords)
+
+
+def require_shapes(shapes: Shapes, max_states: int) -> None:
+    """``require_room`` for a plant of which only the shapes of the arrays are known yet."""
+    entries = {key: math.prod(shape) for key, shape in shapes.items()}
+    states = max(shapes.get("A", ()), default=1)
+    inputs = max(entries.get("B", 0), entries.get("B2", 0)) // max(states, 1)
+    noise = sum(entries.get(key, 0) for key in _NOISE)
+    require_room(states, inputs, noise, max_states)
+    for key in _MATRICES:
+        # Small misfits are left to System, whose message gives both shapes.
+        if entries.get(key, 0) > max(states, inputs, 1000) ** 2:
+            raise InputError(f"{key} has shape {shapes[key]}, but A has {shapes.get('A')}")
+
+
+def likely_key(key: str, known: Iterable[str]) -> str | None:
+    """The known key of which ``key`` looks like a misspelling."""
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(key.casefold().strip()[:100], folded, n=1, cutoff=0.75)
+    return folded[close[0]] if close else None
+
+
+def unknown_key(key: str, known: Iterable[str]) -> InputError:
+    if likely := likely_key(key, known):
+        return InputError(f"unknown key {key!r}; did you mean {likely!r}?")
+    usual = ", ".join((*_MATRICES, "A_noise", "A_variance", "B_noise", "B_variance"))
+    return InputError(f"unknown key {key!r}; a plant's arrays are named {usual}")
+
+
+def _directions(matrix: str, arrays: Mapping[str, Any]) -> Any:
+    dense, variance = f"{matrix}_noise", f"{matrix}_variance"
+    factors = [f"{dense}_left", f"{dense}_right"]
+    if not _has_all(arrays, factors):
+        return arrays.get(dense)
+    if dense in arrays:
+        raise InputError(f"it has both {dense} and its factors; keep one of the two")
+    _has_all(arrays, [*factors, variance])
+    noise = RankOneNoise(arrays[factors[0]], arrays[factors[1]], 0)
+    return noise.with_variance(as_variance(variance, arrays[variance], len(noise)))
+
+
+def _has_all(arrays: Mapping[str, Any], keys: list[str]) -> bool:
+    """Whether keys that belong together are there. Some without the others is an error."""
+    present = [key for key in keys if key in arrays]
+    missing = [key for key in keys if key not in arrays]
+    if present and missing:
+        raise InputError(f"it has {present[0]} without {', '.join(missing)}")
+    return not missing
+
+
+def _texts(key: str, value: Any) -> list[str]:
+    items = value.ravel().tolist() if isinstance(value, np.ndarray) else value
+    items = items if isinstance(items, list) else [items]
+    if not all(isinstance(item, str | bytes | int | float) for item in items):
+        raise InputError(f"{key} must be a list of texts")
+    return [
+        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items
+    ]

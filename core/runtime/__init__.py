@@ -1,0 +1,1 @@
+"""What the machine is asked for: safe files, size limits, threads and workers."""

@@ -1,0 +1,5 @@
+"""Paths of regularized gains over γ."""
+
+from sparsegain.sweeps.path import Sweep, SweepPoint, sweep
+
+__all__ = ["Sweep", "SweepPoint", "sweep"]

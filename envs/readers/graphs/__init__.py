@@ -1,0 +1,1 @@
+"""Readers of networks: one module a format, each of which fills in a ``Graph``."""

@@ -1,0 +1,149 @@
+"""GraphML, GEXF and GML, read by networkx once they are safe and it will drop nothing."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections import Counter
+from typing import Any
+from xml.etree.ElementTree import Element, tostring
+
+import networkx
+from defusedxml import DefusedXmlException
+from defusedxml.ElementTree import iterparse
+
+from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
+from sparsegain.envs.readers.graphs.graph_objects import from_networkx
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text.decoding import MAX_DEPTH, Text
+from sparsegain.errors import InputError
+from sparsegain.runtime.archive import parsing
+
+_GRAPHML = "http://graphml.graphdrawing.org/xmlns"
+_GEXF = "http://www.gexf.net/1.2draft"
+_GML_TEXT = re.compile(r'("[^"]*"|#.*)')
+_GML_BARE_EXPONENT = re.compile(r"(?<![\w.])(\d+)(?=[eE][+-]?\d)")
+
+
+def read_graphml(text: Text, options: Options) -> Graph:
+    root = _xml(text, "graphml", options)
+    for key in root.iter("key"):
+        # As text, an attribute of no interest cannot fail to convert.
+        key.attrib |= {"attr.type": "string", "attr.name": key.get("attr.name", key.get("id", ""))}
+        if key.get("for", "all") == "all":
+            key.set("for", "edge")  # networkx would drop its default, which may be the weight
+    for node in root.iter("node"):
+        if node.find("graph") is not None:
+            node.set("yfiles.foldertype", "group")  # networkx enters no other nested graph
+    with parsing("GraphML"):
+        source = networkx.read_graphml(_serialized(root, _GRAPHML), force_multigraph=True)
+    return _checked(source, root, options)
+
+
+def read_gexf(text: Text, options: Options) -> Graph:
+    root = _xml(text, "gexf", options)
+    for element in root.iter():
+        # Colours and shapes are in another namespace, and networkx fails on some valid ones.
+        element[:] = [child for child in element if not child.tag.startswith("{")]
+        if element.tag in ("graph", "attributes"):
+            element.attrib |= {"mode": "static", "timeformat": "date"}
+        elif element.tag == "attribute":
+            element.set("type", "string")
+    with parsing("GEXF"):
+        source = networkx.read_gexf(_serialized(root, _GEXF))
+    graph = _checked(source, root, options)
+    if any(
+        element.tag in ("spell", "slice") or "start" in element.attrib for element in root.iter()
+    ):
+        graph.notes.append(
+            "Ignored the times in the file: every link counts, with its last weight."
+        )
+    return graph
+
+
+def read_gml(text: Text, options: Options) -> Graph:
+    parts = _GML_TEXT.split(text.content)
+    refuse_many_nodes(len(re.findall(r"\bnode\s*\[", "".join(parts[::2]))), options.max_states)
+    # networkx would read 1e-05 as 1, and refuses parallel edges that are not announced.
+    parts[::2] = [_GML_BARE_EXPONENT.sub(r"\1.0", code) for code in parts[::2]]
+    parts[::2] = [re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", code) for code in parts[::2]]
+    parts[1::2] = [_gml_text(part) for part in parts[1::2]]
+    with parsing("GML"):
+        source = networkx.parse_gml("".join(parts).split("\n"), label="id")
+    return _labelled(source, options)
+
+
+def _gml_text(part: str) -> str:
+    """Nothing for a comment; for a string, one line, followed by the line breaks that it held."""
+    return "" if part.startswith("#") else part.replace("\n", " ") + "\n" * part.count("\n")
+
+
+def _xml(text: Text, kind: str, options: Options) -> Element:
+    """The document without its namespace, and with edges that networkx will keep apart."""
+    depth = 0
+    with parsing("XML"):
+        events = iterparse(io.StringIO(text.content.lstrip()), ("start", "end"))
+        try:
+            for event, _ in events:
+                depth += 1 if event == "start" else -1
+                if depth > MAX_DEPTH:
+                    raise InputError(f"it is nested more than {MAX_DEPTH} levels deep")
+        except DefusedXmlException:
+            raise InputError("it defines XML entities, which are never expanded here") from None
+    root: Element = events.root
+    namespace = root.tag[: root.tag.find("}") + 1]
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(namespace)
+    if root.tag != kind:
+        raise InputError(f"its outermost element is <{root.tag}>, where <{kind}> was expected")
+    if (graphs := len(root.findall("graph"))) != 1:
+        raise InputError(f"it holds {graphs} graphs, where one was expected")
+    ids = Counter(node.get("id") for node in root.iter("node"))
+    refuse_many_nodes(len(ids), options.max_states)
+    for name, count in ids.items():
+        if name is None or count > 1:
+            raise InputError(
+                "a node has no id" if name is None else f"{count} nodes have the id {name!r}"
+            )
+    for number, edge in enumerate(root.iter("edge"), start=1):
+        for end in ("source", "target"):
+            if edge.get(end) not in ids:
+                raise InputError(
+                    f"the {end} of edge {number}, {edge.get(end)!r}, is not a listed node"
+                )
+        edge.set("id", str(number))
+        for direction in ("directed", "type"):
+            edge.attrib.pop(direction, None)
+    return root
+
+
+def _serialized(root: Element, namespace: str) -> io.BytesIO:
+    root.set("xmlns", namespace)
+    return io.BytesIO(tostring(root))
+
+
+def _checked(source: Any, root: Element, options: Options) -> Graph:
+    for tag, read in (("node", len(source)), ("edge", source.number_of_edges())):
+        if (count := sum(1 for _ in root.iter(tag))) != read:
+            raise InputError(f"it has {counted(count, tag)}, of which only {read:,} can be read")
+    return _labelled(source, options)
+
+
+def _labelled(source: Any, options: Options) -> Graph:
+    """Nodes go by their labels where they have them, and their ids remain as aliases."""
+    labels = {}
+    for node, attributes in source.nodes(data=True):
+        folded = {key.casefold(): value for key, value in attributes.items() if value is not None}
+        labels[node] = str(folded.get("label", folded.get("name", ""))).strip() or str(node)
+    counts = Counter(labels.values())
+    names = {
+        node: label if counts[label] == 1 else f"{label} ({node})" for node, label in labels.items()
+    }
+    graph = from_networkx(source, options, names)
+    graph.aliases = {str(node): name for node, name in names.items()}
+    if shared := [label for label, count in counts.items() if count > 1]:
+        graph.notes.append(
+            f"Added the id to each label that several nodes share: {listed(shared)}."
+        )
+    return graph

@@ -1,0 +1,104 @@
+"""networkx graphs and square matrices as networks."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.arrays import as_array
+from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text.decoding import to_number
+from sparsegain.errors import InputError
+from sparsegain.runtime.limits import require_room
+
+
+def from_networkx(
+    source: Any, options: Options, names: Mapping[Hashable, str] | None = None
+) -> Graph:
+    """Any kind of networkx graph. A node's name is ``str(node)`` unless ``names`` gives it."""
+    refuse_many_nodes(len(source), options.max_states)
+    names = names or {node: str(node) for node in source}
+    graph = Graph()
+    for node in source:
+        graph.add_node(names[node], "the graph")
+    edges = list(source.edges(data=True))
+    key = _weight_key(edges, options, graph.notes)
+    default = source.graph.get("edge_default")
+    default = default.get(key) if isinstance(default, dict) else None
+    missing = 0
+    for start, end, attributes in edges:
+        value = attributes.get(key, default)
+        missing += value is None
+        weight = 1.0 if value is None else _as_weight(value)
+        if weight is None:
+            raise InputError(
+                f"the link from {names[start]!r} to {names[end]!r} has the {key} "
+                f"{str(value)[:40]!r}, which is not a number"
+            )
+        graph.add_link(names[start], names[end], weight, "the graph")
+    if key is not None and missing:
+        graph.notes.append(f"Gave the weight 1 to {counted(missing, 'link')} with no {key!r}.")
+    return graph
+
+
+def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
+    """A sparse adjacency or Laplacian matrix, whose nodes are numbered from ``first``."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"a network's matrix must be square, but has shape {matrix.shape}")
+    size = matrix.shape[0]
+    refuse_many_nodes(size, options.max_states)
+    # Each link has two noise factors, and a symmetric matrix holds it twice.
+    require_room(0, 0, max(matrix.nnz - size, 0) * size, options.max_states)
+    entries = sparse.coo_array(matrix)
+    values = entries.data != 0 if options.unweighted else entries.data
+    weights = as_array("the matrix's list of entries", values)
+    links = entries.row != entries.col
+    graph = Graph({str(first + i): i for i in range(size)})
+    if (weights[links] < 0).any():
+        if (weights[links] > 0).any():
+            i, j = (np.flatnonzero(links & side)[0] for side in (weights < 0, weights > 0))
+            places = [(int(entries.row[k]) + first, int(entries.col[k]) + first) for k in (i, j)]
+            raise InputError(
+                f"the entry at {places[0]} is negative and that at {places[1]} is positive, so "
+                "this is neither an adjacency matrix nor a Laplacian; --unweighted uses its pattern"
+            )
+        weights = -weights
+        graph.notes.append("Read the matrix as a Laplacian: weights are minus its entries.")
+    if diagonal := int(np.count_nonzero(weights[~links])):
+        graph.notes.append(f"Dropped {counted(diagonal, 'diagonal entry', 'diagonal entries')}.")
+    signed = sparse.csr_array((weights, entries.coords), shape=entries.shape)
+    if not (signed != signed.T).nnz:
+        links = entries.row > entries.col  # the other triangle only says the same again
+    ends = entries.row[links].tolist(), entries.col[links].tolist()
+    graph.links = list(zip(*ends, weights[links].tolist(), strict=True))
+    return graph
+
+
+def _as_weight(value: object) -> float | None:
+    if isinstance(value, bool | np.bool_ | Fraction):
+        return float(value)
+    return to_number(str(value))
+
+
+def _weight_key(edges: list[Any], options: Options, notes: list[str]) -> str | None:
+    """The edge attribute that holds the weights, in whatever letter case."""
+    if options.unweighted:
+        return None
+    wanted = options.weight or "weight"
+    keys = sorted({key for *_, attributes in edges for key in attributes if isinstance(key, str)})
+    matches = [key for key in keys if key.casefold() == wanted.casefold()]
+    if matches:
+        return wanted if wanted in matches else matches[0]
+    if options.weight:
+        raise InputError(
+            f"no link has the attribute {wanted!r}; they have: {listed(keys) or 'none'}"
+        )
+    if others := [key for key in keys if key not in ("id", "key")]:
+        notes.append(f"Every link has the weight 1; --weight can name one of: {listed(others)}.")
+    return None

@@ -1,0 +1,1 @@
+"""Readers of plants and of gains."""

@@ -1,0 +1,1 @@
+"""Solvers and exact oracles that hold n × n matrices."""

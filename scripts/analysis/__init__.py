@@ -1,0 +1,1 @@
+"""What the reports compare a gain with."""

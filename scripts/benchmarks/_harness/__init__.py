@@ -1,0 +1,1 @@
+"""What the benchmarks share: timing, workloads and the baselines to beat."""

@@ -1,0 +1,82 @@
+"""The work that ``sparsegain benchmark speed`` times. Each function prepares one piece."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from sparsegain.agents import ModelBasedAgent
+from sparsegain.envs import load_system
+from sparsegain.model_based import ExactOracle, cost, optimal_gain
+from sparsegain.plant.system import System
+from sparsegain.scripts.benchmarks._harness.baselines import (
+    kronecker_cost_and_gradient,
+    semidefinite_optimal_cost,
+)
+from sparsegain.scripts.benchmarks._harness.measuring import Work
+
+# A file, a built-in name, or the number of states of a small-world graph.
+Source = Path | str | int
+
+
+def gradient(source: Source, at_optimum: bool) -> Work:
+    system = _system(source)
+    K = optimal_gain(system) if at_optimum else np.zeros((system.inputs, system.states))
+    return _work(system, lambda: f"cost {ExactOracle(system).evaluate(K).cost:.9g}")
+
+
+def sweep(source: Source) -> Work:
+    system = _system(source)
+
+    def run() -> str:
+        points = ModelBasedAgent(system).sweep("l1", [10 * 2 ** (k / 2) for k in range(12)]).points
+        return f"last objective {points[-1].objective:.6g}"
+
+    return _work(system, run)
+
+
+def design(source: Source, keep: int | None) -> Work:
+    system = _system(source)
+
+    def run() -> str:
+        found = ModelBasedAgent(system).design(keep=keep, max_loss=None if keep else 0.05)
+        return f"{found.links} links, cost {found.cost:.6g}"
+
+    return _work(system, run)
+
+
+def against_kronecker(states: int) -> Work:
+    """Our cost and gradient, with the Kronecker solve as the unit."""
+    system, K = _system(states, "dense"), np.zeros((states, states))
+    expected = kronecker_cost_and_gradient(system, K)[1]
+
+    def run() -> str:
+        error = ExactOracle(system).evaluate(K).gradient - expected
+        return f"gradients differ by {np.linalg.norm(error) / np.linalg.norm(expected):.0e}"
+
+    return Work(run, lambda: kronecker_cost_and_gradient(system, K))
+
+
+def against_semidefinite(states: int) -> Work:
+    """Our dense optimum, with the semidefinite program as the unit."""
+    system, found = _system(states, "dense"), []
+    return Work(
+        lambda: f"costs differ by {abs(found[0] / cost(system, optimal_gain(system)) - 1):.0e}",
+        lambda: found.append(semidefinite_optimal_cost(system)),
+    )
+
+
+def _system(source: Source, noise: str = "edge") -> System:
+    if isinstance(source, int):
+        return load_system(
+            nx.connected_watts_strogatz_graph(source + 1, 4, 0.1, seed=0), noise=noise
+        )
+    return load_system(source)
+
+
+def _work(system: System, run: Callable[[], str]) -> Work:
+    return Work(run, lambda: solve_discrete_lyapunov(system.A, system.Q))

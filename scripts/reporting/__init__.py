@@ -1,0 +1,1 @@
+"""What a command leaves behind: the folder, its files and the page."""

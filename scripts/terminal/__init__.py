@@ -1,0 +1,1 @@
+"""What the terminal shows: commands, progress, messages and numbers."""
