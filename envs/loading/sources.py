@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,28 +23,38 @@ from sparsegain.plant.system import System
 from sparsegain.runtime.archive import about
 from sparsegain.runtime.limits import MAX_STATES, require_room
 
+_FLAGS = ("discrete", "unweighted", "edge_noise_on_inputs")
+
 
 def load_system(
     source: Any,
     *,
     dt: float | None = None,
     discrete: bool = False,
+    sampling: str | None = None,
     dynamics: str | None = None,
     inertia: float | None = None,
     damping: float | None = None,
     ground: Any = None,
     actuated: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    nodes: Any = None,
+    edges: Any = None,
     noise: str | None = None,
     edge_noise: float | None = None,
+    edge_noise_on_inputs: bool = False,
     actuator_noise: float | None = None,
     open_loop_radius: float | None = None,
     noise_seed: int | None = None,
+    columns: str | Sequence[str | int] | None = None,
     weight: str | None = None,
     unweighted: bool = False,
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    max_states: int = MAX_STATES,
+    solver: str | None = None,
+    max_states: int | None = None,
 ) -> System:
     """Make a system from a built-in name, a file or a Python object.
 
@@ -86,28 +97,9 @@ def load_system(
     TooLargeError
         If the system is past a limit, or too large to solve in the free memory.
     """
-    options = Options(
-        dt=dt,
-        discrete=discrete or None,
-        dynamics=dynamics,
-        inertia=inertia,
-        damping=damping,
-        ground=ground,
-        actuated=actuated,
-        noise=noise,
-        edge_noise=edge_noise,
-        actuator_noise=actuator_noise,
-        open_loop_radius=open_loop_radius,
-        noise_seed=noise_seed,
-        weight=weight,
-        unweighted=unweighted or None,
-        header=header,
-        decimal=decimal,
-        encoding=encoding,
-        max_states=as_count("--max-states", max_states, positive=True),
-    )
-    if unweighted:
-        options.refuse(["weight"], "a network that is --unweighted")
+    keywords = dict(locals())
+    del keywords["source"]
+    options = _checked(keywords)
     if isinstance(source, str) and source in BUILTIN_NAMES:
         system = builtin_system(source, options)
         require_room(system.states, system.inputs, 0, options.max_states)
@@ -121,6 +113,21 @@ def load_system(
         )
     with about(source):
         return _finished(read_file(source, options), options)
+
+
+def exact_counterpart(source: Any, **keywords: Any) -> System | None:
+    """The exactly sampled network, where ``load_system`` keeps Tustin's rule unasked."""
+    return None
+
+
+def _checked(keywords: dict[str, Any]) -> Options:
+    flags = {name: keywords[name] or None for name in _FLAGS}
+    limit = MAX_STATES if keywords["max_states"] is None else keywords["max_states"]
+    limit = as_count("--max-states", limit, positive=True)
+    options = Options(**keywords | flags | {"max_states": limit})
+    if options.unweighted:
+        options.refuse(["weight"], "a network that is --unweighted")
+    return options
 
 
 def _read_object(source: Any, options: Options) -> Graph | System:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -12,9 +12,13 @@ from sparsegain.runtime.limits import MAX_STATES
 WEIGHT_OPTIONS = ("weight", "unweighted")
 PLANT_OPTIONS = ("dt", "discrete", "actuator_noise")
 NETWORK_OPTIONS = (
-    *("dt", "dynamics", "inertia", "damping", "ground", "actuated"),
-    *("noise", "edge_noise", "actuator_noise", "open_loop_radius", "noise_seed"),
+    *("dt", "sampling", "dynamics", "inertia", "damping", "ground", "actuated", "nodes", "edges"),
+    *("noise", "edge_noise", "edge_noise_on_inputs", "actuator_noise"),
+    *("open_loop_radius", "noise_seed"),
 )
+_OPTIONS_OF_EVERY_SOURCE = ("Q", "R", "solver", "max_states")
+# Holds swing dynamics on 100,000 nodes, the largest network on which a design was timed.
+MAX_SPARSE_STATES = 250_000
 
 
 @dataclass(frozen=True)
@@ -23,22 +27,42 @@ class Options:
 
     dt: float | None = None
     discrete: bool | None = None
+    sampling: str | None = None
     dynamics: str | None = None
     inertia: float | None = None
     damping: float | None = None
     ground: Any = None
     actuated: Any = None
+    Q: Any = None
+    R: Any = None
+    nodes: Any = None
+    edges: Any = None
     noise: str | None = None
     edge_noise: float | None = None
+    edge_noise_on_inputs: bool | None = None
     actuator_noise: float | None = None
     open_loop_radius: float | None = None
     noise_seed: int | None = None
+    columns: str | Sequence[str | int] | None = None
     weight: str | None = None
     unweighted: bool | None = None
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    solver: str | None = None
     max_states: int = MAX_STATES
+
+    @property
+    def dense_limit(self) -> int:
+        """The most states of a system that is held as dense matrices, as every plant is."""
+        return self.max_states or MAX_STATES
+
+    @property
+    def network_limit(self) -> int:
+        """The most states of a network, under whichever solver may take it."""
+        if self.max_states != MAX_STATES or self.solver == "dense":
+            return self.dense_limit
+        return MAX_SPARSE_STATES
 
     def refuse(self, names: Iterable[str], what: str) -> None:
         """Raise if any of these options was given, since they do not apply to ``what``."""
@@ -47,7 +71,7 @@ class Options:
                 raise InputError(f"--{name.replace('_', '-')} does not apply to {what}")
 
     def allow_only(self, names: Iterable[str], what: str) -> None:
-        allowed = {*names, "max_states"}
+        allowed = {*names, *_OPTIONS_OF_EVERY_SOURCE}
         self.refuse((field.name for field in fields(self) if field.name not in allowed), what)
 
     def with_defaults(self, **defaults: Any) -> Self:
