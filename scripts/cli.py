@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import _thread
 import os
 import sys
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -16,8 +12,9 @@ import click
 from sparsegain.errors import InfeasibleError, SparsegainError
 from sparsegain.scripts.terminal.console import show_error, show_warning
 from sparsegain.scripts.terminal.discovery import PackageGroup
+from sparsegain.scripts.terminal.signals import Interrupts
 
-INTERNAL_FAULT, BAD_INPUT, CANNOT_BE_MET, INTERRUPTED = 1, 2, 3, 130
+INTERNAL_FAULT, BAD_INPUT, CANNOT_BE_MET = 1, 2, 3
 
 
 class _Main(PackageGroup):
@@ -25,38 +22,20 @@ class _Main(PackageGroup):
         # A node's name must not crash a terminal that cannot show it.
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")
+        interrupts = Interrupts()
         try:
-            with warnings.catch_warnings(), _no_lost_interrupt():
+            with warnings.catch_warnings(), interrupts.installed():
                 warnings.showwarning = lambda message, *_, **__: show_warning(str(message))
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
-            ctx.exit(INTERRUPTED)
+            ctx.exit(interrupts.status)
         except Exception as error:
             if os.environ.get("SPARSEGAIN_DEBUG"):
                 raise
             ctx.exit(_explain(error))
-
-
-@contextmanager
-def _no_lost_interrupt() -> Iterator[None]:
-    """Repeat a Ctrl-C that lands in a finalizer, where Python would print it and carry on."""
-    usual = sys.unraisablehook
-
-    def hook(unraisable: sys.UnraisableHookArgs) -> None:
-        if issubclass(unraisable.exc_type, KeyboardInterrupt):
-            # At once, it would land in this hook and be lost again.
-            threading.Timer(0.02, _thread.interrupt_main).start()
-        else:
-            usual(unraisable)
-
-    sys.unraisablehook = hook
-    try:
-        yield
-    finally:
-        sys.unraisablehook = usual
 
 
 def _explain(error: Exception) -> int:

@@ -2,21 +2,52 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
 import psutil
 
 from sparsegain.errors import TooLargeError
 
+# The dense solvers need about 20 GB here, and hours.
 MAX_STATES = 5000
 # What the solvers hold at once, mostly Krylov vectors, and their copies of the noise.
 _WORKING_MATRICES = 100
 _NOISE_COPIES = 3
+# Asking the system takes longer than allocating this much.
+_NEGLIGIBLE_BYTES = 1e6
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def require_memory(size: float, what: str) -> None:
-    """Refuse ``what`` if its ``size`` in bytes is more than the machine has free."""
-    free = psutil.virtual_memory().available
+    """Refuse ``what`` if its ``size`` in bytes is more than this process can still have."""
+    if size < _NEGLIGIBLE_BYTES:
+        return
+    free, limit = min(_memory_left())
     if size > free:
-        raise TooLargeError(f"{what} would need {size / 1e9:.1f} GB; {free / 1e9:.1f} GB is free")
+        raise TooLargeError(
+            f"{what} would need {size / 1e9:.1f} GB; {max(free, 0) / 1e9:.1f} GB is free{limit}"
+        )
+
+
+def _memory_left() -> Iterator[tuple[float, str]]:
+    """The bytes left under each limit that binds this process, with its name."""
+    yield psutil.virtual_memory().available, ""
+    if sys.platform != "win32":
+        import resource
+
+        used = psutil.Process().memory_info()
+        limits = {"-v": (resource.RLIMIT_AS, used.vms)}
+        if sys.platform == "linux":
+            limits["-d"] = resource.RLIMIT_DATA, used.data
+        for flag, (kind, taken) in limits.items():
+            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield most - taken, f" under ulimit {flag}"
+        for file in _CONTAINER_LIMITS:
+            with suppress(OSError, ValueError):
+                yield int(Path(file).read_text()) - used.rss, " in this container"
 
 
 def require_room(states: int, inputs: int, noise_entries: int, max_states: int) -> None:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import signal
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Generic, TypeVar
 
+import psutil
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from sparsegain.errors import InfeasibleError, InputError
@@ -93,7 +97,11 @@ def _workers(processes: int, scheduler: str | None) -> AbstractContextManager[ob
         # Stated outright, since an inherited OPENBLAS_NUM_THREADS would override loky's own cap.
         threads = max(1, cpu_count() // processes)
         return parallel_config(
-            "loky", n_jobs=processes, inner_max_num_threads=threads, initializer=_ignore_ctrl_c
+            "loky",
+            n_jobs=processes,
+            inner_max_num_threads=threads,
+            initializer=_follow_parent,
+            initargs=(os.getpid(),),
         )
     try:
         from sparsegain.runtime.cluster import cluster_workers
@@ -104,6 +112,15 @@ def _workers(processes: int, scheduler: str | None) -> AbstractContextManager[ob
     return cluster_workers(scheduler)
 
 
-def _ignore_ctrl_c() -> None:
-    """A terminal sends it to the workers too. Their parent is the one to stop them."""
+def _follow_parent(parent: int) -> None:
+    """A terminal sends Ctrl-C to the workers too. They stop when their parent says so, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

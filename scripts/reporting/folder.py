@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import itertools
 import json
@@ -12,35 +11,48 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.runtime.atomic import atomic_write
+from sparsegain.scripts.reporting.draft import Draft
 
 MANIFEST = ".sparsegain.json"
 DEFAULT_ROOT = Path("sparsegain-results")
 _FORMAT = 1
+_ASIDE = "earlier-run"
+# In bytes: a thousand times a real manifest, so that a stranger's file is not read whole.
 _LARGEST_MANIFEST = 1_000_000
 
 
 class ResultsFolder:
-    """A folder in which a run may write the files ``names``.
+    """A folder in which a run may write the files ``names``. They appear together, on ``commit``.
 
     A manifest holds the hash of every file that sparsegain wrote there. A file is replaced only if
-    it still has that hash and is none of the run's ``inputs``; nothing is deleted. A conflict is
-    refused on construction. If one appears later, the run's files go to a new folder, and ``path``
-    follows them.
+    it still has that hash and is none of the run's ``inputs``. A conflict is refused on
+    construction. If one appears later, or the disk fills, the run's files go to a new folder, and
+    ``path`` follows them.
     """
 
     def __init__(self, path: Path, names: Iterable[str], inputs: Iterable[Path] = ()) -> None:
         self.path = path
         self.written: list[str] = []
-        self._names = tuple(names)
+        self.committed = False
+        self.subfolders: list[ResultsFolder] = []
         self._inputs = tuple(inputs)
         self._made = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-        self.subfolders: list[ResultsFolder] = []
-        self._check(self._names)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._draft = Draft(path)
+            try:
+                self._check(names)
+            except BaseException:
+                self._draft.close()
+                raise
+        except OSError as error:
+            cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"cannot write results to {path}: {cause}") from error
 
     @classmethod
     def fresh(cls, label: str, root: Path = DEFAULT_ROOT) -> ResultsFolder:
@@ -56,7 +68,7 @@ class ResultsFolder:
         return self.subfolders[-1]
 
     def write(self, name: str, content: bytes) -> None:
-        """Write a file atomically."""
+        """Add a file to the run's results."""
 
         def save(path: Path) -> None:
             with atomic_write(path) as file:
@@ -65,43 +77,77 @@ class ResultsFolder:
         self.save(name, save)
 
     def save(self, name: str, save: Callable[[Path], object]) -> None:
-        """Have ``save(path)``, which must be atomic, write a file."""
-        try:
-            # Checking all the names first keeps an earlier run's files together, if this one moves.
-            self._check([name] if self.written else [name, *self._names])
-            self._record(name, save)
-        except (InputError, OSError) as error:
-            self._move(name, save)
-            message = f"{error}; the results are in {self.path} instead"
-            warnings.warn(message, SparsegainWarning, stacklevel=2)
+        """Have ``save(path)`` write one of the run's files."""
+        self._here_or_elsewhere(lambda: save(self._draft.new / name))
+        if name not in self.written:
+            self.written.append(name)
 
-    def leftovers(self) -> list[str]:
-        """Files of earlier runs that this run has not replaced."""
-        stale = self._manifest().keys() - self.written
-        return sorted(name for name in stale if os.path.lexists(self.path / name))
+    def commit(self) -> None:
+        """Put the run's files in the place of the earlier run's, all or none."""
+        self._here_or_elsewhere(self._swap)
 
     def release(self) -> None:
-        """Remove the directories that were made for this run, if they stayed empty."""
-        for subfolder in self.subfolders:
-            subfolder.release()
+        """Save what an unfinished run wrote, unlock, and remove new directories that are empty."""
+        with ExitStack() as closing:
+            closing.callback(self._close)
+            for subfolder in self.subfolders:
+                closing.callback(subfolder.release)
+            if self.written and not self.committed:
+                self._here_or_elsewhere(self._swap_if_vacant)
+                _warn(
+                    f"the run ended before its report, but saved in {self.path}: "
+                    + ", ".join(self.written)
+                )
+
+    def _close(self) -> None:
+        self._draft.close()
         for folder in self._made:
             with suppress(OSError):
                 folder.rmdir()
 
+    def _swap_if_vacant(self) -> None:
+        if self._replaceable():
+            raise InputError(f"{self.path} keeps the whole results of an earlier run")
+        self._swap()
+
+    def _swap(self) -> None:
+        self._check(self.written)
+        earlier, outgoing = self._manifest(), self._replaceable()
+        hashes = {
+            name: digest
+            for name, digest in earlier.items()
+            if name not in outgoing and os.path.lexists(self.path / name)
+        }
+        hashes |= {name: _hash(self._draft.new / name) for name in self.written}
+        with atomic_write(self._draft.new / MANIFEST) as file:
+            file.write(json.dumps({"format": _FORMAT, "sha256": hashes}, indent=1).encode())
+        manifest = [MANIFEST] if (self.path / MANIFEST).exists() else []
+        # The summary and the report are the first to go and the last to come.
+        self._draft.swap([*reversed(outgoing), *manifest], [MANIFEST, *self.written])
+        self.committed = True
+        if stale := [name for name in outgoing if name not in self.written]:
+            aside = _new_directory(self.path, _ASIDE)
+            self._draft.keep_old(stale, aside)
+            _warn(f"moved what is left of an earlier run to {aside}: {', '.join(stale)}")
+
+    def _replaceable(self) -> list[str]:
+        """The files of earlier runs that are unchanged, and not inputs of this one."""
+        return [
+            name
+            for name, digest in self._manifest().items()
+            if Path(name).name == name
+            and os.path.lexists(self.path / name)
+            and not self._objection(self.path / name, digest)
+        ]
+
     def _check(self, names: Iterable[str]) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
-            ours = self._manifest()
-            for name in dict.fromkeys(names):
-                if objection := self._objection(self.path / name, ours.get(name)):
-                    raise InputError(
-                        f"{self.path / name} {objection}, so it will not be replaced; "
-                        "move it or choose another --out"
-                    )
-        except OSError as error:
-            cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError(f"cannot write results to {self.path}: {cause}") from error
+        ours = self._manifest()
+        for name in dict.fromkeys(names):
+            if objection := self._objection(self.path / name, ours.get(name)):
+                raise InputError(
+                    f"{self.path / name} {objection}, so it will not be replaced; "
+                    "move it or choose another --out"
+                )
 
     def _objection(self, file: Path, recorded_hash: str | None) -> str | None:
         if not os.path.lexists(file):
@@ -126,29 +172,36 @@ class ResultsFolder:
             "choose another --out"
         )
 
-    def _record(self, name: str, save: Callable[[Path], object]) -> None:
-        save(self.path / name)
-        hashes = self._manifest() | {name: _hash(self.path / name)}
-        with atomic_write(self.path / MANIFEST) as file:
-            file.write(json.dumps({"format": _FORMAT, "sha256": hashes}, indent=1).encode())
-        if name not in self.written:
-            self.written.append(name)
-
-    def _move(self, name: str, save: Callable[[Path], object]) -> None:
-        """Carry on in a new folder, with copies of what this run has written so far."""
-        old, written = self.path, self.written
+    def _here_or_elsewhere(self, action: Callable[[], object]) -> None:
+        """If ``action`` fails, repeat it in a new folder, with copies of the files so far."""
+        try:
+            action()
+            return
+        except (InputError, OSError) as error:
+            obstacle = error
+        path, draft = self.path, self._draft
         for root in (DEFAULT_ROOT, Path(tempfile.gettempdir())):
+            self._made += [] if os.path.lexists(root) else [root]
             try:
-                self.path, self.written = _new_directory(root, f"rescued-{old.name}"), []
-                for earlier in written:
-                    if (old / earlier).is_file():
-                        self._record(earlier, functools.partial(shutil.copyfile, old / earlier))
-                self._record(name, save)
-            except (InputError, OSError) as error:
-                failure = error
+                self.path = _new_directory(root, f"rescued-{path.name}")
+                self._made.insert(0, self.path)
+                self._draft = Draft(self.path)
+                for name in self.written:
+                    shutil.copyfile(draft.new / name, self._draft.new / name)
+                action()
+            except (InputError, OSError):
+                if self._draft is not draft:
+                    self._draft.close()
+                self.path, self._draft = path, draft
             else:
+                draft.close()
+                _warn(f"{obstacle}; the results are in {self.path} instead")
                 return
-        raise InputError(f"cannot write {name} to {old}, nor anywhere else: {failure}")
+        raise InputError(f"{obstacle}; the results could not be saved anywhere else either")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SparsegainWarning, stacklevel=3)
 
 
 def slug(label: str) -> str:

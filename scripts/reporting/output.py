@@ -68,7 +68,7 @@ class Output:
         else:
             inputs = _files_among(context.params.values())
             folder = ResultsFolder(self._out, [*names, *REPORT_FILES], inputs)
-        context.call_on_close(lambda: _close(folder))
+        context.call_on_close(folder.release)
         return folder
 
     def finish(self, folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -> None:
@@ -81,7 +81,6 @@ class Output:
             complete = publish(folder, {**summary, "seconds": seconds}, report)
         for warning in report.warnings:
             show_warning(warning)
-        _warn_of_leftovers(folder)
         if self._as_json:
             click.echo(json_bytes(complete).decode(), nl=False)
             click.echo(printable(_where(folder.path)), err=True)
@@ -90,7 +89,7 @@ class Output:
 
 
 def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -> dict[str, Any]:
-    """Write summary.json and the report without printing, and return the summary as written."""
+    """Add summary.json and the report, commit the folder, and return the summary as written."""
     context = click.get_current_context()
     settings = {k: v for k, v in sorted(context.params.items()) if k not in ("out", "as_json")}
     complete = {"format": _SUMMARY_FORMAT, "command": context.info_name, **summary}
@@ -98,21 +97,8 @@ def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -
     complete.setdefault("settings", settings)
     folder.write("summary.json", json_bytes(complete))
     write_report(folder, report)
+    folder.commit()
     return complete
-
-
-def _close(folder: ResultsFolder) -> None:
-    folder.release()
-    for part in (*folder.subfolders, folder):
-        if part.written and "report.html" not in part.written:
-            saved = ", ".join(part.written)
-            show_warning(f"the run ended before its report, but saved in {part.path}: {saved}")
-            _warn_of_leftovers(part)
-
-
-def _warn_of_leftovers(folder: ResultsFolder) -> None:
-    if leftovers := folder.leftovers():
-        show_warning(f"{folder.path} also holds files of an earlier run: {', '.join(leftovers)}")
 
 
 def json_bytes(value: Any) -> bytes:

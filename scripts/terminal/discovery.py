@@ -4,9 +4,17 @@ from __future__ import annotations
 
 import pkgutil
 from importlib import import_module
+from itertools import takewhile
 from typing import Any
 
 import click
+
+from sparsegain.errors import InputError
+from sparsegain.scripts.terminal.console import show_warning
+
+# Dropping one of these would answer another question than the one that was asked.
+_LISTS = {"keep": "--keep 10,20", "max_loss": "--max-loss 1%,5%"}
+_ONLY_ONCE = {*_LISTS, "structure", "allow"}
 
 
 class PackageGroup(click.Group):
@@ -31,3 +39,30 @@ class PackageGroup(click.Group):
         ).command
         command.name = cmd_name
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None:
+            _check_repeats(command, rest)
+        return name, command, rest
+
+
+def _check_repeats(command: click.Command, words: list[str]) -> None:
+    """click keeps the last of a repeated option, without a word."""
+    given = [word.partition("=")[0] for word in takewhile(lambda word: word != "--", words)]
+    for option in command.params:
+        if not isinstance(option, click.Option) or option.multiple or option.is_flag:
+            continue
+        if sum(word in option.opts for word in given) < 2:
+            continue
+        repeated = f"{option.opts[0]} is given more than once"
+        if option.name in _ONLY_ONCE:
+            several = (
+                f"; for several designs, write {_LISTS[option.name]}"
+                if option.name in _LISTS
+                else ""
+            )
+            raise InputError(f"{repeated}. Give it once{several}")
+        show_warning(f"{repeated}, and only the last counts")

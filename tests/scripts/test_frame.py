@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+import signal
 import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from importlib.metadata import version
 
 import click
@@ -149,7 +151,23 @@ def test_hops_are_whole_numbers():
     assert result.exit_code == 2 and "whole number of hops" in result.stderr
 
 
-def test_ctrl_c_in_a_finalizer_still_interrupts(monkeypatch):
+@pytest.mark.parametrize(
+    "line", ["--keep 3 --keep 4", "--keep=3 --structure links --structure=sensors"]
+)
+def test_a_repeated_budget_is_refused(line):
+    result = CliRunner().invoke(main, ["design", "chain", *line.split()])
+    assert result.exit_code == 2 and "is given more than once" in result.stderr
+
+
+def test_any_other_repeated_option_is_pointed_out():
+    result = CliRunner().invoke(main, ["design", "missing.csv", "--dt", "1", "--dt", "2"])
+    assert "--dt is given more than once, and only the last counts" in result.stderr
+
+
+@pytest.mark.parametrize("usual", [signal.default_int_handler, signal.SIG_IGN])
+def test_ctrl_c_in_a_finalizer_still_interrupts(monkeypatch, request, usual):
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, usual)))
+
     class Garbage:
         def __del__(self):
             raise KeyboardInterrupt
@@ -166,7 +184,7 @@ def test_ctrl_c_in_a_finalizer_still_interrupts(monkeypatch):
 def test_a_progress_bar_holds_no_semaphore_that_a_stopped_worker_would_leak():
     result = python(
         "-c",
-        "import sys; from sparsegain.scripts.terminal.console import progress_bar; progress_bar('x');"
+        "from sparsegain.scripts.terminal.console import progress_bar, sys; progress_bar('x');"
         "assert 'multiprocessing.synchronize' not in sys.modules",
     )
     assert result.returncode == 0, result.stderr

@@ -57,7 +57,7 @@ def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any
         "gamma": last.gamma,
         "cost": last.cost,
         "optimal_cost": optimal_cost,
-        "loss": relative_loss(last.cost, optimal_cost),
+        "loss": relative_loss(last.cost, optimal_cost) if optimal_cost >= 0 else None,
         **{structure: getattr(last, structure) for structure in STRUCTURES},
         "stable": math.isfinite(last.cost),
         "radius": radius,
@@ -94,7 +94,13 @@ def _report(
     elif not settings["polish"]:
         notes.append("The penalty also shrinks what it keeps; --polish wins that cost back.")
     counts = [wiring.count(K, structure) for K in gains]
-    losses = [Formatted(percent(relative_loss(point.cost, optimal_cost))) for point in sweep]
+    # A loss is a share of the least cost, so there is none where that is zero or unknown.
+    losses = [
+        Formatted(
+            percent(relative_loss(point.cost, optimal_cost) if optimal_cost > 0 else math.nan)
+        )
+        for point in sweep
+    ]
     cut = [math.nan] * len(sweep)
     if math.isfinite(optimal_cost) and not sweep.unfinished:
         threshold = partial(hard_threshold, oracle, structure=structure, wiring=wiring)
@@ -138,7 +144,8 @@ def _report(
         replace(margin_fact(system, margin, stable=True), label="Its noise margin"),
     ]
     ends = [
-        f"gamma = {as_text(sweep[i].gamma)} keeps {counts[i]:,} at a loss of {losses[i]}"
+        f"gamma = {as_text(sweep[i].gamma)} keeps {counts[i]:,} at "
+        + (f"a loss of {losses[i]}" if optimal_cost > 0 else f"a cost of {as_text(sweep[i].cost)}")
         for i in dict.fromkeys([0, len(sweep) - 1])
     ]
     answer = f"Of {wiring.total(structure):,} {structure}, {', and '.join(ends)}."

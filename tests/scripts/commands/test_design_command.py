@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from click.testing import CliRunner
 
@@ -172,7 +173,11 @@ def test_ctrl_c_in_a_batch_keeps_the_finished_designs(ctrl_c_below_20_links):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="signals a process group")
-def test_ctrl_c_at_a_terminal_stops_the_workers_quietly():
+@pytest.mark.parametrize(
+    ("send", "name", "status"),
+    [("killpg", "SIGINT", 130), ("kill", "SIGTERM", 143), ("kill", "SIGKILL", -9)],
+)
+def test_a_signal_stops_the_workers_quietly(send, name, status):
     line = "design two-state paper-low paper-high mass-spring --keep 90 --jobs 2 --out out"
     with subprocess.Popen(
         [sys.executable, "-m", "sparsegain.scripts", *line.split()],
@@ -185,9 +190,13 @@ def test_ctrl_c_at_a_terminal_stops_the_workers_quietly():
     ) as process:
         while process.poll() is None and not Path("out/two-state-keep-90/report.html").exists():
             time.sleep(0.02)
-        os.killpg(process.pid, signal.SIGINT)
+        workers = psutil.Process(process.pid).children(recursive=True)
+        getattr(os, send)(process.pid, getattr(signal, name))
+        # The workers share standard error, so this waits for them too.
         errors = process.communicate(timeout=120)[1]
-    assert process.returncode == 130 and "Traceback" not in errors
+    assert process.returncode == status and "Traceback" not in errors
+    left = psutil.wait_procs(workers, timeout=1)[1]
+    assert workers and all(worker.status() == psutil.STATUS_ZOMBIE for worker in left)
 
 
 def test_a_batch_is_the_same_on_two_processes():

@@ -116,7 +116,7 @@ def test_an_option_without_effect_is_refused(options):
     assert result.exit_code == 2 and options[-2] in result.stderr
 
 
-def test_a_run_cut_short_says_which_files_are_its_own(no_charts, monkeypatch):
+def test_a_run_cut_short_is_saved_apart_from_the_earlier_whole_one(no_charts, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
@@ -124,9 +124,17 @@ def test_a_run_cut_short_says_which_files_are_its_own(no_charts, monkeypatch):
     assert CliRunner().invoke(main, [*arguments, "1"]).exit_code == 0
     monkeypatch.setattr("sparsegain.scripts.commands.sweep.findings.sweep_findings", interrupt)
     result = CliRunner().invoke(main, [*arguments, "2"])
-    saved, stale, _ = result.stderr.splitlines()
-    assert result.exit_code == 130 and "saved in out: sweep.csv, gains.npy" in saved
-    assert "earlier run" in stale and "summary.json" in stale
+    earlier, saved, _ = result.stderr.splitlines()
+    assert result.exit_code == 130 and "rescued-out: sweep.csv, gains.npy" in saved
+    assert "earlier run" in earlier and [row["gamma"] for row in rows()] == ["1.0"]
+    assert "\n2.0," in Path("sparsegain-results/rescued-out/sweep.csv").read_text()
+
+
+def test_no_loss_is_quoted_where_there_is_no_least_cost(no_charts):
+    System(1, 1, Q=0).save("plant.npz")
+    np.save("start.npy", [[-0.5]])
+    text = sweep("--gammas 1 --start start.npy --max-iterations 3").stdout
+    assert "at a cost of" in text and "infinite" not in text
 
 
 def test_the_report_gives_the_noise_margin_and_the_links(no_charts):

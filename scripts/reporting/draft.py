@@ -1,0 +1,86 @@
+"""A run's files on their way into a folder, which then holds the old set or the new one, whole."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from sparsegain.errors import InputError
+
+_DRAFT = ".sparsegain-draft"
+
+
+class Draft:
+    """A locked, hidden subfolder of ``folder``, in which files wait at ``new / name``.
+
+    A second run is refused while the lock is held. The lock dies with its process, and the next
+    draft undoes whatever a killed run left half done.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        from filelock import FileLock, Timeout
+
+        self._folder, self._root = folder, folder / _DRAFT
+        self.new, self._old = self._root / "new", self._root / "old"
+        # Exists, with the names that are moving in, only while the folder is between the two sets.
+        self._journal = self._root / "journal"
+        if self._root.is_symlink():
+            raise InputError(f"{self._root} was not written by sparsegain; choose another --out")
+        self._root.mkdir(exist_ok=True)
+        self._lock = FileLock(self._root / "lock", blocking=False)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"another run is writing to {folder}; wait for it, or choose another --out"
+            ) from None
+        self._undo()
+        self._clear()
+        self.new.mkdir()
+
+    def swap(self, outgoing: Sequence[str], incoming: Sequence[str]) -> None:
+        """Take the old files out and only then put the new ones in, so that the two never mix."""
+        self._old.mkdir(exist_ok=True)
+        try:
+            self._journal.write_text("\n".join(incoming), encoding="utf-8")
+            for name in outgoing:
+                (self._folder / name).replace(self._old / name)
+            for name in incoming:
+                (self.new / name).replace(self._folder / name)
+            self._journal.unlink()
+        finally:
+            self._undo()
+
+    def keep_old(self, names: Sequence[str], place: Path) -> None:
+        """Move some of the files that ``swap`` took out to ``place``. The rest are deleted."""
+        for name in names:
+            (self._old / name).replace(place / name)
+
+    def close(self) -> None:
+        if not self._journal.exists():
+            self._clear()
+        # Unlinked while it is held, so that no later run can lock a file that is about to go.
+        with suppress(OSError):
+            Path(self._lock.lock_file).unlink()
+        self._lock.release()
+        with suppress(OSError):
+            self._root.rmdir()
+
+    def _undo(self) -> None:
+        if not self._journal.exists():
+            return
+        for line in self._journal.read_text(encoding="utf-8").splitlines():
+            name = Path(line).name
+            if not (self.new / name).exists() and (self._folder / name).is_file():
+                (self._folder / name).replace(self.new / name)
+        for file in list(self._old.iterdir()):
+            if not os.path.lexists(self._folder / file.name):
+                file.replace(self._folder / file.name)
+        self._journal.unlink()
+
+    def _clear(self) -> None:
+        for part in (self.new, self._old):
+            shutil.rmtree(part, ignore_errors=True)
