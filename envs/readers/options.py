@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from sparsegain.errors import InputError
-from sparsegain.runtime.limits import MAX_STATES
+from sparsegain.errors import InputError, TooLargeError
+from sparsegain.runtime.limits import MAX_STATES, require_room
 
 WEIGHT_OPTIONS = ("weight", "unweighted")
 PLANT_OPTIONS = ("dt", "discrete", "actuator_noise")
@@ -63,6 +63,18 @@ class Options:
         if self.max_states != MAX_STATES or self.solver == "dense":
             return self.dense_limit
         return MAX_SPARSE_STATES
+
+    def require_states(self, count: int) -> None:
+        """Refuse a network that has at least this many states, if that is past its limit."""
+        if count <= self.network_limit:
+            return
+        if self.network_limit != MAX_SPARSE_STATES and self.solver != "sparse":
+            require_room(count, 0, 0, self.network_limit)
+        raise TooLargeError(
+            f"{count:,} states are past the sparse solver's limit of {self.network_limit:,}, and "
+            f"one dense matrix of them takes {8e-9 * count**2:,.1f} GB; "
+            "--max-states raises the limit, together with --solver sparse"
+        )
 
     def refuse(self, names: Iterable[str], what: str) -> None:
         """Raise if any of these options was given, since they do not apply to ``what``."""
