@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,19 +12,26 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, DTypeLike
 
 from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
+from sparsegain.envs.loading import load_system
 from sparsegain.envs.noise_laws import Gaussian, NoiseLaw
 from sparsegain.envs.scales import measure_scales
+from sparsegain.envs.spec import READER_OPTIONS, unpacked
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.plant.system import System
 
 DEFAULT_SYSTEM = "chain"
+# Many time constants of a controlled network, and part of what NoisyNetwork-v0 promises.
 HORIZON = 100
-# The default action bounds, in usual sizes of an action.
+# The default action bounds, in root mean squares of an action: a Gaussian rarely goes beyond.
 _BOUND_MARGIN = 4
 # A learner that bootstraps sees no horizon, but 1 / (1 − γ) steps: this many at γ = 0.999.
 _BOOTSTRAPPED_STEPS = 1000
 # Costs grow with its square, and must stay finite.
 _LARGEST_FACTOR = 1e100
+
+
+class UnknownOptionError(InputError, TypeError):
+    """A keyword that does not exist. TorchRL tries some, and drops them after a ``TypeError``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +106,19 @@ class Dynamics:
             )
         return np.broadcast_to(given, (count, n)).astype(self.dtype, order="C")
 
-    def step(
-        self, rng: np.random.Generator, states: Array, actions: Array, elapsed: Indices
-    ) -> Transition:
+    def draw_noise(self, rng: np.random.Generator, count: int) -> Array:
+        """The noise of one step, a row for each copy: that on A, that on B, and the additive."""
+        draws = self._deviations * self._law.draw(rng, (count, len(self._deviations)))
+        if self._additive is None:
+            return draws
+        return np.hstack([draws, self._additive.draw(rng, count)])
+
+    def step(self, noise: Array, states: Array, actions: Array, elapsed: Indices) -> Transition:
         """One step of each row of ``states``, which has taken ``elapsed`` steps before."""
         x = states.astype(np.float64, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
             costs = self._stage_costs(x, actions)
-            following = self._next_states(rng, x, actions)
+            following = self._next_states(noise, x, actions)
         # Written so that a NaN from an overflow counts as diverged.
         bounded = (costs <= self.cost_limit) & (np.abs(following).max(axis=1) <= self.state_limit)
         diverged = ~bounded
@@ -123,14 +136,13 @@ class Dynamics:
             weighted += x @ self._cross_term
         return np.vecdot(x @ self.system.Q, x) + np.vecdot(weighted, u)
 
-    def _next_states(self, rng: np.random.Generator, x: Array, u: Array) -> Array:
-        system, split = self.system, len(self.system.state_noise)
-        draws = self._deviations * self._law.draw(rng, (len(x), len(self._deviations)))
+    def _next_states(self, noise: Array, x: Array, u: Array) -> Array:
+        system, split, count = self.system, len(self.system.state_noise), len(self._deviations)
         following = x @ system.A.T + u @ system.B.T
-        following += system.state_noise.act(draws[:, :split], x)
-        following += system.input_noise.act(draws[:, split:], u)
+        following += system.state_noise.act(noise[:, :split], x)
+        following += system.input_noise.act(noise[:, split:count], u)
         if self._additive is not None:
-            following += self._additive.draw(rng, len(x))
+            following += noise[:, count:]
         return following
 
     def _representable(self, what: str, sizes: ArrayLike) -> Array:
@@ -159,16 +171,15 @@ def check_reset_options(options: dict[str, Any] | None, known: tuple[str, ...]) 
 
 
 def _load(source: Any, reader_options: dict[str, Any]) -> System:
+    for name in reader_options:
+        if name not in READER_OPTIONS:
+            own = inspect.signature(Dynamics).parameters.values()
+            known = [each.name for each in own if each.kind is not each.VAR_KEYWORD]
+            choices = unknown_name("option", name, [*known, "render_mode", *READER_OPTIONS])
+            raise UnknownOptionError(f"got an unexpected keyword argument {name!r}: {choices}")
+    source = unpacked(source)
     if isinstance(source, System) and not reader_options:
         return source
-    # Imported late: a worker process that is handed a System needs none of the readers.
-    from sparsegain.envs.loading import load_system
-
-    own = list(Dynamics.__init__.__kwdefaults__ or ())
-    known = ["horizon", "render_mode", *own, *(load_system.__kwdefaults__ or ())]
-    for name in reader_options:
-        if name not in known:
-            raise unknown_name("option", name, known)
     return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
 
 

@@ -11,10 +11,10 @@ from gymnasium.error import ResetNeeded
 from sparsegain.arrays import Array
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
 from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
-from sparsegain.plant.system import System
+from sparsegain.envs.simulation import Simulation
 
 
-class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
+class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
     """A linear system with multiplicative noise and a quadratic cost, as ``NoisyNetwork-v0``.
 
     Parameters
@@ -56,6 +56,21 @@ class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
     **Episode end.** Truncated at the horizon. Terminated, with ``info["diverged"]``, when the state
     leaves the observation space or the stage cost passes its limit. That step's observation is
     clipped, and it is charged more than any bounded rest of the episode could cost.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown or out of range. An unknown one is also a ``TypeError``.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.envs import NoisyNetworkEnv
+    >>> env = NoisyNetworkEnv(System(0.5, 1))
+    >>> x, info = env.reset(options={"state": [2]})
+    >>> x, reward, terminated, truncated, info = env.step([1])
+    >>> x.tolist(), reward
+    ([2.0], -5.0)
     """
 
     metadata = RENDER_METADATA
@@ -78,18 +93,23 @@ class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
         self._states: Array | None = None
         self._elapsed = np.zeros(1, np.intp)
 
-    @property
-    def system(self) -> System:
-        """The system that is simulated, for exact answers about a policy."""
-        return self._dynamics.system
-
-    @property
-    def horizon(self) -> int | None:
-        return self._dynamics.horizon
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode.
+
+        Parameters
+        ----------
+        seed
+            Seeds the start and all later noise. Without it, the generator goes on.
+        options
+            ``{"state": x}`` gives the start, which is otherwise drawn.
+
+        Returns
+        -------
+        tuple
+            The state, and an empty info.
+        """
         state = check_reset_options(options, ("state",)).get("state")
         super().reset(seed=seed)
         self._states = self._dynamics.start(self.np_random, 1, state)
@@ -98,10 +118,24 @@ class NoisyNetworkEnv(gymnasium.Env[Array, Array]):
         return self._states[0].copy(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Apply the input ``action``, of shape (inputs,).
+
+        Returns
+        -------
+        tuple
+            The next state, the reward, whether the state diverged, whether the horizon is reached,
+            and an info with ``diverged``.
+
+        Raises
+        ------
+        InputError
+            If the action has another shape, or is not finite.
+        """
         if self._states is None:
             raise ResetNeeded("call reset() before step()")
         actions = as_action(action, (self.system.inputs,))[None]
-        step = self._dynamics.step(self.np_random, self._states, actions, self._elapsed)
+        noise = self._dynamics.draw_noise(self.np_random, 1)
+        step = self._dynamics.step(noise, self._states, actions, self._elapsed)
         self._states = step.states
         self._elapsed += 1
         self._film.record(self._states, self._elapsed)

@@ -17,7 +17,9 @@ from sparsegain.envs.rendering import Frame
 from sparsegain.plant.network import Network
 from sparsegain.plant.system import System
 
+# Matplotlib's cycle has this many colours, so a longer legend would be ambiguous.
 _MOST_NAMED_STATES = 10
+# Kamada and Kawai's layout takes seconds beyond this.
 _MOST_NODES_FOR_SPRINGS = 150
 
 

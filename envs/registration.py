@@ -52,6 +52,8 @@ def _requested_limit(caller: FrameType | None) -> int | None:
 
     It keeps that from the entry point and wraps the result, which can only shorten an episode.
     Unless it is read from the call, a request for 500 steps silently gives the default 100.
+    Gymnasium has no public way to it. A limit in the registry would serve, but would cut short
+    every longer ``horizon``, and hide the steps left from the charge for a divergence.
     """
     if caller is None or caller.f_code is not gymnasium.make.__code__:
         return None

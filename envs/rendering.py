@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Frame: TypeAlias = NDArray[np.uint8]
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
+# Two default episodes, at three pixels a step.
 _TRACE_STEPS = 200
 
 

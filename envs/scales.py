@@ -15,12 +15,16 @@ from sparsegain.arrays import Array, symmetrized
 from sparsegain.plant.noise import DenseNoise
 from sparsegain.plant.system import System
 
-_MOST_STEPS = 300
-_LEAST_STEPS = 10
+# The values below set the spaces of NoisyNetwork-v0, so a change needs a new version of it.
+# Three default horizons; fewer than the least say too little to be worth their work.
+_MOST_STEPS, _LEAST_STEPS = 300, 10
+# About a tenth of a second.
 _MOST_FLOPS = 2e9
+# Well below the two digits to which the sizes are rounded.
 _SETTLED = 1e-3
 # An input should move the state by at least this share of its spread.
 _FAINTEST = 1e-2
+# An input that would need more than this to be felt counts as useless.
 _MOST_WIDENING = 100
 
 

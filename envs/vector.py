@@ -12,15 +12,17 @@ from gymnasium.vector.utils import batch_space
 from sparsegain.arrays import Array, Mask, as_count
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
 from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
+from sparsegain.envs.simulation import Simulation
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.plant.system import System
 
 
-class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
+class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
     """``num_envs`` independent copies of ``NoisyNetworkEnv``, whose options it takes.
 
     Parameters
     ----------
+    num_envs
+        The number of copies.
     autoreset_mode
         Gymnasium's ``NEXT_STEP`` (default), ``SAME_STEP`` or ``DISABLED``.
 
@@ -28,7 +30,19 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
     -----
     All copies draw from one generator, so ``reset`` takes one seed. Its options are ``state``, one
     start for all copies or one for each, and Gymnasium's ``reset_mask``. The noise that a seed
-    gives does not depend on the actions, so two policies can be compared on the same draws.
+    gives does not depend on the actions, so two policies can be compared on the same draws. A
+    copy that diverges falls out of step with the others, and draws from side streams until all are
+    reset without a mask. So it changes nothing for any other copy.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.envs import NoisyNetworkVectorEnv
+    >>> envs = NoisyNetworkVectorEnv(100, "two-state")
+    >>> x, info = envs.reset(seed=0)
+    >>> x, rewards, terminated, truncated, info = envs.step(np.zeros((100, 1)))
+    >>> x.shape, rewards.shape
+    ((100, 2), (100,))
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -57,19 +71,29 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
         self._elapsed = np.zeros(self.num_envs, np.intp)
         self._ended = np.zeros(self.num_envs, bool)
         self._started = False
-
-    @property
-    def system(self) -> System:
-        """The system that is simulated, for exact answers about a policy."""
-        return self._dynamics.system
-
-    @property
-    def horizon(self) -> int | None:
-        return self._dynamics.horizon
+        self._strayed = np.zeros(self.num_envs, bool)
+        # Since the last seed. They number the side streams.
+        self._steps_taken = 0
+        self._side_starts = np.zeros(self.num_envs, np.intp)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode in every copy, or in those of a mask.
+
+        Parameters
+        ----------
+        seed
+            One seed for all copies.
+        options
+            ``state`` is one start for all copies, or one for each. ``reset_mask`` holds a bool for
+            each copy, and those that are false go on.
+
+        Returns
+        -------
+        tuple
+            The states, (copies, states), and an empty info.
+        """
         options = check_reset_options(options, ("state", "reset_mask"))
         if isinstance(seed, list | tuple):
             raise InputError("the copies share one generator, so seed must be a single int")
@@ -79,12 +103,23 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
         if not (self._started or chosen.all()):
             raise ResetNeeded("the first reset() must reset every copy")
         super().reset(seed=seed)
+        if seed is not None:
+            self._steps_taken = self._side_starts[:] = 0
+        if "reset_mask" not in options or (seed is not None and chosen.all()):
+            self._strayed[:] = False
         self._restart(chosen, options.get("state"))
         self._started = True
         self._film.drop_latest()  # no time has passed for the copies that go on
         return self._observe(), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
+        """Apply ``actions``, of shape (copies, inputs).
+
+        Returns
+        -------
+        tuple
+            What ``NoisyNetworkEnv.step`` returns, with a row for each copy.
+        """
         if not self._started:
             raise ResetNeeded("call reset() before step()")
         actions = as_action(actions, (self.num_envs, self.system.inputs))
@@ -94,8 +129,9 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
             raise ResetNeeded("an episode has ended; call reset(options={'reset_mask': ended})")
         rewards = np.zeros(self.num_envs)
         diverged, truncated = np.zeros((2, self.num_envs), bool)
+        self._steps_taken += 1
         if running.any():
-            step = self._dynamics.step(self.np_random, self._states, actions, self._elapsed)
+            step = self._dynamics.step(self._noise(running), self._states, actions, self._elapsed)
             self._states = step.states
             self._elapsed += 1
             rewards = np.where(running, step.rewards, 0.0)
@@ -103,6 +139,9 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
         if not running.all():
             self._restart(~running)
         self._ended = diverged | truncated
+        # A lone copy has no others to disturb, and stays equal to the single environment.
+        if self.num_envs > 1:
+            self._strayed |= diverged
         info: dict[str, Any] = {"diverged": diverged.copy(), "_diverged": running}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             info |= self._final_info(diverged)
@@ -119,13 +158,34 @@ class NoisyNetworkVectorEnv(VectorEnv[Array, Array, Any]):
         value = value(*args, **kwargs) if callable(value) else value
         return value if name == "render" and value else (value,) * self.num_envs
 
+    def _noise(self, running: Mask) -> Array:
+        """The generator moves on only as it would have, had no copy diverged."""
+        draw, strayed = self._dynamics.draw_noise, self._strayed
+        if not strayed.any():
+            return draw(self.np_random, self.num_envs)
+        noise = draw(self._side_stream(self.num_envs, self._steps_taken), self.num_envs)
+        if (running & ~strayed).any():
+            noise[~strayed] = draw(self.np_random, self.num_envs)[~strayed]
+        return noise
+
+    def _side_stream(self, family: int, number: int) -> np.random.Generator:
+        # Gymnasium gives the seed as -1 for a generator that was assigned.
+        seed = np.random.SeedSequence(abs(self.np_random_seed or 0), spawn_key=(family, number))
+        return np.random.default_rng(seed)
+
     def _restart(self, chosen: Mask, state: Any = None) -> None:
+        start, steady = self._dynamics.start, chosen & ~self._strayed
         if state is not None:
-            self._states[chosen] = self._dynamics.start(self.np_random, len(chosen), state)[chosen]
+            self._states[chosen] = start(self.np_random, self.num_envs, state)[chosen]
         else:
-            # Copies that end early draw from a side stream, which leaves the others' noise alone.
-            rng = self.np_random if chosen.all() else self.np_random.spawn(1)[0]
-            self._states[chosen] = self._dynamics.start(rng, int(chosen.sum()))
+            if (chosen | self._strayed).all() and steady.any():
+                self._states[steady] = start(self.np_random, self.num_envs)[steady]
+            elif steady.any():
+                # A child generator, so that a reset of some copies leaves the others' noise alone.
+                self._states[steady] = start(self.np_random.spawn(1)[0], int(steady.sum()))
+            for copy in np.flatnonzero(chosen & self._strayed).tolist():
+                self._side_starts[copy] += 1
+                self._states[copy] = start(self._side_stream(copy, self._side_starts.item(copy)), 1)
         self._elapsed[chosen] = 0
         self._ended = self._ended & ~chosen
 

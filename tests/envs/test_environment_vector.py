@@ -85,16 +85,36 @@ def test_without_autoreset_the_caller_resets_by_mask():
     assert envs.step([[0], [0]])[0].tolist() == [[2], [1]]
 
 
-@pytest.mark.parametrize("mode", ["NEXT_STEP", "SAME_STEP"])
+@pytest.mark.parametrize("mode", ["NEXT_STEP", "SAME_STEP", "DISABLED"])
 def test_a_copy_that_diverges_leaves_the_noise_of_the_others_alone(mode):
-    envs = NoisyNetworkVectorEnv(3, random_system(0), autoreset_mode=mode)
-    runs = []
-    for push in (0, 1e9):
-        envs.reset(seed=1)
-        envs.step(np.diag([push, 0, 0]))
-        runs.append(run(envs, 5))
-    assert np.array_equal(runs[0][:, 1:], runs[1][:, 1:])
-    assert not np.array_equal(runs[0][:, 0], runs[1][:, 0])
+    envs = NoisyNetworkVectorEnv(3, random_system(0), horizon=4, autoreset_mode=mode)
+
+    def episodes(*pushes):
+        states = [envs.reset(seed=1)[0]]
+        for step in range(20):
+            actions = np.array([[1e9 * ((copy, step) in pushes)] * 3 for copy in range(3)])
+            x, _, terminated, truncated, _ = envs.step(actions)
+            if mode == "DISABLED" and (terminated | truncated).any():
+                x, _ = envs.reset(options={"reset_mask": terminated | truncated})
+            states.append(x)
+        return np.array(states)
+
+    calm, one, every = episodes(), episodes((0, 1)), episodes((0, 1), (1, 2), (2, 7), (1, 11))
+    assert np.array_equal(calm[:, 1:], one[:, 1:])
+    assert not np.array_equal(calm[:, 0], one[:, 0])
+    assert np.array_equal(every[:, 0], one[:, 0])
+    assert np.array_equal(every[:8, 2], calm[:8, 2])
+    assert np.array_equal(episodes(), calm)
+
+
+def test_copies_that_have_diverged_go_on_with_fresh_independent_draws():
+    system = System(0, 1, A_noise=[[[1]]], A_variance=0.25)
+    envs = NoisyNetworkVectorEnv(500, system, horizon=3, autoreset_mode="SAME_STEP")
+    envs.reset(seed=0)
+    start = envs.step(np.full((500, 1), 1e9))[0]
+    first, second, again = (envs.step(np.zeros((500, 1)))[0] for _ in range(3))
+    draws = np.hstack([start, 2 * first / start, 2 * second / first, again])
+    np.testing.assert_allclose(np.cov(draws.T), np.eye(4), atol=0.2)
 
 
 def test_pickling_keeps_the_trajectory_through_resets():
