@@ -5,22 +5,31 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sparsegain.budget import meet_budget
+    from sparsegain.budget.pattern_descent import Polished
     from sparsegain.budget.polishing import polish
     from sparsegain.optimizers import minimize
     from sparsegain.oracle import Evaluation, Oracle
+    from sparsegain.plant.network import Network
     from sparsegain.plant.noise import RankOneNoise
     from sparsegain.plant.system import System
-    from sparsegain.results import Design, Status
-    from sparsegain.sweeps import Sweep, sweep
+    from sparsegain.results import Design, Estimate, FrontierPoint, Status
+    from sparsegain.sweeps import Sweep, SweepPoint, sweep
+    from sparsegain.wiring import Wiring
 
 __all__ = [
     "Design",
+    "Estimate",
     "Evaluation",
+    "FrontierPoint",
+    "Network",
     "Oracle",
+    "Polished",
     "RankOneNoise",
     "Status",
     "Sweep",
+    "SweepPoint",
     "System",
+    "Wiring",
     "meet_budget",
     "minimize",
     "polish",
@@ -29,17 +38,23 @@ __all__ = [
 
 # Loaded on first use, so that the command's --help needs no numerical library.
 _MODULES = {
-    "Design": "results",
+    "meet_budget": "budget",
+    "Polished": "budget.pattern_descent",
+    "polish": "budget.polishing",
+    "minimize": "optimizers",
     "Evaluation": "oracle",
     "Oracle": "oracle",
+    "Network": "plant.network",
     "RankOneNoise": "plant.noise",
+    "System": "plant.system",
+    "Design": "results",
+    "Estimate": "results",
+    "FrontierPoint": "results",
     "Status": "results",
     "Sweep": "sweeps",
-    "System": "plant.system",
-    "meet_budget": "budget",
-    "minimize": "optimizers",
-    "polish": "budget.polishing",
+    "SweepPoint": "sweeps",
     "sweep": "sweeps",
+    "Wiring": "wiring",
 }
 
 

@@ -14,7 +14,20 @@ FOLDERS = sorted({f.parent.relative_to(ROOT) for top in LAYERS for f in (ROOT / 
 PACKAGES = [".".join(("sparsegain", *folder.parts)).replace(".core", "") for folder in FOLDERS]
 
 
-def layers_imported(source):
+# Within each layer, a folder imports only those before it. "." is the layer's own top.
+ORDER = {
+    "core": ". runtime plant regularizers budget optimizers sweeps",
+    "model_based": "dense sparse bounds .",
+    "envs": "readers readers/text readers/tables readers/graphs readers/plants networks loading .",
+    "agents": "collection estimators/identification estimators uncertainty . sb3",
+    "scripts": "terminal analysis figures reporting options benchmarks/_harness benchmarks "
+    "commands commands/design commands/evaluate commands/reproduce commands/sweep commands/train "
+    "commands/compare .",
+}
+RANKS = [Path(layer, folder) for layer in LAYERS for folder in ORDER[layer].split()]
+
+
+def names_imported(source):
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -22,8 +35,16 @@ def layers_imported(source):
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, "a relative import would hide its layer"
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-    ours = [name.split(".")[1] for name in names if name.startswith("sparsegain.")]
-    return {part if part in LAYERS else "core" for part in ours}
+    return [name.split(".")[1:] for name in names if name.startswith("sparsegain.")]
+
+
+def folders_imported(source):
+    paths = [Path(*p) if p[0] in LAYERS else Path("core", *p) for p in names_imported(source)]
+    return {next(folder for folder in (path, *path.parents) if folder in FOLDERS) for path in paths}
+
+
+def layers_imported(source):
+    return {folder.parts[0] for folder in folders_imported(source)}
 
 
 def test_the_check_sees_every_form_of_import():
@@ -38,6 +59,21 @@ def test_a_layer_imports_only_those_before_it(layer):
     assert files
     for file in files:
         assert layers_imported(file.read_text(encoding="utf-8")) <= allowed, file
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=str)
+def test_a_folder_is_small_and_imports_only_those_before_it(folder):
+    files = list((ROOT / folder).glob("*.py"))
+    assert len(files) <= 13
+    allowed = set(RANKS[: RANKS.index(folder) + 1])
+    # The package's front door names everything, and loads nothing until it is asked.
+    for file in set(files) - {ROOT / "core" / "__init__.py"}:
+        assert folders_imported(file.read_text(encoding="utf-8")) <= allowed, file
+
+
+def test_the_tests_mirror_the_source():
+    tested = {f.parent.relative_to(ROOT / "tests") for f in (ROOT / "tests").rglob("test_*.py")}
+    assert tested - {Path()} <= set(FOLDERS)
 
 
 def test_every_folder_of_source_is_a_package():
