@@ -5,8 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sparsegain.arrays import Array
+from sparsegain.oracle import Evaluation
+from sparsegain.prices import PriceList
 from sparsegain.wiring import Wiring
 
 
@@ -62,6 +67,77 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """How far the figures of a design for a large network are exact.
+
+    Attributes
+    ----------
+    standard_error
+        Of the cost; 0 if it is exact.
+    cost_exact
+        Whether the cost was computed in full, and not estimated from probes.
+    stability
+        "certified" by the exact pass, "tested" by a sound randomized test, or an "estimate".
+    optimum
+        What ``optimal_cost`` is the cost of, in words: it stands in for the dense optimum.
+    warnings
+        What else a reader of the figures should know.
+    """
+
+    standard_error: float
+    cost_exact: bool
+    stability: str
+    optimum: str
+    warnings: tuple[str, ...] = ()
+
+
+class OperatingPoint(NamedTuple):
+    """The point about which a gain acts: u = u0 + K (x − x0).
+
+    Attributes
+    ----------
+    x0, u0
+        One number for each column of K, and one for each row.
+    """
+
+    x0: Array
+    u0: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Polished:
+    """A gain that was optimized on a pattern.
+
+    Attributes
+    ----------
+    evaluation
+        The oracle's answer at ``gain``.
+    status
+        Why the descent stopped.
+    stationarity
+        The size of the gradient on the pattern in the Gauss–Newton metric, relative to the cost.
+        It is free of units, and its square is about the share of the cost still to gain.
+    """
+
+    evaluation: Evaluation
+    status: Status
+    stationarity: float
+
+    @property
+    def gain(self) -> Array:
+        """K, which is zero outside the pattern."""
+        return self.evaluation.gain
+
+    @property
+    def cost(self) -> float:
+        """J(K)."""
+        return self.evaluation.cost
+
+
+_ORIGIN = OperatingPoint(np.zeros(0), np.zeros(0))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """A gain for u = Kx, with what it costs and what it uses.
@@ -69,7 +145,8 @@ class Design:
     Attributes
     ----------
     gain, cost
-        K, whose dropped entries are exactly zero, and J(K).
+        K, whose dropped entries are exactly zero, and J(K). K is a NumPy array, or from the
+        sparse solver a SciPy ``csr_array``.
     optimal_cost
         The cost of the best dense gain.
     radius
@@ -81,9 +158,22 @@ class Design:
     estimate
         None for a design from a model. Otherwise the figures above are estimates, and this
         holds their intervals.
+    lower_bound, proven
+        No stabilizing gain within the budget costs less than this, if a bound was computed; and
+        whether the design reaches it.
+    frontier_bounds
+        Such bounds at other counts.
+    operating_point
+        x0 and u0 of the law u = u0 + K (x − x0). Zero unless the data had an offset.
+    column_names
+        What each column of K multiplies, where that is more than the plant's states.
+    accuracy
+        None, unless the sparse solver made the design.
+    prices
+        What ``price`` is reckoned from, if prices were given.
     """
 
-    gain: Array
+    gain: Any
     cost: float
     optimal_cost: float
     radius: float | None
@@ -92,6 +182,23 @@ class Design:
     structure: str = "links"
     frontier: tuple[FrontierPoint, ...] = field(default=())
     estimate: Estimate | None = None
+    lower_bound: float | None = None
+    proven: bool = False
+    frontier_bounds: tuple[FrontierPoint, ...] = ()
+    operating_point: OperatingPoint = _ORIGIN
+    column_names: tuple[str, ...] | None = None
+    accuracy: Accuracy | None = None
+    prices: PriceList | None = None
+
+    def __post_init__(self) -> None:
+        if not any(np.any(part) for part in self.operating_point):
+            rows, columns = np.shape(self.gain)
+            vars(self)["operating_point"] = OperatingPoint(np.zeros(columns), np.zeros(rows))
+
+    @property
+    def price(self) -> float | None:
+        """The price of the links, actuators and sensors in use, or None if there are no prices."""
+        return None if self.prices is None else self.prices.total(self.gain)
 
     @property
     def loss(self) -> float:
@@ -100,21 +207,26 @@ class Design:
 
     @property
     def links(self) -> int:
+        """How many links the gain uses."""
         return self.wiring.count(self.gain, "links")
 
     @property
     def actuators(self) -> int:
+        """How many actuators the gain uses."""
         return self.wiring.count(self.gain, "actuators")
 
     @property
     def sensors(self) -> int:
+        """How many sensors the gain uses."""
         return self.wiring.count(self.gain, "sensors")
 
     def __repr__(self) -> str:
-        kind = "" if self.estimate is None else "estimated "
+        exact = self.estimate is None and (self.accuracy is None or self.accuracy.cost_exact)
+        kind = "" if exact else "estimated "
+        price = "" if self.prices is None else f"price {self.price:.6g}, "
         return (
             f"Design({self.links} links, {self.actuators} actuators, {self.sensors} sensors, "
-            f"{kind}cost {self.cost:.6g}, {kind}loss {self.loss:.2%}, {self.status})"
+            f"{price}{kind}cost {self.cost:.6g}, {kind}loss {self.loss:.2%}, {self.status})"
         )
 
 

@@ -4,14 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import unknown_name
+from sparsegain.partition import Partition
 
 STRUCTURES = ("links", "actuators", "sensors")
+
+Gain: TypeAlias = Array | csr_array
+
+
+def as_structure(structure: str) -> str:
+    if structure not in STRUCTURES:
+        raise unknown_name("structure", structure, STRUCTURES)
+    return structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +30,21 @@ class Wiring:
 
     A link is the block of K between one actuator and one sensor. That is a single entry unless a
     node has several states, as under swing dynamics.
+
+    Parameters
+    ----------
+    actuator_of_row, sensor_of_column
+        For each row and each column of K, an index into the names.
+    actuator_names, sensor_names
+        The names, as reports and prices use them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.wiring import Wiring
+    >>> wiring = Wiring(np.array([0]), np.array([0, 1, 0, 1]), ("pump",), ("north", "south"))
+    >>> wiring.count(np.array([[1.0, 0.0, 2.0, 0.0]]), "links")
+    1
     """
 
     actuator_of_row: Indices
@@ -38,34 +63,51 @@ class Wiring:
         """One actuator a row and one sensor a column, named u0, u1, … and x0, x1, …"""
         return cls.named([f"u{i}" for i in range(shape[0])], [f"x{j}" for j in range(shape[1])])
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a gain."""
+        return len(self.actuator_of_row), len(self.sensor_of_column)
+
+    def numbers(self, rows: Indices, columns: Indices, structure: str) -> Indices:
+        """The number of the link, actuator or sensor of the entries at these rows and columns.
+
+        A link's number is its actuator's times the count of sensors, plus its sensor's.
+        """
+        actuators, sensors = self.actuator_of_row[rows], self.sensor_of_column[columns]
+        if as_structure(structure) == "links":
+            return actuators.astype(np.intp) * len(self.sensor_names) + sensors
+        return actuators if structure == "actuators" else sensors
+
     def groups(self, structure: str) -> Indices:
         """For each entry of K, the number of its link, actuator or sensor."""
-        if structure not in STRUCTURES:
-            raise unknown_name("structure", structure, STRUCTURES)
-        rows, columns = np.meshgrid(self.actuator_of_row, self.sensor_of_column, indexing="ij")
-        if structure == "links":
-            return rows * len(self.sensor_names) + columns
-        return rows if structure == "actuators" else columns
+        rows, columns = np.indices(self.shape)
+        return self.numbers(rows, columns, structure)
+
+    def partition(self, structure: str) -> Partition:
+        """The same, as an object that sums over each group."""
+        return Partition(self.groups(structure), self.total(structure))
 
     def total(self, structure: str) -> int:
         """How many links, actuators or sensors a dense gain has."""
-        return int(self.groups(structure).max()) + 1
+        actuators, sensors = len(self.actuator_names), len(self.sensor_names)
+        totals = {"links": actuators * sensors, "actuators": actuators, "sensors": sensors}
+        return totals[as_structure(structure)]
 
-    def links(self, K: Array | Mask) -> Mask:
+    def used(self, K: Gain | Mask, structure: str) -> Indices:
+        """The rising numbers of the links, actuators or sensors that K uses. K may be sparse."""
+        rows, columns = K.nonzero()
+        return np.unique(self.numbers(rows, columns, structure))
+
+    def count(self, K: Gain | Mask, structure: str) -> int:
+        """How many links, actuators or sensors K uses. K may be sparse."""
+        return len(self.used(K, structure))
+
+    def links(self, K: Gain | Mask) -> Mask:
         """An (actuators, sensors) mask of the links that K uses."""
         used = np.zeros((len(self.actuator_names), len(self.sensor_names)), dtype=bool)
-        rows, columns = np.nonzero(K)
-        used[self.actuator_of_row[rows], self.sensor_of_column[columns]] = True
+        used.flat[self.used(K, "links")] = True
         return used
-
-    def count(self, K: Array | Mask, structure: str) -> int:
-        """How many links, actuators or sensors K uses."""
-        return int(np.count_nonzero(np.bincount(self.groups(structure)[K != 0])))
 
     def strengths(self, K: Array) -> Array:
         """For each actuator and sensor, the largest magnitude in their block of K."""
-        strengths = np.zeros((len(self.actuator_names), len(self.sensor_names)))
-        rows, columns = np.nonzero(K)
-        places = self.actuator_of_row[rows], self.sensor_of_column[columns]
-        np.maximum.at(strengths, places, np.abs(K[rows, columns]))
-        return strengths
+        return self.partition("links").max(np.abs(K)).reshape(len(self.actuator_names), -1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sparsegain.arrays import Array, Mask
 from sparsegain.curvature import Curvature, PatternInverse
 from sparsegain.errors import OutOfStepsError
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.results import Status
+from sparsegain.results import Polished, Status
 
 ROUGH = 1e-3
 _TIGHTEST = 1e-11
@@ -20,27 +20,6 @@ _MEMORY = 20
 _SAMPLED_TRIES = 3
 # A step that wins this share of the cost leaves the old samples the weight of one new one.
 _FAR = 0.005
-
-
-@dataclass(frozen=True, eq=False)
-class Polished:
-    """A gain that was optimized on a pattern.
-
-    ``stationarity`` is the size of the gradient on the pattern in the Gauss–Newton metric, relative
-    to the cost. It is free of units, and its square is about the share of the cost still to gain.
-    """
-
-    evaluation: Evaluation
-    status: Status
-    stationarity: float
-
-    @property
-    def gain(self) -> Array:
-        return self.evaluation.gain
-
-    @property
-    def cost(self) -> float:
-        return self.evaluation.cost
 
 
 def descend_on_pattern(
