@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.plant.network import Network
 from sparsegain.plant.system import System
-from sparsegain.scripts.figures.layout import node_positions
+from sparsegain.scripts.figures.layout import adjacency, node_positions
 from sparsegain.scripts.figures.style import (
     BLUE,
     FAINT,
@@ -27,9 +29,15 @@ from sparsegain.scripts.figures.style import (
 )
 from sparsegain.wiring import Wiring
 
+# Past these counts a drawing turns into a blot.
 _MOST_LINKS = 2000
 _MOST_ARROWS = 200
 _MOST_NAMES = 130
+_CROWD = 2000
+# As many as can all be named.
+_DETAIL_NODES = 70
+# Of an arc, as a share of its length: enough to part opposite links from their edge.
+_BEND = 0.18
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,12 @@ class _Scene:
 
     @property
     def marker_area(self) -> float:
-        return float(np.clip(4500 / len(self.names), 7, 90))
+        return float(np.clip(4500 / len(self.names), 7 * min(_CROWD / len(self.names), 1), 90))
+
+    @property
+    def roomy(self) -> bool:
+        """Whether there is room for rings and outlines around the nodes."""
+        return len(self.names) <= _CROWD
 
     def among(self, nodes: Indices) -> Mask:
         return np.isin(np.arange(len(self.names)), nodes)
@@ -55,19 +68,73 @@ def plot_network(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
 
     A ring marks a link within one node. A system without a graph is drawn as a row of sensors
     over a row of actuators.
+
+    Parameters
+    ----------
+    system
+        The system whose graph is drawn.
+    K
+        The gain, dense or sparse. The 2,000 strongest links between nodes are shown.
+    ax
+        Where to draw. A new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If K does not fit the system.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.scripts.figures import plot_network
+    >>> ax = plot_network(load_system("chain"), -0.3 * np.eye(6))
     """
-    ax = axes_or_new(ax)
-    wiring, network = system.wiring, system.network
-    strengths = wiring.strengths(system.as_gain(K))
-    if network is None:
-        scene = _two_rows(wiring)
-    else:
-        scene = _on_graph(network, wiring)
-        edges = list(scene.places[network.edges])
-        colour = FAINT if len(edges) > 3 * len(scene.names) else "#b9c2cb"
-        ax.add_collection(LineCollection(edges, colors=colour, lw=0.8, label="Edge"))
-    _draw_links(ax, scene, strengths)
-    used = _draw_nodes(ax, scene, strengths)
+    return draw_network(system.wiring, system.network, system.as_gain(K), axes_or_new(ax))
+
+
+def draw_network(wiring: Wiring, network: Network | None, K: Array, ax: Axes) -> Axes:
+    scene = _two_rows(wiring) if network is None else _on_graph(network, wiring)
+    return _draw(ax, scene, network, coo_array(wiring.strengths(K)))
+
+
+def draw_detail(wiring: Wiring, network: Network, K: Array, ax: Axes) -> Axes:
+    """The nodes nearest to the strongest link between two nodes, few enough to be named."""
+    links = coo_array(wiring.strengths(K))
+    actuators, sensors = _nodes_of(network, wiring)
+    heads, tails = actuators[links.row], sensors[links.col]
+    centre = heads[np.lexsort((links.data, heads != tails))[-1]] if links.nnz else actuators[0]
+    near = breadth_first_order(adjacency(network), centre, return_predecessors=False)
+    near = near[:_DETAIL_NODES]
+    number = np.full(len(network.nodes), -1)
+    number[near] = np.arange(len(near))
+    inside = (number[network.edges] >= 0).all(axis=1)
+    rows, columns = (np.flatnonzero(number[nodes] >= 0) for nodes in (actuators, sensors))
+    part = Network(
+        tuple(network.nodes[node] for node in near),
+        number[network.edges[inside]],
+        network.weights[inside],
+        number[sensors[columns]],
+        number[actuators[rows]],
+    )
+    scene = _Scene(part.nodes, node_positions(part), part.input_nodes, part.state_nodes, _BEND)
+    return _draw(ax, scene, part, links.tocsr()[rows][:, columns].tocoo())
+
+
+def _draw(ax: Axes, scene: _Scene, network: Network | None, links: coo_array) -> Axes:
+    if network is not None:
+        colour = FAINT if len(network.edges) > 3 * len(scene.names) else "#b9c2cb"
+        # One broken line, since a line for each edge takes seconds on a large network.
+        ends = np.pad(scene.places[network.edges], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        width = 0.8 if scene.roomy else 0.35
+        ax.plot(*ends.reshape(-1, 2).T, color=colour, lw=width, zorder=1, label="Edge")
+    _draw_links(ax, scene, links)
+    used = _draw_nodes(ax, scene, links)
     _draw_names(ax, scene, used)
     ax.margins(0.04, 0.06 if network else 0.15)
     ax.set_axis_off()
@@ -79,11 +146,15 @@ def plot_network(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _on_graph(network: Network, wiring: Wiring) -> _Scene:
+def _nodes_of(network: Network, wiring: Wiring) -> tuple[Indices, Indices]:
+    """The node of each actuator, and of each sensor."""
     first_rows = np.unique(wiring.actuator_of_row, return_index=True)[1]
     first_columns = np.unique(wiring.sensor_of_column, return_index=True)[1]
-    actuators, sensors = network.input_nodes[first_rows], network.state_nodes[first_columns]
-    return _Scene(network.nodes, node_positions(network), actuators, sensors, bend=0.18)
+    return network.input_nodes[first_rows], network.state_nodes[first_columns]
+
+
+def _on_graph(network: Network, wiring: Wiring) -> _Scene:
+    return _Scene(network.nodes, node_positions(network), *_nodes_of(network, wiring), _BEND)
 
 
 def _two_rows(wiring: Wiring) -> _Scene:
@@ -93,11 +164,10 @@ def _two_rows(wiring: Wiring) -> _Scene:
     return _Scene(names, np.array(places), np.arange(m), m + np.arange(n), bend=0)
 
 
-def _draw_links(ax: Axes, scene: _Scene, strengths: Array) -> None:
-    actuators, sensors = np.nonzero(strengths)
-    heads, tails = scene.actuator_nodes[actuators], scene.sensor_nodes[sensors]
+def _draw_links(ax: Axes, scene: _Scene, links: coo_array) -> None:
+    heads, tails = scene.actuator_nodes[links.row], scene.sensor_nodes[links.col]
     local = heads == tails
-    if local.any():
+    if local.any() and scene.roomy:
         ax.scatter(
             scene.places[heads[local], 0],
             scene.places[heads[local], 1],
@@ -110,7 +180,7 @@ def _draw_links(ax: Axes, scene: _Scene, strengths: Array) -> None:
         )
     if local.all():
         return
-    sizes = strengths[actuators, sensors][~local]
+    sizes = links.data[~local]
     shown = np.argsort(-sizes, kind="stable")[:_MOST_LINKS]
     arcs = _arcs(scene.places[tails[~local][shown]], scene.places[heads[~local][shown]], scene.bend)
     # The more links, the finer each, so that a crowd of them still shows its shape.
@@ -145,10 +215,10 @@ def _arcs(starts: Array, ends: Array, bend: float) -> Array:
     return starts[:, None] + t * chords + 2 * bend * t * (1 - t) * normals
 
 
-def _draw_nodes(ax: Axes, scene: _Scene, strengths: Array) -> Mask:
+def _draw_nodes(ax: Axes, scene: _Scene, links: coo_array) -> Mask:
     """Mark each node by its role, in shape as well as colour, and return those in use."""
-    acts = scene.among(scene.actuator_nodes[strengths.any(axis=1)])
-    senses = scene.among(scene.sensor_nodes[strengths.any(axis=0)])
+    acts = scene.among(scene.actuator_nodes[links.row])
+    senses = scene.among(scene.sensor_nodes[links.col])
     present = scene.among(np.concatenate([scene.actuator_nodes, scene.sensor_nodes]))
     roles = [
         ("Actuator and sensor", acts & senses, "o", VERMILION, 1),
@@ -166,8 +236,8 @@ def _draw_nodes(ax: Axes, scene: _Scene, strengths: Array) -> Mask:
                 marker=marker,
                 color=colour,
                 edgecolors="white",
-                lw=scene.marker_area / 120,
-                zorder=4,
+                lw=scene.marker_area / 120 * scene.roomy,
+                zorder=4 if scene.roomy else 1.5,
                 label=label,
             )
     return acts | senses

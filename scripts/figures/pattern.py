@@ -12,12 +12,16 @@ from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
 
+from sparsegain.arrays import Array
 from sparsegain.plant.system import System
 from sparsegain.scripts.figures.style import axes_or_new, plain_label
+from sparsegain.wiring import Wiring
 
 # Beyond this a cell would be too small to see, so neighbours share one.
 _MOST_CELLS = 160
+# More names than this would overlap along an axis.
 _MOST_NAMES = 40
 # Viridis without its yellow end, which fades on white.
 _COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.8, 0, 128))).with_extremes(
@@ -26,14 +30,43 @@ _COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.8, 0, 128))).with_e
 
 
 def plot_pattern(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
-    """Draw the links of K as actuators against sensors, coloured by the size of the gain."""
-    ax = axes_or_new(ax)
-    wiring = system.wiring
-    cells = wiring.strengths(system.as_gain(K))
-    actuators, sensors = cells.shape
-    height, width = (math.ceil(size / _MOST_CELLS) for size in cells.shape)
-    cells = np.maximum.reduceat(cells, np.arange(0, actuators, height), axis=0)
-    cells = np.maximum.reduceat(cells, np.arange(0, sensors, width), axis=1)
+    """Draw the links of K as actuators against sensors, coloured by the size of the gain.
+
+    Parameters
+    ----------
+    system
+        The system whose actuators and sensors name the rows and columns.
+    K
+        The gain, dense or sparse. In a large one, neighbouring cells are merged.
+    ax
+        Where to draw. A new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If K does not fit the system.
+
+    Examples
+    --------
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.scripts.figures import plot_pattern
+    >>> plot_pattern(load_system("two-state"), [[-0.5, 0]]).get_xlabel()
+    'Sensor'
+    """
+    return draw_pattern(system.wiring, system.as_gain(K), axes_or_new(ax))
+
+
+def draw_pattern(wiring: Wiring, K: Array, ax: Axes) -> Axes:
+    links = coo_array(wiring.strengths(K))
+    actuators, sensors = links.shape
+    height, width = (math.ceil(size / _MOST_CELLS) for size in links.shape)
+    cells = np.zeros((math.ceil(actuators / height), math.ceil(sensors / width)))
+    np.maximum.at(cells, (links.row // height, links.col // width), links.data)
 
     largest = cells.max() or 1.0
     smallest = np.clip(cells[cells > 0].min(initial=largest), largest / 1e6, largest / 10)

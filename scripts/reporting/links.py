@@ -5,33 +5,43 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 
-from sparsegain.arrays import Array
+from sparsegain.arrays import Array, Indices
 from sparsegain.scripts.reporting.page import Table
 from sparsegain.wiring import Wiring
 
 
 def link_table(wiring: Wiring, K: Array, most: int | None = None) -> Table:
     """One row for each of the ``most`` strongest links: its names, and its entries of K."""
-    strengths = wiring.strengths(K)
-    used = np.argwhere(strengths)
-    order = np.argsort(-strengths[strengths > 0], kind="stable")[:most]
+    links, entries = coo_array(wiring.strengths(K)), coo_array(K)
+    values = dict(
+        zip(
+            zip(entries.row.tolist(), entries.col.tolist(), strict=True),
+            entries.data.tolist(),
+            strict=True,
+        )
+    )
+    order = np.argsort(-links.data, kind="stable")[:most]
     rows_of, columns_of = _members(wiring.actuator_of_row), _members(wiring.sensor_of_column)
-    entries = max(map(len, rows_of)) * max(map(len, columns_of))
+    width = max(map(len, rows_of)) * max(map(len, columns_of))
     header = ["actuator", "sensor", "gain", "row", "column"]
-    header += [f"{name}_{k}" for k in range(2, entries + 1) for name in header[2:]]
+    header += [f"{name}_{k}" for k in range(2, width + 1) for name in header[2:]]
     rows = []
-    for actuator, sensor in used[order].tolist():
+    for actuator, sensor in zip(links.row[order].tolist(), links.col[order].tolist(), strict=True):
         cells: list[Any] = [wiring.actuator_names[actuator], wiring.sensor_names[sensor]]
         for i in rows_of[actuator]:
             for j in columns_of[sensor]:
-                cells += [K.item(i, j), i, j]
+                cells += [values.get((i, j), 0.0), i, j]
         rows.append(cells + [None] * (len(header) - len(cells)))
     caption = "Strongest first. Each gain is K[row, column] for u = Kx, counted from 0."
-    if len(rows) < len(used):
-        caption += f" These are {len(rows):,} of {len(used):,} links."
+    if len(rows) < links.nnz:
+        caption += f" These are {len(rows):,} of {links.nnz:,} links."
     return Table("Links", header, rows, caption)
 
 
-def _members(owners: np.ndarray) -> list[list[int]]:
-    return [np.flatnonzero(owners == owner).tolist() for owner in range(owners.max() + 1)]
+def _members(owners: Indices) -> list[list[int]]:
+    members: list[list[int]] = [[] for _ in range(owners.max() + 1)]
+    for member, owner in enumerate(owners.tolist()):
+        members[owner].append(member)
+    return members
