@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from sparsegain.model_based import (
 )
 from sparsegain.plant.system import System
 from sparsegain.results import relative_loss
+from sparsegain.wiring import Wiring
 
 NO_CONTROL, NOISE_BLIND, OPTIMUM = "No control", "Noise-blind LQR", "Dense optimum"
 THIS_GAIN = "This gain"
@@ -41,10 +42,11 @@ class Verdict:
 class Review(Verdict):
     """The verdict on a gain, with its radius and noise margin, and those on the baselines."""
 
-    system: System
-    radius: float
-    noise_margin: float
-    baselines: dict[str, Verdict]
+    wiring: Wiring
+    system: System | None = None
+    radius: float = math.nan
+    noise_margin: float = math.nan
+    baselines: dict[str, Verdict] = field(default_factory=dict)
 
     @property
     def optimal_cost(self) -> float:
@@ -65,7 +67,7 @@ class Review(Verdict):
         return relative_loss(verdict.cost, self.optimal_cost)
 
     def count(self, structure: str) -> int:
-        return self.system.wiring.count(self.gain, structure)
+        return self.wiring.count(self.gain, structure)
 
 
 def baseline_gains(system: System) -> dict[str, Array]:
@@ -93,4 +95,6 @@ def review_gain(system: System, K: Array | None = None, radius: float | None = N
     own = baselines[OPTIMUM] if K is None else Verdict(K, cost(system, K))
     if radius is None:
         radius = mean_square_radius(system, own.gain)
-    return Review(own.gain, own.cost, system, radius, noise_margin(system, own.gain), baselines)
+    return Review(
+        own.gain, own.cost, system.wiring, system, radius, noise_margin(system, own.gain), baselines
+    )

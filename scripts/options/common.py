@@ -6,7 +6,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,10 +18,12 @@ from sparsegain.scripts.reporting.output import Output
 if TYPE_CHECKING:
     from sparsegain.arrays import Mask
     from sparsegain.plant.system import System
+    from sparsegain.wiring import Wiring
 
 Command = Callable[..., Any]
 # A thousands separator or a decimal comma, as in 1,000 or 0,5%, which no list would look like.
 _ONE_NUMBER = re.compile(r"(?<![\d.])\d+,(?:0\d+|\d+%)")
+_PLURAL = re.compile(r"s\b")
 
 
 class Count(click.ParamType):
@@ -97,29 +99,59 @@ class Budget:
     max_loss: float | None = None
     structure: str = "links"
     allow: str | None = None
+    max_actuators: int | None = None
+    max_sensors: int | None = None
+    links_per_actuator: int | None = None
+    prices: str | None = None
+    max_price: float | None = None
 
     @property
     def unlimited(self) -> bool:
-        """Whether neither a count nor a loss was given."""
-        return self.keep is None and self.max_loss is None
+        """Whether no count, loss or price bounds the design."""
+        return not self._phrases()
 
     def __str__(self) -> str:
-        if self.keep is not None:
-            unit = self.structure.removesuffix("s") if self.keep == 1 else self.structure
-            return f"at most {self.keep:,} {unit}"
-        return "no budget" if self.max_loss is None else f"at most {100 * self.max_loss:g}% loss"
+        phrases = self._phrases()
+        return f"at most {', '.join(phrases)}" if phrases else "no budget"
 
-    def allowed(self, system: System) -> Mask | None:
+    def _phrases(self) -> list[str]:
+        counts = [
+            (self.keep, self.structure),
+            (self.max_actuators, "actuators"),
+            (self.max_sensors, "sensors"),
+            (self.links_per_actuator, "links an actuator"),
+        ]
+        phrases = [] if self.max_loss is None else [f"{100 * self.max_loss:g}% loss"]
+        for count, noun in counts:
+            if count is not None:
+                phrases.append(f"{count:,} {noun if count != 1 else _PLURAL.sub('', noun)}")
+        return phrases + ([] if self.max_price is None else [f"a price of {self.max_price:,.10g}"])
+
+    def keywords(self, plant: System | Wiring) -> dict[str, Any]:
+        """The keywords of ``Agent.design``, with the files read and the names looked up."""
+        from sparsegain.wiring import Wiring
+
+        keywords = vars(self) | {"allow": self.allowed(plant)}
+        if self.prices is not None:
+            from sparsegain.envs.readers.tables import read_prices
+
+            wiring = plant if isinstance(plant, Wiring) else plant.wiring
+            keywords["prices"] = read_prices(self.prices, wiring)
+        return {
+            name: value for name, value in keywords.items() if value is not None or name == "keep"
+        }
+
+    def allowed(self, plant: System | Wiring) -> Mask | None:
         """The entries of K that --allow leaves free, or None for all."""
         if self.allow is None:
             return None
         from sparsegain.envs.networks import allowed_links
 
         if self.allow.isdecimal():
-            return allowed_links(system, int(self.allow))
+            return allowed_links(plant, int(self.allow))
         if not (math.isnan(_number(self.allow)) or Path(self.allow).exists()):
             raise InputError(f"--allow takes a whole number of hops, or a file, not {self.allow}")
-        return allowed_links(system, self.allow)
+        return allowed_links(plant, self.allow)
 
 
 def _with(command: Command, *options: Callable[[Command], Command]) -> Command:
@@ -148,7 +180,7 @@ def output_options(command: Command) -> Command:
 
 
 def budget_options(command: Command) -> Command:
-    """Add --keep, --max-loss, --structure and --allow. The command gets ``budget: Budget``."""
+    """Add an option for each field of ``Budget``. The command gets ``budget: Budget``."""
 
     @functools.wraps(command)
     def run(*, budgets: tuple[Budget, ...], **options: Any) -> Any:
@@ -167,16 +199,15 @@ def budget_list_options(command: Command, listed: str = "[,...]") -> Command:
         *,
         keep: tuple[int, ...] | None,
         max_loss: tuple[float, ...] | None,
-        structure: str,
-        allow: str | None,
         **options: Any,
     ) -> Any:
         if keep and max_loss:
             raise click.UsageError("give --keep or --max-loss, not both")
+        shared = {field.name: options.pop(field.name) for field in fields(Budget)[2:]}
+        if shared["max_price"] is not None and shared["prices"] is None:
+            raise click.UsageError("--max-price needs --prices")
         budgets = tuple(
-            Budget(count, loss, structure, allow)
-            for count in keep or [None]
-            for loss in max_loss or [None]
+            Budget(count, loss, **shared) for count in keep or [None] for loss in max_loss or [None]
         )
         return command(budgets=budgets, **options)
 
@@ -205,6 +236,32 @@ def budget_list_options(command: Command, listed: str = "[,...]") -> Command:
             "--allow",
             metavar="HOPS|FILE",
             help="The links that may exist: a hop distance in the graph, or a file of them.",
+        ),
+        click.option(
+            "--max-actuators",
+            type=Count(),
+            metavar="N",
+            help="Also use at most this many actuators.",
+        ),
+        click.option(
+            "--max-sensors", type=Count(), metavar="N", help="Also use at most this many sensors."
+        ),
+        click.option(
+            "--links-per-actuator",
+            type=Count(),
+            metavar="N",
+            help="Also give no actuator more links than this.",
+        ),
+        click.option(
+            "--prices",
+            metavar="FILE",
+            help="Table with the columns actuator, sensor or both, and price.",
+        ),
+        click.option(
+            "--max-price",
+            type=click.FloatRange(min=0),
+            metavar="X",
+            help="Also spend at most this much, at those prices.",
         ),
     )
 

@@ -8,7 +8,9 @@ from typing import Any
 
 from sparsegain.plant.system import System
 from sparsegain.scripts.analysis.baselines import THIS_GAIN, Review, Verdict
-from sparsegain.scripts.figures import plot_cost_over_time, plot_network, plot_pattern
+from sparsegain.scripts.figures import plot_cost_over_time
+from sparsegain.scripts.figures.network import draw_network
+from sparsegain.scripts.figures.pattern import draw_pattern
 from sparsegain.scripts.reporting.links import link_table
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Fact, Formatted, Report, Table
 from sparsegain.scripts.terminal.formatting import as_text, percent
@@ -20,29 +22,39 @@ SIGN_NOTE = "The gain is for u = Kx. python-control and MATLAB mean u = -Kx."
 
 def gain_summary(review: Review) -> dict[str, Any]:
     return {
-        "states": review.system.states,
-        "inputs": review.system.inputs,
+        "states": review.gain.shape[1],
+        "inputs": review.gain.shape[0],
         "cost": review.cost,
         "optimal_cost": review.optimal_cost,
         "loss": review.loss,
         **{structure: review.count(structure) for structure in STRUCTURES},
-        "stable": review.stable,
+        "stable": review.stable if review.system else None,
         "radius": review.radius,
         "noise_margin": review.noise_margin,
         "convention": "u = Kx",
-        "notes": review.system.notes,
+        "notes": review.system.notes if review.system else (),
     }
 
 
 def gain_report(title: str, review: Review, structure: str = "links") -> Report:
     """The answer counts ``structure``. The charts are those of ``GAIN_CHARTS``."""
-    system = review.system
+    system, links = review.system, link_table(review.wiring, review.gain, MOST_ROWS)
+    if system is None:
+        uses = f"{review.count(structure):,} of {review.wiring.total(structure):,} {structure}"
+        return Report(
+            title,
+            f"The gain uses {uses}.",
+            _facts(review)[:3],
+            _charts(review),
+            [links],
+            [SIGN_NOTE],
+        )
     return Report(
         title,
         _answer(review, structure),
         _facts(review),
         _charts(review),
-        [_comparison(review), link_table(system.wiring, review.gain, MOST_ROWS)],
+        [_comparison(review), links],
         [*system.notes, SIGN_NOTE],
     )
 
@@ -70,7 +82,7 @@ def _apart_from_one(value: float, digits: int) -> str:
 
 
 def _answer(review: Review, structure: str) -> str:
-    uses = f"With {review.count(structure):,} of {review.system.wiring.total(structure):,}"
+    uses = f"With {review.count(structure):,} of {review.wiring.total(structure):,}"
     if not review.stable:
         return (
             f"{uses} {structure}, the gain is not mean-square stabilizing: "
@@ -86,7 +98,7 @@ def _answer(review: Review, structure: str) -> str:
 
 
 def _facts(review: Review) -> list[Fact]:
-    wiring = review.system.wiring
+    wiring = review.wiring
     facts = [
         Fact(name.capitalize(), f"{review.count(name):,}", f"of {wiring.total(name):,}")
         for name in STRUCTURES
@@ -97,9 +109,9 @@ def _facts(review: Review) -> list[Fact]:
     return [*facts, Fact("Cost", as_text(review.cost), detail), *stability_facts(review)]
 
 
-def margin_fact(system: System, margin: float, stable: bool) -> Fact:
+def margin_fact(system: System | None, margin: float, stable: bool) -> Fact:
     if stable and math.isinf(margin):
-        noisy = system.A_variance.any() or system.B_variance.any()
+        noisy = system is None or system.A_variance.any() or system.B_variance.any()
         why = "no variance is too large" if noisy else "the system has no noise"
         return Fact("Noise margin", "unlimited", why)
     if not 0 < margin < math.inf:
@@ -111,34 +123,34 @@ def margin_fact(system: System, margin: float, stable: bool) -> Fact:
 
 
 def _charts(review: Review) -> list[Chart]:
-    system, K = review.system, review.gain
+    system, wiring, K = review.system, review.wiring, review.gain
     pattern, network, over_time = GAIN_CHARTS
-    baselines = {name: verdict.gain for name, verdict in review.baselines.items()}
-    return [
+    graph = system.network if system else None
+    charts = [
         Chart(
             pattern,
             "Pattern",
             "Each coloured cell is a link from a sensor to an actuator.",
-            partial(plot_pattern, system, K),
-        ),
-        Chart(
-            over_time,
-            "Expected cost over time",
-            "The mean cost of each step. It dies away under a stabilizing gain.",
-            partial(
-                plot_cost_over_time, system, None if review.is_optimum else K, baselines=baselines
-            ),
+            partial(draw_pattern, wiring, K),
         ),
         Chart(
             network,
             "Network",
             "The links on the network's own graph. Heavier lines are larger gains."
-            if system.network
+            if graph
             else "The system has no graph, so its sensors and actuators stand in two rows.",
-            partial(plot_network, system, K),
-            (11, 7) if system.network else (11, 3.6),
+            partial(draw_network, wiring, graph, K),
+            (11, 7) if graph else (11, 3.6),
         ),
     ]
+    if system is None:
+        return charts
+    baselines = {name: verdict.gain for name, verdict in review.baselines.items()}
+    draw = partial(
+        plot_cost_over_time, system, None if review.is_optimum else K, baselines=baselines
+    )
+    caption = "The mean cost of each step. It dies away under a stabilizing gain."
+    return [*charts, Chart(over_time, "Expected cost over time", caption, draw, (11, 3.8))]
 
 
 def _comparison(review: Review) -> Table:
@@ -148,7 +160,7 @@ def _comparison(review: Review) -> Table:
     rows = [
         [
             name,
-            review.system.wiring.count(verdict.gain, "links"),
+            review.wiring.count(verdict.gain, "links"),
             verdict.cost,
             Formatted(percent(review.loss_of(verdict))),
             "stable" if verdict.stable else "unstable",

@@ -14,7 +14,8 @@ from sparsegain.scripts.terminal.console import show_warning
 
 # Dropping one of these would answer another question than the one that was asked.
 _LISTS = {"keep": "--keep 10,20", "max_loss": "--max-loss 1%,5%"}
-_ONLY_ONCE = {*_LISTS, "structure", "allow"}
+_ONLY_ONCE = {*_LISTS, "structure", "allow", "prices", "max_price"}
+_ONLY_ONCE |= {"max_actuators", "max_sensors", "links_per_actuator"}
 
 
 class PackageGroup(click.Group):

@@ -52,14 +52,14 @@ def describe_system(title: str, system: System) -> Findings:
         "noise_blind_cost": costs.get(NOISE_BLIND),
     }
     optimum = gain_report(title, review)
-    pattern, over_time, network = optimum.charts
+    pattern, network, over_time = optimum.charts
     comparison, links = optimum.tables
     rows = [[*row, Formatted(radius_text(radii[row[0]]))] for row in comparison.rows]
     report = replace(
         optimum,
         answer=_answer(review),
         facts=_facts(review),
-        charts=[_of_the_optimum(pattern), over_time, _of_the_optimum(network)],
+        charts=[_of_the_optimum(pattern), _of_the_optimum(network), over_time],
         tables=[
             replace(comparison, header=[*comparison.header, "radius"], rows=rows, on_terminal=True),
             replace(links, title="Links of the dense optimum"),
