@@ -14,14 +14,19 @@ Array: TypeAlias = NDArray[np.floating[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 
-_ROUNDING = 1e-8
+# What a matrix loses when it is printed with nine digits, as other programs export it.
+ROUNDING = 1e-8
 # A diagonal entry this far below the largest may itself be rounding, so it sets no scale.
 _SMALLEST_SCALE = 1e-7
+# The product of two such shares is still a normal number in single precision.
 _NEGLIGIBLE = 1e-16
 
 
 def as_array(name: str, value: Any) -> Array:
     """A finite float64 copy of an array, nested lists, a number or a SciPy sparse matrix."""
+    # The usual case comes first: on a small system the checks below cost as much as a solve.
+    if type(value) is np.ndarray and value.dtype == np.float64 and np.isfinite(value).all():
+        return value.copy()
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
@@ -67,7 +72,7 @@ def as_weight(name: str, value: Any, size: int, *, definite: bool = False) -> Ar
     if matrix.shape != (size, size):
         raise InputError(f"{name} has shape {matrix.shape}, but this system needs {(size, size)}")
     asymmetry = np.abs(_unit_free(matrix - matrix.T, matrix))
-    if asymmetry.max() > _ROUNDING:
+    if asymmetry.max() > ROUNDING:
         i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise InputError(
             f"{name} is not symmetric: {name}[{i}, {j}] = {matrix[i, j]:.9g}, "
@@ -116,7 +121,7 @@ def is_definite(matrix: Array) -> bool:
 
 def is_semidefinite(matrix: Array) -> bool:
     """Whether a symmetric matrix is positive semidefinite, up to rounding."""
-    return is_definite(_unit_free(matrix, matrix) + _ROUNDING * np.eye(len(matrix)))
+    return is_definite(_unit_free(matrix, matrix) + ROUNDING * np.eye(len(matrix)))
 
 
 def converted(array: Array, dtype: DTypeLike) -> Array:

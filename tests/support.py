@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsegain import System
+from sparsegain import RankOneNoise, System
 
 CASES = Path(__file__).parent / "fixtures" / "cases"
 RELEASED = Path(__file__).parent / "fixtures" / "released"
@@ -36,12 +36,40 @@ def random_system(seed, n=4, m=3, p=2, q=3, radius=0.8):
     return system.replace(A=system.A * factor**0.5, A_variance=system.A_variance * factor)
 
 
+def correlated_system(seed, n=4, m=3, kind="dense", radius=0.8):
+    """Two noises on A and three on B, all correlated, or "paired" as a network's edges are."""
+    rng = np.random.default_rng(seed)
+    system = random_system(seed, n, m)
+    left = rng.normal(size=(5, n))
+    root = rng.normal(size=(5, 4))
+    if kind == "paired":
+        left[2:4], root = left[:2] * [[3], [-0.1]], np.eye(3)[[0, 1, 0, 1, 2]]
+    if kind != "dense":
+        system = system.replace(B_noise=RankOneNoise(left[2:], rng.normal(size=(3, m)), 0.05 / n))
+    if kind in ("rank one", "paired"):
+        system = system.replace(A_noise=RankOneNoise(left[:2], rng.normal(size=(2, n)), 0.2 / n**2))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    system = system.replace(noise_correlation=root @ root.T)
+    factor = radius / kronecker_radius(system, np.zeros((m, n)))
+    return system.replace(A=system.A * factor**0.5, A_variance=system.A_variance * factor)
+
+
+def joint_terms(system):
+    """The directions [A_i 0] and [0 B_j], and the covariance of their noises."""
+    n, m = system.B.shape
+    on_A = np.pad(system.A_noise, ((0, 0), (0, 0), (0, m)))
+    on_B = np.pad(system.B_noise, ((0, 0), (0, 0), (n, 0)))
+    deviations = np.sqrt(np.concatenate([system.A_variance, system.B_variance]))
+    return np.concatenate([on_A, on_B]), system.noise_correlation * np.outer(deviations, deviations)
+
+
 def kronecker_operator(system, K):
     """The n² × n² matrix that carries the state's second moment one step on."""
-    terms = [(1.0, system.A + system.B @ K)]
-    terms += zip(system.A_variance, system.A_noise, strict=True)
-    terms += zip(system.B_variance, system.B_noise @ K, strict=True)
-    return sum(variance * np.kron(M, M) for variance, M in terms)
+    F = system.A + system.B @ K
+    directions, covariance = joint_terms(system)
+    M = directions @ np.vstack([np.eye(system.states), K])
+    pairs = zip(*np.nonzero(covariance), strict=True)
+    return np.kron(F, F) + sum(covariance[k, j] * np.kron(M[k], M[j]) for k, j in pairs)
 
 
 def kronecker_radius(system, K):

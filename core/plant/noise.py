@@ -1,4 +1,4 @@
-"""Multiplicative noise Σ δ_i M_i with independent zero-mean δ_i, as dense or rank-one terms."""
+"""Multiplicative noise Σ δ_i M_i with independent zero-mean δ_i, as dense or factored terms."""
 
 from __future__ import annotations
 
@@ -32,6 +32,18 @@ class Noise(ABC):
     def sizes(self) -> Array:
         """The squared Frobenius norm of each M_i."""
 
+    @abstractmethod
+    def entry_variances(self) -> Array:
+        """Σ α_i M_i ∘ M_i: the variance of each entry of the noisy matrix."""
+
+    def total_variance(self) -> float:
+        """The sum of ``entry_variances``."""
+        return float(self.variance @ self.sizes())
+
+    def standardized(self) -> Array:
+        """The dense directions √α_i M_i, whose noises have variance 1."""
+        return np.sqrt(self.variance)[:, None, None] * self.directions()
+
     def forward(self, X: Array) -> Array:
         """Σ α_i M_i X M_i', for a symmetric X: it carries a second moment one step on."""
         return self.transposed().adjoint(X)
@@ -57,9 +69,15 @@ class Noise(ABC):
         """The noise with directions diag(rows) M_i diag(columns)."""
 
     def with_variance(self, variance: Array) -> Self:
+        """The same directions with these variances, which are not checked."""
         return self._replace(variance=variance)
 
+    def scaled(self, factor: float) -> Self:
+        """The noise with all variances times ``factor``."""
+        return self._replace(variance=factor * self.variance)
+
     def astype(self, dtype: DTypeLike) -> Self:
+        """The noise in another floating-point precision."""
         state = self.__getstate__()
         del state["shape"]
         return self._replace(**{name: converted(value, dtype) for name, value in state.items()})
@@ -102,6 +120,9 @@ class DenseNoise(Noise):
     def sizes(self) -> Array:
         return np.einsum("kij,kij->k", self._directions, self._directions)
 
+    def entry_variances(self) -> Array:
+        return np.tensordot(self.variance, self._directions**2, 1)
+
     def adjoint(self, P: Array) -> Array:
         beside, weighted = self._stacks
         return weighted.dot(P.dot(beside).reshape(-1, self.shape[1]))
@@ -136,8 +157,27 @@ class DenseNoise(Noise):
 class RankOneNoise(Noise):
     """Noise whose direction i is the outer product of ``left[i]`` and ``right[i]``.
 
-    ``left`` is (count, rows) and ``right`` is (count, columns). Edge and actuator noise has this
-    form, which takes n² memory where dense directions would take n³.
+    Edge and actuator noise has this form, which takes n² memory where dense directions would take
+    n³. It may stand for ``A_noise`` or ``B_noise`` of a ``System``.
+
+    Parameters
+    ----------
+    left, right
+        The factors, (count, rows) and (count, columns).
+    variance
+        One variance for each direction, or one for all.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, an entry is not finite, or a variance is negative.
+
+    Examples
+    --------
+    >>> from sparsegain import RankOneNoise
+    >>> RankOneNoise(left=[[1, -1]], right=[[1, 2]], variance=0.01).directions()
+    array([[[ 1.,  2.],
+            [-1., -2.]]])
     """
 
     left: Array
@@ -160,6 +200,9 @@ class RankOneNoise(Noise):
 
     def sizes(self) -> Array:
         return np.vecdot(self.left, self.left) * np.vecdot(self.right, self.right)
+
+    def entry_variances(self) -> Array:
+        return (self.variance * self.left.T**2) @ self.right**2
 
     def adjoint(self, P: Array) -> Array:
         weights = self.variance * quadratic_forms(self.left, P)

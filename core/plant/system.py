@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,18 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_array, as_matrix, as_weight, frozen, is_semidefinite
 from sparsegain.errors import InputError
+from sparsegain.plant.correlation import Correlation, as_correlation
+from sparsegain.plant.joint_noise import JointNoise
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import Noise, as_noise
-from sparsegain.runtime.limits import MAX_STATES
+from sparsegain.runtime.limits import MAX_STATES, require_memory
 from sparsegain.wiring import Wiring
+
+# The constructor's arguments that a system holds under their own names.
+_KEPT = (
+    *("A", "B", "Q", "R", "N", "initial_covariance", "C"),
+    *("state_names", "input_names", "network", "notes"),
+)
 
 
 class System:
@@ -40,8 +49,13 @@ class System:
     A_noise, A_variance, B_noise, B_variance
         Directions, (p, n, n) and (q, n, m), with their variances, (p,) and (q,). A
         ``RankOneNoise`` may stand for the directions, and brings its own variances.
-    state_names, input_names
-        Names for reports: x0, x1, … and u0, u1, … by default.
+    noise_correlation
+        The (p + q, p + q) correlation matrix of the δ_i and then the γ_j, dense or sparse. The
+        identity by default.
+    C
+        The (outputs, n) matrix of the measurements y = Cx, which only output feedback uses.
+    state_names, input_names, output_names
+        Names for reports: x0, x1, …, u0, u1, … and y0, y1, … by default.
     network
         The graph that the system comes from. Links then join its nodes.
     notes
@@ -50,7 +64,25 @@ class System:
     Attributes
     ----------
     state_noise, input_noise
-        The noise on A and on B, dense or factored, behind the interface of ``Noise``.
+        The noise on A and on B, dense or factored, behind the interface of ``Noise``. They know
+        nothing of ``noise_correlation``: moments come from ``noise``.
+
+    Raises
+    ------
+    InputError
+        If shapes do not fit, an entry is not finite, a variance is negative, or a weight or the
+        correlation is not symmetric and semidefinite.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> System([[0.8, 0.1], [0.1, 0.8]], [1, 0], A_noise=[[0, 1], [1, 0]], A_variance=0.1)
+    System(2 states, 1 inputs, 1 noises on A, 0 on B)
+
+    References
+    ----------
+    B. Gravell, Y. Guo and T. Summers, "Sparse optimal control of networks with multiplicative
+    noise via policy gradient", 2019.
     """
 
     A: Array
@@ -65,6 +97,9 @@ class System:
     input_names: tuple[str, ...]
     network: Network | None
     notes: tuple[str, ...]
+    C: Array | None = None
+    output_names: tuple[str, ...] = ()
+    correlation: Correlation | None = None
 
     def __init__(
         self,
@@ -79,8 +114,11 @@ class System:
         A_variance: ArrayLike | None = None,
         B_noise: ArrayLike | Noise | None = None,
         B_variance: ArrayLike | None = None,
+        noise_correlation: ArrayLike | None = None,
+        C: ArrayLike | None = None,
         state_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
         network: Network | None = None,
         notes: Iterable[str] = (),
     ) -> None:
@@ -92,6 +130,9 @@ class System:
             raise InputError("initial_covariance is zero, so every gain would cost nothing")
         if network is not None and (len(network.state_nodes), len(network.input_nodes)) != (n, m):
             raise InputError(f"the network must place each of the {n} states and {m} inputs")
+        on_A = as_noise("A", A_noise, A_variance, (n, n))
+        on_B = as_noise("B", B_noise, B_variance, (n, m))
+        C, output_names = _outputs(C, output_names, n)
         self.__setstate__(
             {
                 "A": A,
@@ -100,8 +141,11 @@ class System:
                 "R": R,
                 "N": _cross_term(N, Q, R),
                 "initial_covariance": covariance,
-                "state_noise": as_noise("A", A_noise, A_variance, (n, n)),
-                "input_noise": as_noise("B", B_noise, B_variance, (n, m)),
+                "state_noise": on_A,
+                "input_noise": on_B,
+                "correlation": as_correlation(noise_correlation, len(on_A), len(on_B)),
+                "C": C,
+                "output_names": output_names,
                 "state_names": _names("state_names", state_names, "x", n),
                 "input_names": _names("input_names", input_names, "u", m),
                 "network": network,
@@ -111,11 +155,18 @@ class System:
 
     @property
     def states(self) -> int:
+        """The number of states, n."""
         return self.B.shape[0]
 
     @property
     def inputs(self) -> int:
+        """The number of inputs, m."""
         return self.B.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of rows of C: 0 without one."""
+        return len(self.output_names)
 
     @property
     def A_noise(self) -> Array:
@@ -124,6 +175,7 @@ class System:
 
     @property
     def A_variance(self) -> Array:
+        """The variances α_i."""
         return self.state_noise.variance
 
     @property
@@ -133,7 +185,27 @@ class System:
 
     @property
     def B_variance(self) -> Array:
+        """The variances β_j."""
         return self.input_noise.variance
+
+    @property
+    def correlated(self) -> bool:
+        """Whether any two noises are correlated."""
+        return self.correlation is not None
+
+    @property
+    def noise_correlation(self) -> Array:
+        """The correlation matrix of the noises on A and then on B, as a dense array."""
+        count = len(self.state_noise) + len(self.input_noise)
+        require_memory(8 * count**2, "the dense correlation matrix")
+        return frozen(self.correlation.matrix.toarray() if self.correlation else np.eye(count))
+
+    @cached_property
+    def noise(self) -> JointNoise:
+        """All the noise as independent terms, from which moments and costs follow."""
+        if self.correlation is None:
+            return JointNoise(self.state_noise, self.input_noise)
+        return JointNoise.correlated(self.state_noise, self.input_noise, self.correlation.root)
 
     @property
     def wiring(self) -> Wiring:
@@ -147,29 +219,129 @@ class System:
         actuators, sensors = (tuple(self.network.nodes[i] for i in used) for used in numbers)
         return Wiring(rows, columns, actuators, sensors)
 
+    @property
+    def output_wiring(self) -> Wiring:
+        """The wiring of a gain for u = KCx, in which each row of C is a sensor."""
+        if self.C is None:
+            raise InputError(
+                "output feedback needs the matrix C of the measurements y = Cx, and this system "
+                "has none; put C in the plant's file, or use system.replace(C=...)"
+            )
+        own = self.wiring
+        sensors = np.arange(self.outputs)
+        return Wiring(own.actuator_of_row, sensors, own.actuator_names, self.output_names)
+
     def as_gain(self, K: ArrayLike) -> Array:
-        """K as a finite (inputs, states) array, or an error that gives both shapes."""
+        """Check a state-feedback gain.
+
+        Parameters
+        ----------
+        K
+            An array, nested lists or a SciPy sparse matrix.
+
+        Returns
+        -------
+        ndarray
+            A finite (inputs, states) copy.
+
+        Raises
+        ------
+        InputError
+            If K is not finite, or has another shape. The message gives both shapes.
+        """
         return as_matrix("the gain K", K, (self.inputs, self.states))
 
+    def correlate(self, draws: Array) -> Array:
+        """Give independent draws the correlation of this system's noises.
+
+        Parameters
+        ----------
+        draws
+            (batch, p + q), each of mean 0 and variance 1.
+
+        Returns
+        -------
+        ndarray
+            Draws of the same shape and variance; ``draws`` itself if the noises are independent.
+            Fully correlated noises are copies of one draw. Partly correlated ones are sums.
+        """
+        return draws if self.correlation is None else (self.correlation.root @ draws.T).T
+
     def replace(self, **changes: Any) -> System:
-        """A checked copy with some of the constructor's arguments changed."""
-        arguments = dict(vars(self))
-        for matrix, field in (("A", "state_noise"), ("B", "input_noise")):
-            old = arguments[f"{matrix}_noise"] = arguments.pop(field)
-            new = changes.get(f"{matrix}_noise")
+        """Make a checked copy with some of the constructor's arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Keywords of ``System``. New directions keep the old variances and correlation unless
+            those are given too, and noise that is removed takes its correlations with it.
+
+        Returns
+        -------
+        System
+            The copy.
+
+        Raises
+        ------
+        InputError
+            As the constructor does, or if correlated directions change in number and no new
+            ``noise_correlation`` is given.
+
+        Examples
+        --------
+        >>> from sparsegain import System
+        >>> System(0.5, 1).replace(R=10).R
+        array([[10.]])
+        """
+        arguments = {name: getattr(self, name) for name in _KEPT} | changes
+        for matrix, old in (("A", self.state_noise), ("B", self.input_noise)):
+            new = arguments.setdefault(f"{matrix}_noise", old)
             if len(old) and new is not None and not isinstance(new, Noise):
-                arguments[f"{matrix}_variance"] = old.variance
-        return System(**arguments | changes)
+                arguments.setdefault(f"{matrix}_variance", old.variance)
+        C = arguments["C"]
+        if C is not None and self.C is not None and as_array("C", C).size == self.C.size:
+            arguments.setdefault("output_names", self.output_names)
+        copy = System(**arguments)
+        if self.correlation is None or "noise_correlation" in changes:
+            return copy
+        before, after = ((len(s.state_noise), len(s.input_noise)) for s in (self, copy))
+        return System(**arguments, noise_correlation=self.correlation.carried_over(before, after))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the system atomically to an .npz file that needs no pickle."""
+        """Write the system atomically to an .npz file that needs no pickle.
+
+        Parameters
+        ----------
+        path
+            The file. It has format 2 if the system has C or a correlation, and else format 1.
+        """
         from sparsegain.plant.system_file import save_system
 
         save_system(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str], *, max_states: int = MAX_STATES) -> System:
-        """Read an .npz file whose keys are the constructor's keywords."""
+        """Read an .npz file whose keys are the constructor's keywords.
+
+        Parameters
+        ----------
+        path
+            A file from ``save``, or from ``numpy.savez``.
+        max_states
+            Larger systems are refused before their arrays are read.
+
+        Returns
+        -------
+        System
+            The checked system.
+
+        Raises
+        ------
+        InputError
+            If the file is damaged, has an unknown key or a later format, or holds a sparse system.
+        TooLargeError
+            If it is past ``max_states`` or the free memory.
+        """
         from sparsegain.plant.system_file import load_system_file
 
         return load_system_file(path, max_states=max_states)
@@ -207,6 +379,23 @@ def _dynamics(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
     if B.ndim != 2 or len(B) != n or B.size == 0:
         raise InputError(f"B has shape {B.shape}, but A has {A.shape}, so B needs ({n}, inputs)")
     return A, B
+
+
+def _outputs(
+    C: ArrayLike | None, names: Iterable[str] | None, states: int
+) -> tuple[Array | None, tuple[str, ...]]:
+    if C is None:
+        if names is not None and tuple(names):
+            raise InputError("output_names is given without the outputs' matrix, C")
+        return None, ()
+    C = as_array("C", C)
+    if C.ndim < 2 and (states == 1 or C.size == states):
+        C = C.reshape(-1, states)
+    if C.ndim != 2 or C.shape[1] != states or C.size == 0:
+        raise InputError(
+            f"C has shape {C.shape}, but A has {(states, states)}, so C needs (outputs, {states})"
+        )
+    return C, _names("output_names", names, "y", len(C))
 
 
 def _cross_term(N: ArrayLike | None, Q: Array, R: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sparsegain.arrays import as_array
 from sparsegain.errors import InputError
@@ -18,7 +19,8 @@ from sparsegain.runtime.archive import FilePath, Shapes, about, npz_shapes, read
 from sparsegain.runtime.atomic import atomic_write
 from sparsegain.runtime.limits import MAX_STATES, require_room
 
-FORMAT = 1
+# Format 2 adds C, the outputs' names and the correlation. A system without them is written as 1.
+FORMAT = 2
 
 _MATRICES = ("A", "B", "Q", "R", "N", "initial_covariance")
 _TEXTS = ("state_names", "input_names", "notes")
@@ -31,13 +33,17 @@ _NETWORK = {
     f"network_{field}": field
     for field in ("nodes", "edges", "weights", "state_nodes", "input_nodes")
 }
-KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, "format")
+# A large correlation matrix is stored as the (i, j) above its diagonal that are not zero.
+_PAIRS = ["noise_correlation_pairs", "noise_correlation_values"]
+_SINCE_FORMAT_2 = ("C", "output_names", "noise_correlation", *_PAIRS)
+KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, "format")
+# Up to this many noises the whole correlation matrix is stored, in at most 80 kB.
+_FEW_NOISES = 100
 
 
 def save_system(system: System, path: FilePath) -> None:
     """Write a system atomically, in the form that ``load_system_file`` reads."""
-    arrays: dict[str, Any] = {"format": FORMAT}
-    arrays |= {key: getattr(system, key) for key in _MATRICES}
+    arrays: dict[str, Any] = {key: getattr(system, key) for key in _MATRICES}
     arrays |= {key: np.array(getattr(system, key), dtype=str) for key in _TEXTS}
     for matrix, noise in (("A", system.state_noise), ("B", system.input_noise)):
         arrays[f"{matrix}_variance"] = noise.variance
@@ -47,6 +53,15 @@ def save_system(system: System, path: FilePath) -> None:
             arrays[f"{matrix}_noise"] = noise.directions()
     if system.network is not None:
         arrays |= {key: getattr(system.network, field) for key, field in _NETWORK.items()}
+    if system.C is not None:
+        arrays |= {"C": system.C, "output_names": np.array(system.output_names, dtype=str)}
+    if system.correlation is not None:
+        above = sparse.triu(system.correlation.matrix, 1, format="coo")
+        if above.shape[0] <= _FEW_NOISES:
+            arrays["noise_correlation"] = system.noise_correlation
+        else:
+            arrays |= zip(_PAIRS, (np.column_stack(above.coords), above.data), strict=True)
+    arrays["format"] = FORMAT if arrays.keys() & _SINCE_FORMAT_2 else 1
     with atomic_write(path) as file:
         np.savez(file, **arrays)
 
@@ -60,6 +75,11 @@ def load_system_file(path: FilePath, *, max_states: int = MAX_STATES) -> System:
 def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> dict[str, Any]:
     """The arrays of a plant's .npz file, once their names and sizes have passed."""
     shapes = npz_shapes(path, max_states)
+    if "kind" in shapes and "A" not in shapes:
+        raise InputError(
+            "it holds a sparse system, which has no matrix A; open it with "
+            "sparsegain.envs.load_system"
+        )
     known = list(known)
     for key in shapes:
         # A later format may well have new keys; its version is then the better complaint.
@@ -67,20 +87,23 @@ def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> 
             raise unknown_key(key, known)
     require_shapes(shapes, max_states)
     arrays = read_npz(path, max_states)
-    require_format(arrays)
+    version = require_format(arrays)
     for key in arrays:
         if key not in known:
-            raise unknown_key(key, known)
+            error = unknown_key(key, known)
+            raise error if version == 1 else InputError(f"its format is {version}; {error}")
     return arrays
 
 
-def require_format(arrays: Mapping[str, Any]) -> None:
-    version = as_array("format", arrays.get("format", FORMAT)).ravel().tolist()
-    if version != [FORMAT]:
+def require_format(arrays: Mapping[str, Any]) -> int:
+    """The version of a plant's file, if it is one that this release reads."""
+    version = as_array("format", arrays.get("format", 1)).ravel().tolist()
+    if len(version) != 1 or version[0] not in range(1, FORMAT + 1):
         raise InputError(
             f"its format is {', '.join(f'{number:g}' for number in version[:3])}, and this "
-            f"release reads format {FORMAT}; a later release of sparsegain may read it"
+            f"release reads formats up to {FORMAT}; a later release of sparsegain may read it"
         )
+    return int(version[0])
 
 
 def system_from_arrays(arrays: Mapping[str, Any]) -> System:
@@ -88,8 +111,8 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
     for key in "AB":
         if key not in arrays:
             raise InputError(f"it has no matrix {key}; a plant needs at least A and B")
-    keywords = {key: arrays[key] for key in _MATRICES if key in arrays}
-    keywords |= {key: _texts(key, arrays[key]) for key in _TEXTS if key in arrays}
+    keywords = {key: arrays[key] for key in (*_MATRICES, "C", "noise_correlation") if key in arrays}
+    keywords |= {k: _texts(k, arrays[k]) for k in (*_TEXTS, "output_names") if k in arrays}
     for matrix in "AB":
         keywords[f"{matrix}_noise"] = _directions(matrix, arrays)
         keywords[f"{matrix}_variance"] = arrays.get(f"{matrix}_variance")
@@ -97,7 +120,13 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
         fields = {field: arrays[key] for key, field in _NETWORK.items()}
         fields["nodes"] = _texts("network_nodes", fields["nodes"])
         keywords["network"] = Network(**fields)
-    return System(**keywords)
+    system = System(**keywords)
+    if not _has_all(arrays, _PAIRS):
+        return system
+    if "noise_correlation" in arrays:
+        raise InputError("it has both noise_correlation and its pairs; keep one of the two")
+    count = len(system.state_noise) + len(system.input_noise)
+    return system.replace(noise_correlation=_correlation_from_pairs(arrays, count))
 
 
 def require_shapes(shapes: Shapes, max_states: int) -> None:
@@ -137,6 +166,21 @@ def _directions(matrix: str, arrays: Mapping[str, Any]) -> Any:
     _has_all(arrays, [*factors, variance])
     noise = RankOneNoise(arrays[factors[0]], arrays[factors[1]], 0)
     return noise.with_variance(as_variance(variance, arrays[variance], len(noise)))
+
+
+def _correlation_from_pairs(arrays: Mapping[str, Any], count: int) -> sparse.coo_array:
+    pairs, values = (as_array(key, arrays[key]) for key in _PAIRS)
+    if (
+        pairs.shape != (values.size, 2)
+        or not np.isin(pairs, range(count)).all()
+        or len(np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)) < len(pairs)
+    ):
+        raise InputError(
+            f"{_PAIRS[0]} needs one row (i, j) for each of the {values.size} values, "
+            f"with 0 ≤ i < j < {count}, and no row twice"
+        )
+    above = sparse.coo_array((values.ravel(), pairs.T.astype(np.intp)), shape=(count, count))
+    return above + above.T + sparse.eye_array(count)
 
 
 def _has_all(arrays: Mapping[str, Any], keys: list[str]) -> bool:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from sparsegain.arrays import Array, symmetrized
+from sparsegain.errors import InputError
 from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.plant.noise import Noise, combined
 from sparsegain.plant.system import System
@@ -36,6 +37,8 @@ class Balanced:
 
     @classmethod
     def of(cls, system: System) -> Self:
+        if system.correlated:
+            raise InputError("the dense solvers do not take a noise_correlation")
         s, unit = system, _state_units(system)
         if unit.max() <= _WELL_SCALED * unit.min():
             noises = s.state_noise, s.input_noise

@@ -35,6 +35,9 @@ A, B = [[1, 1], [0, 1]], [[0], [1]]
         ({"B_variance": [0.1]}, "without its directions"),
         ({"B_noise": [A], "B_variance": 1}, r"B_noise has shape \(1, 2, 2\)"),
         ({"B_noise": RankOneNoise([[1, 0]], [[1, 0]], 1)}, r"B_noise has shape \(2, 2\)"),
+        ({"C": [[1, 2, 3]]}, r"C has shape \(1, 3\).*\(outputs, 2\)"),
+        ({"C": [1, 0], "output_names": ["a", "b"]}, "output_names has 2 names"),
+        ({"output_names": ["a"]}, "without the outputs' matrix"),
         ({"state_names": ["one"]}, "state_names has 1 names"),
         ({"network": Network(("a",), [], [], [0], [0])}, "each of the 2 states"),
     ],
@@ -86,3 +89,14 @@ def test_links_join_nodes_where_a_node_has_several_states():
     assert (wiring.actuator_names, wiring.sensor_names) == (("b",), ("a", "b"))
     assert wiring.total("links") == 2
     assert wiring.count(np.array([[1.0, 0, 2, 0]]), "links") == 1
+
+
+def test_each_row_of_C_is_a_sensor():
+    system = System(A, B, C=[[1, 0], [1, 1], [0, 2]], output_names="abc")
+    assert system.output_wiring.sensor_names == ("a", "b", "c")
+    assert system.output_wiring.total("links") == 3
+    assert system.wiring.total("links") == 2
+    assert system.replace(C=2 * system.C).output_names == ("a", "b", "c")
+    assert system.replace(C=[1, 0]).output_names == ("y0",)
+    with pytest.raises(InputError, match=r"needs the matrix C.*replace\(C="):
+        _ = system.replace(C=None).output_wiring

@@ -4,13 +4,14 @@ import zipfile
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from sparsegain import RankOneNoise, System
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.plant.network import Network
 from sparsegain.runtime.archive import read_npy, read_npz
-from support import random_system
+from support import RELEASED, correlated_system, random_system, two_state
 
 
 @pytest.fixture
@@ -55,6 +56,39 @@ def test_factors_names_graph_and_notes_come_back(path):
     assert_array_equal(loaded.network.edges, network.edges)
 
 
+def test_outputs_and_correlation_come_back_under_format_2(path):
+    system = correlated_system(0).replace(C=np.eye(4)[:2], output_names=["level", "flow"])
+    system.save(path)
+    loaded = System.load(path)
+    assert np.load(path)["format"] == 2
+    assert_array_equal(loaded.noise_correlation, system.noise_correlation)
+    assert_array_equal(loaded.C, system.C)
+    assert loaded.output_names == ("level", "flow")
+
+
+def test_the_correlation_of_many_noises_is_stored_as_pairs(path):
+    noise = RankOneNoise(np.ones((2000, 1)), np.ones((2000, 1)), 1e-5)
+    pairs = scipy.sparse.kron([[1, -0.5], [-0.5, 1]], scipy.sparse.eye_array(2000))
+    System(0.5, 1, A_noise=noise, B_noise=noise, noise_correlation=pairs).save(path)
+    assert path.stat().st_size < 200_000
+    assert (System.load(path).correlation.matrix != pairs).nnz == 0
+
+
+@pytest.mark.parametrize("name", ["design/system.npz", "two-state.npz"])
+def test_released_files_open_whole(path, name):
+    System.load(RELEASED / "de4dbe9" / name).save(path)
+    released, again = np.load(RELEASED / "de4dbe9" / name), np.load(path)
+    assert sorted(released) == sorted(again)
+    for key in released:
+        assert_array_equal(again[key], released[key])
+
+
+def test_the_released_two_state_file_is_that_system():
+    loaded = System.load(RELEASED / "de4dbe9" / "two-state.npz")
+    for name in ("A", "B", "Q", "R", "A_noise", "A_variance"):
+        assert_array_equal(getattr(loaded, name), getattr(two_state(), name))
+
+
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
@@ -63,6 +97,9 @@ def test_factors_names_graph_and_notes_come_back(path):
         ({"Sigma0": 1}, "unknown key 'Sigma0'"),
         ({"format": 1, "colour": 1}, "unknown key 'colour'"),
         ({"format": 2, "novelty": 1}, "its format is 2"),
+        ({"format": 3}, "its format is 3.*later release"),
+        ({"noise_correlation_pairs": [[0, 1]]}, "without noise_correlation_values"),
+        ({"noise_correlation_pairs": [[0, 1]], "noise_correlation_values": 1}, "i < j < 0"),
         ({"A_noise": [[[1]]]}, "without its variances"),
         ({"A_noise_left": [[1]]}, "without A_noise_right"),
         ({"network_nodes": ["a"]}, "without network_edges"),
