@@ -8,14 +8,35 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from sparsegain.results import Design, FrontierPoint
-from sparsegain.scripts.figures.style import BLUE, GREY, VERMILION, axes_or_new
+from sparsegain.scripts.figures.style import BLUE, GREEN, GREY, VERMILION, axes_or_new
 from sparsegain.scripts.terminal.formatting import percent
 
 _NUMBER = FuncFormatter(lambda value, _: f"{value:,.6g}")
 
 
 def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
-    """Draw the least cost found at each count, with the chosen point and the dense optimum."""
+    """Draw the least cost found at each count, over its lower bound and the dense optimum.
+
+    Parameters
+    ----------
+    design
+        The design whose ``frontier`` is drawn. A star marks the design itself.
+    ax
+        Where to draw. A new figure by default.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from sparsegain.agents import ModelBasedAgent
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.scripts.figures import plot_frontier
+    >>> plot_frontier(ModelBasedAgent(load_system("chain")).design(keep=6)).get_xlabel()
+    'Links'
+    """
     ax = axes_or_new(ax)
     chosen = FrontierPoint(design.wiring.count(design.gain, design.structure), design.cost)
     points = [point for point in design.frontier if math.isfinite(point.cost)] or [chosen]
@@ -30,7 +51,23 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
         markeredgecolor="white",
         label=f"Chosen: {chosen.count:,} {design.structure}, loss {percent(design.loss)}",
     )
-    ax.axhline(design.optimal_cost, color=GREY, linestyle="--", lw=1.2, label="Dense optimum")
+    best = "Dense optimum" if design.accuracy is None else "Stand-in for the optimum"
+    ax.axhline(design.optimal_cost, color=GREY, linestyle="--", lw=1.2, label=best)
+    if bounds := [
+        (point.count, point.cost) for point in design.frontier_bounds if math.isfinite(point.cost)
+    ]:
+        places, floors = zip(*bounds, strict=True)
+        # A bound holds for every smaller count too, so it is drawn in steps.
+        ax.fill_between(
+            places,
+            design.optimal_cost,
+            floors,
+            step="pre",
+            color=GREEN,
+            alpha=0.25,
+            lw=0,
+            label="Ruled out by the lower bound",
+        )
 
     fewest, most = min(*counts, chosen.count), max(*counts, chosen.count)
     if most > 10 * max(fewest, 3):
