@@ -15,7 +15,9 @@ from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.runtime.archive import FilePath, about, read_npz
 from sparsegain.runtime.atomic import atomic_write
 
-SPARSE_FORMAT = 1
+# Numbered with the dense formats, so that an older release can say that this one is too new.
+SPARSE_FORMAT = 3
+_KIND = "sparse system"
 
 _GRAPH = {
     f"network_{name}": name for name in ("nodes", "edges", "weights", "state_nodes", "input_nodes")
@@ -26,7 +28,7 @@ _TEXTS = ("sampling", "state_names", "input_names", "notes", "network_nodes")
 
 def is_sparse_file(keys: Container[str]) -> bool:
     """Whether an .npz file with these keys holds a ``SparseSystem``."""
-    return "sparse_format" in keys
+    return "kind" in keys and "A" not in keys
 
 
 def save_sparse_system(system: SparseSystem, path: FilePath) -> None:
@@ -35,19 +37,19 @@ def save_sparse_system(system: SparseSystem, path: FilePath) -> None:
     arrays |= {key: getattr(system.network, name) for key, name in _GRAPH.items()}
     arrays |= {key: np.array(arrays[key], dtype=str) for key in _TEXTS}
     with atomic_write(path) as file:
-        np.savez_compressed(file, sparse_format=SPARSE_FORMAT, **arrays)
+        np.savez_compressed(file, format=SPARSE_FORMAT, kind=_KIND, **arrays)
 
 
 def load_sparse_system(path: FilePath) -> SparseSystem:
     """Read a system. A key that is missing or unknown is an error."""
     with about(path):
         arrays: dict[str, Any] = read_npz(path)
-        if not is_sparse_file(arrays):
+        if str(arrays.pop("kind", None)) != _KIND:
             raise InputError("it holds no sparse system; load_system reads every kind")
-        version = as_array("sparse_format", arrays.pop("sparse_format")).ravel().tolist()
+        version = as_array("format", arrays.pop("format", 0)).ravel().tolist()
         if version != [SPARSE_FORMAT]:
             raise InputError(
-                f"its sparse format is {', '.join(f'{number:g}' for number in version[:3])}, and "
+                f"its format is {', '.join(f'{number:g}' for number in version[:3])}, and "
                 f"this release reads {SPARSE_FORMAT}; a later release of sparsegain may read it"
             )
         for key in sorted(arrays.keys() ^ {*_OWN, *_GRAPH}):

@@ -20,7 +20,7 @@ _OSCILLATION_MARGIN = 30
 
 
 def symmetric_lu(matrix: sparse.sparray) -> SuperLU:
-    """LU in minimum-degree order with pivots on the diagonal, so that U = DL' if it is symmetric."""
+    """LU in minimum-degree order with diagonal pivots, so that U = DL' for a symmetric matrix."""
     return splu(
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",

@@ -59,7 +59,7 @@ def test_files_and_pickles_keep_everything(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"sparse_format": 2}, "later release"),
+        ({"format": 9}, "later release"),
         ({"extra": 1}, "unknown key 'extra'"),
         ({"notes": [1.0]}, "must be text"),
         ({"R": [1, 2]}, r"R has shape \(2,\)"),
