@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from scipy import sparse
 
 from sparsegain.arrays import as_count
-from sparsegain.envs.loading.builtin import BUILTIN_NAMES, builtin_system
+from sparsegain.envs.loading.builtin import BUILTIN_NAMES, builtin_source
 from sparsegain.envs.loading.formats import read_file
-from sparsegain.envs.networks.build import network_system
+from sparsegain.envs.networks.build import is_stiff, network_system
 from sparsegain.envs.networks.noises import actuator_noise as noise_of_actuators
 from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.graphs.graph_objects import from_matrix, from_networkx
@@ -100,34 +102,85 @@ def load_system(
     keywords = dict(locals())
     del keywords["source"]
     options = _checked(keywords)
-    if isinstance(source, str) and source in BUILTIN_NAMES:
-        system = builtin_system(source, options)
-        require_room(system.states, system.inputs, 0, options.max_states)
-        return system if system.network else _finished(system, options)
-    if not isinstance(source, str | os.PathLike):
-        return _finished(_read_object(source, options), options)
-    if not Path(source).suffix and not os.path.lexists(source):
-        raise InputError(
-            f"{os.fspath(source)!r} is neither a file nor a built-in system; "
-            f"those are: {', '.join(BUILTIN_NAMES)}"
-        )
-    with about(source):
-        return _finished(read_file(source, options), options)
+    with _opened(source, options) as (read, options):
+        if isinstance(read, Graph):
+            return network_system(read, options, "tustin" if _is_builtin(source) else "auto")
+        return _finished_plant(read, options)
 
 
 def exact_counterpart(source: Any, **keywords: Any) -> System | None:
-    """The exactly sampled network, where ``load_system`` keeps Tustin's rule unasked."""
-    return None
+    """The exactly sampled network, where ``load_system`` keeps Tustin's rule without being told to.
+
+    A gain's loss on it shows what that rule hides.
+
+    Parameters
+    ----------
+    source, **keywords
+        As they were given to ``load_system``.
+
+    Returns
+    -------
+    System, SparseSystem or None
+        None for a plant, for a network that is sampled exactly or by ``sampling="tustin"``, and
+        for the paper's networks, which are defined in discrete time.
+
+    Raises
+    ------
+    InputError, TooLargeError
+        As ``load_system`` does.
+
+    Examples
+    --------
+    >>> from sparsegain.envs.loading import exact_counterpart
+    >>> exact_counterpart("chain").notes[0]
+    'Sampled exactly, as asked.'
+    >>> exact_counterpart("chain", sampling="tustin") is None
+    True
+    """
+    if keywords.get("sampling") in ("exact", "tustin"):
+        return None
+    with _opened(source, _checked(keywords)) as (read, options):
+        if not isinstance(read, Graph):
+            return None
+        if _is_builtin(source) and options.sampling is None:
+            kept = options.open_loop_radius is None
+        else:
+            kept = not is_stiff(read, options)
+        return network_system(read, replace(options, sampling="exact")) if kept else None
 
 
 def _checked(keywords: dict[str, Any]) -> Options:
-    flags = {name: keywords[name] or None for name in _FLAGS}
-    limit = MAX_STATES if keywords["max_states"] is None else keywords["max_states"]
+    flags = {name: keywords.get(name) or None for name in _FLAGS}
+    limit = MAX_STATES if keywords.get("max_states") is None else keywords["max_states"]
     limit = as_count("--max-states", limit, positive=True)
     options = Options(**keywords | flags | {"max_states": limit})
     if options.unweighted:
         options.refuse(["weight"], "a network that is --unweighted")
     return options
+
+
+def _is_builtin(source: Any) -> bool:
+    return isinstance(source, str) and source in BUILTIN_NAMES
+
+
+@contextmanager
+def _opened(source: Any, options: Options) -> Iterator[tuple[Graph | System, Options]]:
+    """What the source holds, and its options. Errors inside the block name the source's file."""
+    if _is_builtin(source):
+        read, options = builtin_source(source, options)
+        if isinstance(read, System):
+            require_room(read.states, read.inputs, 0, options.dense_limit)
+        yield read, options
+    elif not isinstance(source, str | os.PathLike):
+        yield _read_object(source, options), options
+    elif not Path(source).suffix and not os.path.lexists(source):
+        raise InputError(
+            f"{os.fspath(source)!r} is neither a file nor a built-in system; "
+            f"those are: {', '.join(BUILTIN_NAMES)}"
+        )
+    else:
+        with about(source):
+            yield read_file(source, options), options
 
 
 def _read_object(source: Any, options: Options) -> Graph | System:
@@ -151,9 +204,7 @@ def _read_object(source: Any, options: Options) -> Graph | System:
     )
 
 
-def _finished(read: Graph | System, options: Options) -> System:
-    if isinstance(read, Graph):
-        return network_system(read, options)
+def _finished_plant(read: System, options: Options) -> System:
     if options.actuator_noise is None:
         return read
     if len(read.input_noise):

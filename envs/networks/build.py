@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from sparsegain.arrays import as_count, as_number
-from sparsegain.envs.networks.models import Model, diffusion, swing
+from sparsegain.envs.networks.models import ContinuousModel, continuous_model
 from sparsegain.envs.networks.noises import actuator_noise, dense_noise, edge_noise
+from sparsegain.envs.networks.sampling import SampledModel, sampled_model
+from sparsegain.envs.networks.stiffness import Stiffness, stiffness
 from sparsegain.envs.networks.topology import grounded_network
 from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.options import Options
@@ -16,35 +21,70 @@ from sparsegain.plant.noise import Noise
 from sparsegain.plant.system import System
 from sparsegain.runtime.limits import require_room
 
+_SAMPLINGS = ("auto", "exact", "tustin")
 _EDGE_OPTIONS = ("edge_noise", "actuator_noise")
 _DENSE_OPTIONS = ("open_loop_radius", "noise_seed")
 
 
-def network_system(graph: Graph, options: Options) -> System:
-    """Ground the graph, put dynamics on it and add noise, with Q = R = Σ_0 = I."""
+def network_system(graph: Graph, options: Options, default_sampling: str = "auto") -> System:
+    """Ground the graph, put dynamics on it, sample them and add noise."""
     options = _completed(options)
-    notes = list(graph.notes)
+    notes: list[str] = []
     network = grounded_network(graph, options, notes)
     states = len(network.state_nodes) * (2 if options.dynamics == "swing" else 1)
     inputs = len(network.input_nodes)
     directions = len(network.edges) + inputs if options.noise == "edge" else 2 * states
     require_room(states, inputs, 2 * directions * states, options.max_states)
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            model = _model(network, options)
-    except (FloatingPointError, np.linalg.LinAlgError):
-        raise InputError("--dt, --inertia or --damping is too extreme to compute with") from None
+    dt = as_number("--dt", options.dt, positive=True)
+    with _refusing_overflow():
+        continuous = _model(network, options)
+        sampling, why = _sampling(stiffness(continuous, dt), options.sampling, default_sampling)
+        model = sampled_model(continuous, dt, sampling)
     on_A, on_B = _noises(model, options)
     return System(
         model.A,
         model.B,
         A_noise=on_A,
         B_noise=on_B,
-        state_names=model.state_names,
+        state_names=continuous.state_names,
         input_names=[network.nodes[node] for node in network.input_nodes],
-        network=model.network,
-        notes=notes,
+        network=continuous.network,
+        notes=[*graph.notes, why, *notes],
     )
+
+
+def is_stiff(graph: Graph, options: Options) -> bool:
+    """Whether ``auto`` samples this network exactly."""
+    options = _completed(options)
+    with _refusing_overflow():
+        model = _model(grounded_network(graph, options, []), options)
+        return stiffness(model, as_number("--dt", options.dt, positive=True)).stiff
+
+
+@contextmanager
+def _refusing_overflow() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            yield
+    except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
+        raise InputError("--dt, --inertia or --damping is too extreme to compute with") from None
+
+
+def _sampling(measured: Stiffness, asked: str | None, default: str) -> tuple[str, str]:
+    """The sampling to use, and a note that says why."""
+    sampling = default if asked is None else asked
+    if sampling not in _SAMPLINGS:
+        raise unknown_name("sampling", sampling, _SAMPLINGS)
+    if sampling == "auto":
+        if measured.stiff:
+            return "exact", f"Sampled exactly, as the network is stiff ({measured})."
+        return "tustin", f"Sampled by Tustin's rule, as the network is mild ({measured})."
+    if sampling == "exact":
+        return sampling, "Sampled exactly, as asked."
+    note = f"Sampled by Tustin's rule, as {'asked' if asked else 'built-in systems are'}."
+    if measured.stiff:
+        note += f" It distorts the fast modes ({measured}); --sampling exact does not."
+    return sampling, note
 
 
 def _completed(options: Options) -> Options:
@@ -67,15 +107,16 @@ def _completed(options: Options) -> Options:
     raise unknown_name("noise", options.noise, ("edge", "dense"))
 
 
-def _model(network: Network, options: Options) -> Model:
-    dt = as_number("--dt", options.dt, positive=True)
+def _model(network: Network, options: Options) -> ContinuousModel:
+    ones = np.ones(len(network.state_nodes))
     if options.dynamics == "diffusion":
-        return diffusion(network, dt)
+        return continuous_model(network, 0 * ones, ones, swing=False)
     inertia = as_number("--inertia", options.inertia, positive=True)
-    return swing(network, dt, inertia, as_number("--damping", options.damping))
+    damping = as_number("--damping", options.damping)
+    return continuous_model(network, inertia * ones, damping * ones, swing=True)
 
 
-def _noises(model: Model, options: Options) -> tuple[Noise | None, Noise | None]:
+def _noises(model: SampledModel, options: Options) -> tuple[Noise | None, Noise | None]:
     if options.noise == "edge":
         return edge_noise(model, options.edge_noise), actuator_noise(
             model.B, options.actuator_noise

@@ -1,4 +1,8 @@
-"""Diffusion and swing dynamics on a grounded network, sampled by Tustin's rule."""
+"""The continuous dynamics of a grounded network: m·θ'' + d·θ' = −Lθ + u at each node.
+
+That is swing dynamics. A node with no inertia is of first order, and diffusion is the case in
+which none has any.
+"""
 
 from __future__ import annotations
 
@@ -12,71 +16,62 @@ from sparsegain.plant.network import Network
 
 
 @dataclass(frozen=True)
-class Model:
-    """x' = Ax + Bu, in which edge e adds w_e · outer(push[e], pull[e]) to A, to first order."""
+class ContinuousModel:
+    """dx/dt = Fx + Gu, in which edge e adds w_e · outer(push[e], pull[e]) to F.
 
-    A: Array
-    B: Array
-    push: Array
-    pull: Array
+    ``inertia``, ``damping`` and the Laplacian ``L`` have one entry or row for each node that is
+    not a ground. The states are those nodes' angles, then the frequencies of those with inertia.
+    """
+
     network: Network
     state_names: list[str]
+    inertia: Array
+    damping: Array
+    L: sparse.csr_array
+    F: sparse.csr_array
+    G: sparse.csr_array
+    push: sparse.csr_array
+    pull: sparse.csr_array
 
 
-def diffusion(network: Network, dt: float) -> Model:
-    """dx/dt = −Lx + u, with L the grounded Laplacian."""
-    incidence = _incidence(network)
-    names = [network.nodes[node] for node in network.state_nodes]
-    return _tustin(
-        network, names, 0 * _identity(network), _inputs(network), -incidence, incidence, dt
-    )
+def continuous_model(
+    network: Network, inertia: Array, damping: Array, *, swing: bool
+) -> ContinuousModel:
+    """Put dynamics on a network that has one state at each node that is not a ground."""
+    free, massive = network.state_nodes, np.flatnonzero(inertia)
+    angles = len(free)
+    states = angles + len(massive)
+    frequencies = np.arange(angles, states)
+    # A force on a node drives its frequency, or its angle if it has no inertia.
+    driven = np.arange(angles)
+    driven[massive] = frequencies
+    response = 1 / np.where(inertia > 0, inertia, damping)
+    force = sparse.csr_array((response, (np.arange(angles), driven)), shape=(angles, states))
+    entries = np.r_[np.ones(len(massive)), -damping[massive] / inertia[massive]]
+    places = np.r_[massive, frequencies], np.tile(frequencies, 2)
+    local = sparse.csr_array((entries, places), shape=(states, states))
 
-
-def swing(network: Network, dt: float, inertia: float, damping: float) -> Model:
-    """dθ/dt = ω and m·dω/dt = −d·ω − Lθ + u. All angles come first, then all frequencies."""
-    incidence = _incidence(network)
-    nodes = network.state_nodes
-    return _tustin(
-        replace(network, state_nodes=np.tile(nodes, 2)),
-        [f"{network.nodes[node]} {part}" for part in ("angle", "frequency") for node in nodes],
-        local=sparse.kron([[0, 1], [0, -damping / inertia]], _identity(network)),
-        inputs=sparse.kron([[0], [1 / inertia]], _inputs(network)),
-        push=sparse.kron([[0, -1 / inertia]], incidence),
-        pull=sparse.kron([[1, 0]], incidence),
-        dt=dt,
-    )
-
-
-def _tustin(
-    network: Network,
-    names: list[str],
-    local: sparse.sparray,
-    inputs: sparse.sparray,
-    push: sparse.sparray,
-    pull: sparse.sparray,
-    dt: float,
-) -> Model:
-    """Sample dx/dt = Fx + inputs·u, where F = local + Σ w_e outer(push[e], pull[e]).
-
-    With M = (I − dt·F/2)⁻¹, A = 2M − I, and a change dF in F changes A by dt·M dF M.
-    """
-    F = (local + push.T @ sparse.diags_array(network.weights) @ pull).toarray()
-    if not np.isfinite(F).all():
+    nodes = sparse.eye_array(len(network.nodes), format="csr")[:, free]
+    incidence = nodes[network.edges[:, 0]] - nodes[network.edges[:, 1]]
+    weights = sparse.diags_array(network.weights)
+    push, pull = -incidence @ force, incidence @ sparse.eye_array(angles, states, format="csr")
+    # The same matrix, stored so that F's sums keep their order: seeded runs depend on every bit.
+    alike = inertia.min() == inertia.max() > 0
+    F = local + (sparse.kron([[0, -response[0]]], incidence) if alike else push).T @ weights @ pull
+    if not np.isfinite(F.data).all():
         raise FloatingPointError  # sparse products do not report an overflow themselves
-    identity = np.eye(len(F))
-    M = np.linalg.inv(identity - dt / 2 * F)
-    return Model(2 * M - identity, dt * (M @ inputs), dt * (push @ M.T), pull @ M, network, names)
 
-
-def _identity(network: Network) -> sparse.sparray:
-    return sparse.eye_array(len(network.state_nodes))
-
-
-def _incidence(network: Network) -> sparse.sparray:
-    """One row for each edge, with 1 and −1 at the ends that have a state."""
-    nodes = sparse.eye_array(len(network.nodes), format="csr")[:, network.state_nodes]
-    return nodes[network.edges[:, 0]] - nodes[network.edges[:, 1]]
-
-
-def _inputs(network: Network) -> sparse.sparray:
-    return sparse.csr_array(network.state_nodes[:, None] == network.input_nodes, dtype=float)
+    names = [network.nodes[node] for node in free]
+    if swing:
+        names = [f"{name} angle" for name in names] + [f"{names[i]} frequency" for i in massive]
+    return ContinuousModel(
+        replace(network, state_nodes=np.r_[free, free[massive]]),
+        names,
+        inertia,
+        damping,
+        L=sparse.csr_array(incidence.T @ weights @ incidence),
+        F=sparse.csr_array(F),
+        G=sparse.csr_array((nodes[network.input_nodes] @ force).T),
+        push=push,
+        pull=pull,
+    )

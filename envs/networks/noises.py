@@ -6,17 +6,16 @@ import numpy as np
 
 from sparsegain import model_based
 from sparsegain.arrays import Array, as_number
-from sparsegain.envs.networks.models import Model
+from sparsegain.envs.networks.sampling import SampledModel
 from sparsegain.errors import InputError
 from sparsegain.plant.noise import DenseNoise, RankOneNoise
 from sparsegain.plant.system import System
 
 
-def edge_noise(model: Model, deviation: object) -> RankOneNoise | None:
+def edge_noise(model: SampledModel, deviation: object) -> RankOneNoise | None:
     """Each edge's weight fluctuates by this relative standard deviation."""
     variance = _variance("--edge-noise", deviation)
-    left = model.network.weights[:, None] * model.push
-    return RankOneNoise(left, model.pull, variance) if variance else None
+    return RankOneNoise(model.left, model.on_state, variance) if variance else None
 
 
 def actuator_noise(B: Array, deviation: object) -> RankOneNoise | None:
@@ -25,7 +24,7 @@ def actuator_noise(B: Array, deviation: object) -> RankOneNoise | None:
     return RankOneNoise(B.T, np.eye(B.shape[1]), variance) if variance else None
 
 
-def dense_noise(model: Model, radius: float, seed: int) -> tuple[DenseNoise, DenseNoise]:
+def dense_noise(model: SampledModel, radius: float, seed: int) -> tuple[DenseNoise, DenseNoise]:
     """Two Gaussian directions on A and two on B, whose one variance gives this open-loop radius."""
     n, m = model.B.shape
     least = np.abs(np.linalg.eigvals(model.A)).max() ** 2

@@ -1,0 +1,109 @@
+"""Whether Tustin's rule is true to a network, in time linear in its edges.
+
+The rule distorts fast modes in two ways. One that decays at the rate λ, with z = λ·dt/2 above 1,
+gets the negative eigenvalue a = (1 − z)/(1 + z), and rings on where in truth it dies within the
+step. One that oscillates at the frequency ω is slowed, and loses damping, by about (ω·dt/2)².
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sparsegain.arrays import Array
+from sparsegain.envs.networks.models import ContinuousModel
+
+# Up to these, a 5% design by Tustin's rule lost at most about a point more under exact sampling.
+MOST_RINGING = 0.5
+MOST_WARPING = 0.1
+# Up to here all the eigenvalues take 8 MB and a tenth of a second.
+_EXACT_NODES = 1000
+# With these the estimate was within 0.001 of the ringing near its limit, on grids and hubs.
+_LANCZOS_STEPS = 80
+_PROBED_ENTRIES = 50_000
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """How far Tustin's rule is from a network's dynamics.
+
+    Attributes
+    ----------
+    ringing
+        Σ a²/(1 − a²) over the negative eigenvalues a, for each state.
+    warping
+        The mean of (ω·dt/2)² over the undamped modes, each weighted by ω² as the cost weights it.
+        It is None where no node has inertia.
+    """
+
+    ringing: float
+    warping: float | None
+
+    @property
+    def stiff(self) -> bool:
+        return self.ringing > MOST_RINGING or (self.warping or 0) > MOST_WARPING
+
+    def __str__(self) -> str:
+        figures = [("ringing", self.ringing, MOST_RINGING), ("warping", self.warping, MOST_WARPING)]
+        told = [
+            f"{name} {round(value, 4):.3g}, {'above' if value > most else 'within'} the limit of {most}"
+            for name, value, most in figures
+            if value is not None and (value > most or not self.stiff)
+        ]
+        return "; ".join(told)
+
+
+def stiffness(model: ContinuousModel, dt: float) -> Stiffness:
+    """Measure the nodes with inertia and those without, each while the others stand still."""
+    massive = model.inertia > 0
+    decay = dt / 2 * _per_unit(model.L, ~massive, model.damping)
+    friction = dt / 2 * model.damping[massive] / model.inertia[massive]
+    ringing = (_total_ringing(decay) + _ringing(friction).sum()) / len(model.state_names)
+    if not massive.any():
+        return Stiffness(float(ringing), None)
+    squares = _per_unit(model.L, massive, model.inertia)  # its eigenvalues are the ω²
+    return Stiffness(float(ringing), float((dt / 2) ** 2 * (squares**2).sum() / squares.trace()))
+
+
+def _per_unit(L: sparse.csr_array, nodes: Array, units: Array) -> sparse.csr_array:
+    """A symmetric matrix that is similar to diag(units)⁻¹·L on these nodes."""
+    root = sparse.diags_array(units[nodes] ** -0.5)
+    return sparse.csr_array(root @ L[nodes][:, nodes] @ root)
+
+
+def _ringing(z: Array) -> Array:
+    """a²/(1 − a²) of the modes with these z, or 0 where a is positive."""
+    z = np.maximum(z, 1)
+    return (z - 1) / 4 * (1 - 1 / z)
+
+
+def _total_ringing(Z: sparse.csr_array) -> float:
+    size = Z.shape[0]
+    if size <= _EXACT_NODES:
+        return _ringing(np.linalg.eigvalsh(Z.toarray())).sum()
+    # A mode's ringing is z/4, whose sum is a trace, less a rest below 1/2: only that is estimated.
+    rng = np.random.default_rng(0)
+    rests = []
+    for _ in range(1 + _PROBED_ENTRIES // size):
+        z, shares = _spectrum_seen_from(Z, rng.choice([-1.0, 1.0], size))
+        rests.append(size * shares @ (z / 4 - _ringing(z)))
+    # The ringing is convex in z, so the diagonal gives a lower bound (Peierls's inequality).
+    return max(Z.trace() / 4 - np.mean(rests), _ringing(Z.diagonal()).sum())
+
+
+def _spectrum_seen_from(Z: sparse.csr_array, probe: Array) -> tuple[Array, Array]:
+    """The points and weights of Lanczos quadrature for probe'·f(Z)·probe / probe'·probe."""
+    previous, vector = np.zeros(len(probe)), probe / np.linalg.norm(probe)
+    diagonal, beside = [], [0.0]
+    for _ in range(_LANCZOS_STEPS):
+        image = Z @ vector - beside[-1] * previous
+        diagonal.append(image @ vector)
+        image -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(image)))
+        if beside[-1] <= np.finfo(float).eps * diagonal[0]:  # Z has no more distinct eigenvalues
+            break
+        previous, vector = vector, image / beside[-1]
+    points, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])
+    return points, vectors[0] ** 2
