@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import os
 import stat
@@ -21,7 +22,7 @@ from sparsegain.runtime.limits import MAX_STATES, require_memory
 FilePath: TypeAlias = str | os.PathLike[str]
 Shapes: TypeAlias = dict[str, tuple[int, ...]]
 
-_MAX_ARRAYS = 1000
+_MAX_ARRAYS = 1000  # our own files hold a few dozen, and each costs a read of its header
 
 
 @contextmanager
@@ -43,7 +44,7 @@ def parsing(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except SparsegainError:
+    except (SparsegainError, MemoryError):  # a lack of memory is no fault of the file
         raise
     except RecursionError:
         raise InputError("it is nested too deeply") from None
@@ -52,6 +53,16 @@ def parsing(kind: str) -> Iterator[None]:
         if isinstance(error, KeyError):
             reason = f"{reason} is missing or unknown"
         raise InputError(f"not a readable {kind} file ({reason})") from error
+
+
+def extra_module(name: str, needed_for: str) -> Any:
+    """Import a library of the extra ``formats``, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(
+            f"reading {needed_for} needs {name}: pip install 'sparsegain[formats]'"
+        ) from None
 
 
 def open_file(path: FilePath) -> IO[bytes]:

@@ -89,7 +89,7 @@ def read_file(path: FilePath, options: Options) -> Graph | System:
 
 
 def _read_matlab(path: FilePath, options: Options) -> Graph | System:
-    file = read_mat(path, options.max_states)
+    file = read_mat(path, options.dense_limit)
     structs = [file.variables, *file.variables.values()]
     cases = [case for case in structs if isinstance(case, dict) and {"bus", "branch"} <= set(case)]
     if len(cases) > 1:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Iterable, Sequence
 
 
 def listed(names: Sequence[object], most: int = 8) -> str:
@@ -13,3 +14,12 @@ def listed(names: Sequence[object], most: int = 8) -> str:
 
 def counted(count: int, singular: str, plural: str | None = None) -> str:
     return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The known name that a mistyped word is most like, or else the first few."""
+    names = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold()[:100], names, n=1)
+    return (
+        f"did you mean {names[close[0]]!r}?" if close else f"there are: {listed([*names.values()])}"
+    )

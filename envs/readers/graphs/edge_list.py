@@ -11,8 +11,9 @@ from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import Row, Text
-from sparsegain.envs.readers.text.pairs import Pairs, find_pairs, folded, named_ends
+from sparsegain.envs.readers.text.pairs import Pairs, find_pairs, named_ends
 from sparsegain.envs.readers.text.table import is_numeric, read_table, to_numbers
+from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError, TooLargeError, unknown_name
 
 _FIRST_LINES = 100_000
@@ -36,7 +37,7 @@ def read_edge_list(text: Text, options: Options) -> Graph:
         raise InputError(f"it needs two columns of nodes, but has: {listed(pairs.header)}")
     ends = [pairs.ends(row) for row in pairs.rows]
     spellings = dict.fromkeys(name for pair in ends for name in pair)
-    refuse_many_nodes(len(spellings), options.max_states)
+    refuse_many_nodes(len(spellings), options)
     names = _names(list(spellings))
     nodes = {name: i for i, name in enumerate(dict.fromkeys(names.values()))}
     graph = Graph(nodes, notes=pairs.notes)
@@ -59,7 +60,7 @@ def _refuse_by_start(text: Text, options: Options) -> None:
     try:
         pairs = find_pairs(read_table(start, is_header=named_ends), options.header)
         nodes = {name for row in pairs.rows for name in pairs.ends(row)}
-        refuse_many_nodes(len(nodes), options.max_states)
+        refuse_many_nodes(len(nodes), options)
     except InputError:
         return  # the whole file may settle the doubt
     except TooLargeError as error:

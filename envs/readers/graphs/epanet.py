@@ -29,7 +29,7 @@ def read_epanet(text: Text, options: Options) -> Graph:
     nodes = sorted(row for name in _NODE_SECTIONS for row in sections[name])
     if not nodes:
         raise InputError("it lists no [JUNCTIONS], so it is not an EPANET input file")
-    refuse_many_nodes(len(nodes), options.max_states)
+    refuse_many_nodes(len(nodes), options)
     for row in nodes:
         graph.add_node(row.cells[0], f"line {row.line}")
     graph.grounds = [row.cells[0] for row in sections["RESE"]]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError
-from sparsegain.runtime.limits import MAX_STATES, require_room
+from sparsegain.runtime.limits import MAX_STATES
 
 
 @dataclass
@@ -54,10 +55,10 @@ class Graph:
         self.links.append((self.nodes[source], self.nodes[target], weight))
 
 
-def refuse_many_nodes(count: int, max_states: int) -> None:
+def refuse_many_nodes(count: int, options: Options) -> None:
     """Refuse, before parsing it all, a network that is far past the limit on states.
 
     Nearer the limit the exact number decides, which is known once the grounds are.
     """
-    if count > 2 * max(max_states, MAX_STATES):
-        require_room(count - 1, 0, 0, max_states)
+    if count > 2 * max(options.network_limit, MAX_STATES):
+        options.require_states(count - 1)

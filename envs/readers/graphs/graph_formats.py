@@ -64,7 +64,7 @@ def read_gexf(text: Text, options: Options) -> Graph:
 
 def read_gml(text: Text, options: Options) -> Graph:
     parts = _GML_TEXT.split(text.content)
-    refuse_many_nodes(len(re.findall(r"\bnode\s*\[", "".join(parts[::2]))), options.max_states)
+    refuse_many_nodes(len(re.findall(r"\bnode\s*\[", "".join(parts[::2]))), options)
     # networkx would read 1e-05 as 1, and refuses parallel edges that are not announced.
     parts[::2] = [_GML_BARE_EXPONENT.sub(r"\1.0", code) for code in parts[::2]]
     parts[::2] = [re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", code) for code in parts[::2]]
@@ -100,7 +100,7 @@ def _xml(text: Text, kind: str, options: Options) -> Element:
     if (graphs := len(root.findall("graph"))) != 1:
         raise InputError(f"it holds {graphs} graphs, where one was expected")
     ids = Counter(node.get("id") for node in root.iter("node"))
-    refuse_many_nodes(len(ids), options.max_states)
+    refuse_many_nodes(len(ids), options)
     for name, count in ids.items():
         if name is None or count > 1:
             raise InputError(

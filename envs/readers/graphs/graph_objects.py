@@ -15,14 +15,13 @@ from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import to_number
 from sparsegain.errors import InputError
-from sparsegain.runtime.limits import require_room
 
 
 def from_networkx(
     source: Any, options: Options, names: Mapping[Hashable, str] | None = None
 ) -> Graph:
     """Any kind of networkx graph. A node's name is ``str(node)`` unless ``names`` gives it."""
-    refuse_many_nodes(len(source), options.max_states)
+    refuse_many_nodes(len(source), options)
     names = names or {node: str(node) for node in source}
     graph = Graph()
     for node in source:
@@ -52,9 +51,7 @@ def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"a network's matrix must be square, but has shape {matrix.shape}")
     size = matrix.shape[0]
-    refuse_many_nodes(size, options.max_states)
-    # Each link has two noise factors, and a symmetric matrix holds it twice.
-    require_room(0, 0, max(matrix.nnz - size, 0) * size, options.max_states)
+    refuse_many_nodes(size, options)
     entries = sparse.coo_array(matrix)
     values = entries.data != 0 if options.unweighted else entries.data
     weights = as_array("the matrix's list of entries", values)

@@ -53,7 +53,7 @@ def read_matpower(text: Text, options: Options) -> Graph:
             raise InputError(_needs_matlab(_line_at(code, end), name))
         tables[name] = list(_rows(name, code[found.end() : end], line))
         if name == "bus":
-            refuse_many_nodes(len(tables[name]), options.max_states)
+            refuse_many_nodes(len(tables[name]), options)
     graph = _graph(tables)
     if changes := list(_CHANGE.finditer(code)):
         for change in changes:

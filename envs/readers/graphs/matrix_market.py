@@ -47,7 +47,7 @@ def read_matrix_market(text: Text, options: Options) -> Graph:
     rows, columns, *stated = map(int, size[0].split())
     if rows != columns or not rows:
         raise InputError(f"a network's matrix must be square, but has shape {(rows, columns)}")
-    refuse_many_nodes(rows, options.max_states)
+    refuse_many_nodes(rows, options)
     if field == "pattern":
         entries = _plain(body[1:], indices, "a row and a column")
     else:

@@ -35,7 +35,7 @@ def read_tntp(text: Text, options: Options) -> Graph:
             f"<NUMBER OF LINKS> is {stated['NUMBER OF LINKS']:g}, but the file lists {len(links)}"
         )
     nodes = sorted({node for link in links for node in link[:2]})
-    refuse_many_nodes(len(nodes), options.max_states)
+    refuse_many_nodes(len(nodes), options)
     graph = Graph({str(node): i for i, node in enumerate(nodes)})
     for source, target, capacity, line_number in links:
         graph.add_link(str(source), str(target), capacity, f"line {line_number}")

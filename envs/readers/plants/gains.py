@@ -1,4 +1,4 @@
-"""Gains in .npy, .csv and .mat files. The sign is u = Kx, in and out."""
+"""Gains in files: matrices, sparse matrices and lists of links. The sign is u = Kx, in and out."""
 
 from __future__ import annotations
 
@@ -7,104 +7,152 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from numpy.typing import ArrayLike
+from scipy import sparse
 
-from sparsegain.arrays import Array, as_array
+from sparsegain.arrays import as_array
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import read_mat
-from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, Row, format_suffix, read_text
-from sparsegain.envs.readers.text.pairs import folded
-from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, to_numbers
+from sparsegain.envs.readers.plants.sparse_gains import (
+    is_entry_header,
+    listed_gain,
+    sparse_from_arrays,
+)
+from sparsegain.envs.readers.tables.matrix import table_matrix
+from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
+from sparsegain.envs.readers.text.table import read_table
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.runtime.archive import FilePath, about, read_npy, read_npz
 from sparsegain.runtime.atomic import atomic_write
-from sparsegain.runtime.limits import MAX_STATES
+from sparsegain.runtime.limits import MAX_STATES, require_memory
 
 BINARY_SUFFIXES = (".npy", ".npz", ".mat")
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
 
-def load_gain(path: FilePath) -> Array:
-    """The matrix in an .npy or .csv file, or the one called K in a .mat or .npz file.
+def load_gain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
+    """Read a gain K, for u = Kx.
 
-    A table may have names above and to the left of its numbers. The result is as it was stored:
-    ``System.as_gain`` checks its shape.
+    Parameters
+    ----------
+    path
+        An .npy file; a .mat or .npz file with the variable K, or with only one; a file of
+        ``scipy.sparse.save_npz``; a table of numbers, which may have names above and to the left;
+        or a list of links with the columns ``row``, ``column`` and ``gain``, such as links.csv.
+    shape
+        The gain's (inputs, states), which a list of links does not hold. Without it, that gain
+        ends at its last row and column that have an entry. Other files keep their own shape.
+
+    Returns
+    -------
+    ndarray or scipy.sparse.csr_array
+        Sparse for a file of ``save_npz``, and for a list of links or a sparse MATLAB matrix that
+        is past 5,000 rows or columns. ``System.as_gain`` takes either, and checks the shape.
+
+    Raises
+    ------
+    InputError
+        If the file does not hold one matrix of finite numbers.
+    TooLargeError
+        If the file is past the size limit.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from sparsegain.envs import load_gain
+    >>> _ = Path("links.csv").write_text("row,column,gain\\n0,1,-0.5\\n")
+    >>> load_gain("links.csv", shape=(1, 3)).tolist()
+    [[0.0, -0.5, 0.0]]
     """
     with about(path):
         suffix = format_suffix(path)
-        if suffix in _TEXT_SUFFIXES:
-            return table_matrix(read_table(read_text(path, Options(), MATRIX_BYTES)))
-        if suffix not in BINARY_SUFFIXES:
-            raise unknown_name("kind of gain file", suffix, (*BINARY_SUFFIXES, *_TEXT_SUFFIXES))
-        if suffix == ".npy":
-            stored = read_npy(path)
+        if suffix in BINARY_SUFFIXES:
+            gain = stored_matrix(path, "K", "gain")
+        elif suffix in _TEXT_SUFFIXES:
+            text = read_text(path, Options(), MATRIX_BYTES, is_entry_header)
+            table = read_table(text, is_entry_header)
+            gain = listed_gain(table, shape)
+            if gain is None:
+                return table_matrix(table)
         else:
-            stored = _pick(
-                read_npz(path) if suffix == ".npz" else read_mat(path, MAX_STATES).variables
-            )
-        gain = as_array("the gain", stored)
-        if gain.ndim > 2 or not gain.size:
+            raise unknown_name("kind of gain file", suffix, (*BINARY_SUFFIXES, *_TEXT_SUFFIXES))
+        if gain.ndim > 2 or 0 in gain.shape:
             raise InputError(
                 f"it holds an array of shape {gain.shape}, where one matrix was expected"
             )
-        return gain
+        stays_sparse = suffix == ".npz" or max(gain.shape, default=0) > MAX_STATES
+        return gain.toarray() if sparse.issparse(gain) and not stays_sparse else gain
 
 
-def save_gain(path: FilePath, K: ArrayLike) -> None:
-    """Write a gain atomically and at full precision, as .npy, .csv or .mat (variable K)."""
+def save_gain(path: FilePath, K: Any) -> None:
+    """Write a gain, atomically and at full precision.
+
+    Parameters
+    ----------
+    path
+        The suffix tells the format: .npy; .npz, as ``scipy.sparse.save_npz`` writes it; .mat, with
+        the variable K, which is sparse if the gain is; or .csv, with one line for each input.
+    K
+        An array, nested lists or a SciPy sparse matrix.
+
+    Raises
+    ------
+    InputError
+        If the suffix is another, or K is no matrix of finite numbers.
+    TooLargeError
+        If a sparse gain does not fit in memory as the full matrix that .npy and .csv hold.
+
+    Examples
+    --------
+    >>> from sparsegain.envs import load_gain, save_gain
+    >>> save_gain("gain.npz", [[-2.5, 0.0]])
+    >>> load_gain("gain.npz").nnz
+    1
+    """
     suffix = Path(path).suffix.lower()
-    if suffix not in (".npy", ".csv", ".mat"):
-        raise unknown_name("kind of gain file", suffix, (".npy", ".csv", ".mat"))
-    gain = np.atleast_2d(as_array("the gain K", K))
+    if suffix not in (*BINARY_SUFFIXES, ".csv"):
+        raise unknown_name("kind of gain file", suffix, (*BINARY_SUFFIXES, ".csv"))
+    gain = _checked("the gain K", K)
+    gain = gain.reshape(1, -1) if gain.ndim < 2 else gain
     if gain.ndim != 2:
         raise InputError(f"the gain K must be a matrix, but has shape {gain.shape}")
+    if sparse.issparse(gain) and suffix in (".npy", ".csv"):
+        rows, columns = gain.shape
+        require_memory(8 * rows * columns, f"the full gain of a {suffix} file (.npz is sparse)")
+        gain = gain.toarray()
     with atomic_write(path) as file:
         if suffix == ".npy":
             np.save(file, gain, allow_pickle=False)
+        elif suffix == ".npz":
+            sparse.save_npz(file, sparse.csr_array(gain))
         elif suffix == ".mat":
             scipy.io.savemat(file, {"K": gain})
         else:
-            file.writelines(",".join(map(repr, row)).encode() + b"\n" for row in gain.tolist())
+            file.writelines(",".join(map(repr, row.tolist())).encode() + b"\n" for row in gain)
 
 
-def table_matrix(table: Table) -> Array:
-    """The numbers of a table, without a title, a header or a first column of names."""
-    rows, header = table.rows, []
-    while rows and _is_heading(rows[0], rows[-1]):
-        header, rows = rows[0].cells, rows[1:]
-    if {"actuator", "sensor"} <= {folded(cell) for cell in header}:
-        raise InputError("it is a list of links, not a matrix; the gain itself is in gain.npy")
-    if not rows:
-        raise InputError("it holds no row of numbers")
-    if header[:1] == [""] or not any(is_numeric(row.cells[0]) for row in rows):
-        rows = [Row(row.line, row.cells[1:]) for row in rows]
-    width = len(rows[0].cells)
-    for row in rows:
-        if len(row.cells) != width or not width:
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} numbers, but line {rows[0].line} has {width}"
-            )
-    cells = [(row.line, cell) for row in rows for cell in row.cells]
-    return np.reshape(to_numbers(cells, "each entry", table.delimiter, None), (-1, width))
+def stored_matrix(path: FilePath, *names: str) -> Any:
+    """The array of a binary file, dense or sparse: that of one of these names, or the only one."""
+    suffix = format_suffix(path)
+    if suffix == ".npy":
+        return as_array("the matrix", read_npy(path))
+    variables = read_npz(path) if suffix == ".npz" else read_mat(path, MAX_STATES).variables
+    if {"format", "shape", "data"} <= variables.keys():
+        return _checked("the matrix", sparse_from_arrays(variables))
+    name = next((name for name in names if name in variables), None)
+    if name is None and len(variables) != 1:
+        held = listed(list(variables)) or "nothing"
+        raise InputError(f"it has no variable {names[0]}; it holds: {held}")
+    name = name or next(iter(variables))
+    return _checked(name, variables[name])
 
 
-def _is_heading(row: Row, last: Row) -> bool:
-    """Whether a row has no number, an empty corner before names, or is a title above numbers."""
-    numeric = [is_numeric(cell) for cell in row.cells]
-    if not any(numeric):
-        return True
-    if not row.cells[0] and row is not last:
-        # Whole numbers may be names. Fractions are entries, of which the first is missing.
-        labelled = not is_numeric(last.cells[0])
-        return labelled or all(cell.isdecimal() or not is_numeric(cell) for cell in row.cells)
-    return len(numeric) != len(last.cells) and not numeric[0] and is_numeric(last.cells[0])
-
-
-def _pick(variables: dict[str, Any]) -> Any:
-    for name in ("K", "gain"):
-        if name in variables:
-            return variables[name]
-    if len(variables) != 1:
-        raise InputError(f"it has no variable K; it holds: {listed(list(variables)) or 'nothing'}")
-    return next(iter(variables.values()))
+def _checked(name: str, matrix: Any) -> Any:
+    """A copy of finite real numbers, which stays sparse if it is."""
+    if not sparse.issparse(matrix):
+        return as_array(name, matrix)
+    copy = sparse.csr_array(matrix, copy=True)
+    copy.data = as_array(f"the list of entries of {name}", copy.data)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    return copy

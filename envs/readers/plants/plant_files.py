@@ -19,7 +19,7 @@ from sparsegain.runtime.archive import FilePath, parsing
 
 
 def read_npz_plant(path: FilePath, options: Options) -> System:
-    arrays = read_plant_arrays(path, PLANT_KEYS, options.max_states)
+    arrays = read_plant_arrays(path, PLANT_KEYS, options.dense_limit)
     return plant_system(arrays, options, discrete_unless_said=True)
 
 

@@ -46,7 +46,7 @@ def plant_system(
         held = listed(list(arrays)) or "nothing"
         raise InputError(f"it is not a plant, as it has no matrix A; it holds: {held}")
     unread = _respelt(arrays, notes)
-    require_shapes({key: _shape(value) for key, value in unread.items()}, options.max_states)
+    require_shapes({key: _shape(value) for key, value in unread.items()}, options.dense_limit)
     _refuse_descriptor(unread)
     discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
     keywords = {key: unread.pop(key) for key in KEYS if key in unread}

@@ -5,24 +5,29 @@ from __future__ import annotations
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import math
-import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.text.workbook import HeaderTest, is_workbook, sheet_lines
 from sparsegain.errors import InputError, TooLargeError
-from sparsegain.runtime.archive import FilePath, open_file, parsing
+from sparsegain.runtime.archive import FilePath, open_file
 from sparsegain.runtime.limits import MAX_STATES
 
-NETWORK_BYTES = 20_000_000
-MATRIX_BYTES = 100_000_000
-MAX_DEPTH = 32
+NETWORK_BYTES = 20_000_000  # 4 kB for each of 5,000 nodes: room for GraphML with many attributes
+MATRIX_BYTES = 100_000_000  # a 2,000 × 2,000 matrix at full precision
+MAX_DEPTH = 32  # several times what real files nest, and far below Python's recursion limit
+_BYTES_PER_SPARSE_STATE = 400  # a node and two links in GraphML, the longest of the formats
+_START = 65_536  # enough of a streamed file to hold its titles, which settle the encoding
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -52,10 +57,14 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Text:
-    """A file's content with "\\n" for every line ending, and what was assumed to get it."""
+    """A file's content with "\\n" for every line ending, and what was assumed to get it.
+
+    ``delimiter`` is set where it is known, as in the text of a worksheet.
+    """
 
     content: str
     notes: tuple[str, ...] = ()
+    delimiter: str | None = None
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank, each with its number."""
@@ -69,9 +78,24 @@ def format_suffix(path: FilePath) -> str:
     return Path(name.stem).suffix if name.suffix in _UNPACKERS else name.suffix
 
 
-def read_text(path: FilePath, options: Options, limit: int = NETWORK_BYTES) -> Text:
-    """Read a text file of at most ``limit`` bytes, or more if the limit on states was raised."""
-    raw = _read_bytes(path, limit * max(options.max_states, MAX_STATES) // MAX_STATES)
+def network_bytes(options: Options) -> int:
+    """The longest text of a network that these options allow."""
+    return max(_raised(NETWORK_BYTES, options), _BYTES_PER_SPARSE_STATE * options.network_limit)
+
+
+def read_text(
+    path: FilePath, options: Options, limit: int | None = None, is_header: HeaderTest | None = None
+) -> Text:
+    """Read a text file, or the sheet of a workbook that has a row for which ``is_header`` holds.
+
+    ``limit`` is in bytes, and rises with the limit on states. By default it is that of a network.
+    """
+    limit = network_bytes(options) if limit is None else _raised(limit, options)
+    if is_workbook(path):
+        notes: list[str] = []
+        content = "".join(sheet_lines(path, options, limit, is_header, notes))
+        return Text(unicodedata.normalize("NFC", content), tuple(notes), ",")
+    raw = _read_bytes(path, limit)
     encoding = options.encoding or _evident_encoding(raw)
     text = Text(_decoded(raw, encoding)) if encoding else _guessed(raw)
     content = text.content.replace("\ufeff", "").rstrip("\x1a\x00")
@@ -83,6 +107,28 @@ def read_text(path: FilePath, options: Options, limit: int = NETWORK_BYTES) -> T
     if not content.strip():
         raise InputError("the file is empty")
     return Text(unicodedata.normalize("NFC", content), text.notes)
+
+
+def stream_lines(
+    path: FilePath, options: Options, is_header: HeaderTest, notes: list[str]
+) -> Generator[str]:
+    """The lines of a file of any length, each with its "\\n". Adds to ``notes``."""
+    if is_workbook(path):
+        yield from sheet_lines(path, options, None, is_header, notes)
+        return
+    with _unpacked(path) as file:
+        start = file.read(_START)
+        file.seek(0)
+        whole_lines = start if len(start) < _START else start[: start.rfind(b"\n") + 1]
+        encoding = options.encoding or _evident_encoding(whole_lines)
+        if encoding is None:
+            notes += _guessed(whole_lines).notes
+        _decoded(b" ", encoding or "utf-8", "ignore")  # refuses an unknown encoding
+        with io.TextIOWrapper(file, encoding or "utf-8", "surrogateescape") as text:
+            for number, line in enumerate(text, start=1):
+                if number == 1 and _NOT_TEXT.search(line.translate(_WINDOWS_1252)):
+                    raise InputError("line 1 holds binary data, where text was expected")
+                yield line if line.isascii() else _mended(line)
 
 
 def to_number(word: str) -> float | None:
@@ -100,25 +146,40 @@ def finite_number(word: str, what: str, line: int) -> float:
     return number
 
 
+def _raised(limit: int, options: Options) -> int:
+    return limit * max(options.dense_limit, MAX_STATES) // MAX_STATES
+
+
+@contextmanager
+def _unpacked(path: FilePath) -> Iterator[IO[bytes]]:
+    suffix = Path(path).suffix.lower()
+    with open_file(path) as file:
+        try:
+            with _UNPACKERS[suffix](file) if suffix in _UNPACKERS else file as unpacked:
+                yield unpacked
+        except (OSError, EOFError, UnicodeError, lzma.LZMAError, zlib.error) as error:
+            raise InputError(f"not a readable {suffix} file ({error})") from error
+
+
 def _read_bytes(path: FilePath, limit: int) -> bytes:
     rule = f"the limit for this format is {limit / 1e6:,.0f} MB; it rises with --max-states"
-    with open_file(path) as file:
-        size = os.fstat(file.fileno()).st_size
+    with _unpacked(path) as file:
+        size = Path(path).stat().st_size
         if size > limit:
             raise TooLargeError(f"the file has {size / 1e6:,.1f} MB, and {rule}")
-        suffix = Path(path).suffix.lower()
-        if suffix not in _UNPACKERS:
-            return file.read()
-        with parsing(suffix), _UNPACKERS[suffix](file) as unpacked:
-            raw: bytes = unpacked.read(limit + 1)
+        raw = file.read(limit + 1 if Path(path).suffix.lower() in _UNPACKERS else size)
     if len(raw) > limit:
         raise TooLargeError(f"the file is too large once unpacked: {rule}")
     return raw
 
 
-def _decoded(raw: bytes, encoding: str) -> str:
+def _mended(line: str) -> str:
+    return unicodedata.normalize("NFC", line.translate(_WINDOWS_1252).replace("\ufeff", ""))
+
+
+def _decoded(raw: bytes, encoding: str, errors: str = "strict") -> str:
     try:
-        return raw.decode(encoding)
+        return raw.decode(encoding, errors)
     except LookupError:
         raise InputError(f"unknown text encoding {encoding!r}") from None
     except ValueError as error:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.text.decoding import Row
 from sparsegain.envs.readers.text.table import SPREADSHEET_ERROR, Table, is_numeric, may_be_header
+from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError
 
 _NODE = "(?:node|bus|vertex|station)?(?:id|name|label)?"
@@ -50,10 +51,6 @@ class Pairs:
         if "\n" in first + second:
             raise InputError(f"line {row.line}: a quoted name runs on into the next line")
         return first, second
-
-
-def folded(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def named_ends(cells: list[str]) -> tuple[int, int] | None:

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 
 from sparsegain.envs.readers.text.decoding import Row, Text, finite_number, to_number
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, unknown_name
 
 # In the order of preference: a comma may be a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT_MARKS = ("#", "%", "//")
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)")
-_SAMPLE = 50
+_SAMPLE = 50  # lines that settle the delimiter: more than any title, and quick to split five ways
 _DIRECTIVE = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\{[^{}]*\}|\S+)')
 _GROUP_MARKS = " '’\xa0\u202f"
 _NUMBER = re.compile(rf"[-+−]?(?=[.,]?\d)[\d.,{_GROUP_MARKS}]+(?:[eE][-+]?\d+)?")
+_SEPARATORS = {".": re.compile(f"[{_GROUP_MARKS},]"), ",": re.compile(f"[{_GROUP_MARKS}.]")}
+_GROUPED = {
+    mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:{separator.pattern}\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, separator in _SEPARATORS.items()
+}
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -34,7 +39,7 @@ class Table:
 def read_table(
     text: Text,
     is_header: Callable[[list[str]], object] = lambda cells: False,
-    names: Collection[str] = (),
+    names: Container[str] = (),
 ) -> Table:
     """Split a text into cells.
 
@@ -44,7 +49,9 @@ def read_table(
     lines = list(text.lines())
     if not lines:
         raise InputError("the file is empty")
-    if directive := _DIRECTIVE.fullmatch(lines[0][1].strip(" ")):
+    if text.delimiter:
+        delimiter = text.delimiter
+    elif directive := _DIRECTIVE.fullmatch(lines[0][1].strip(" ")):
         delimiter, lines = directive[1], lines[1:]
     else:
         plain = [line for _, line in lines if not _looks_like_comment(line)]
@@ -55,11 +62,11 @@ def read_table(
     hashtags = bool(marked) and any(_is_hashtag(cell) for row in rows for cell in row.cells[1:2])
     comments = []
     for number, line in marked:
-        cells = _cells(line, delimiter)
+        cells = split_line(line, delimiter)
         if len(cells) > 1 and (cells[0] in names or (hashtags and _is_hashtag(cells[0]))):
             rows.append(Row(number, cells))
         else:
-            comments.append(Row(number, _cells(line.lstrip("#%/ \t"), delimiter)))
+            comments.append(Row(number, split_line(line.lstrip("#%/ \t"), delimiter)))
     if delimiter == "\t" and len({sum(map(bool, row.cells)) for row in rows}) == 1:
         rows = [Row(row.line, list(filter(None, row.cells))) for row in rows]  # aligned by tabs
     return Table(sorted(rows), comments, delimiter)
@@ -79,23 +86,31 @@ def to_numbers(
     cells: Sequence[tuple[int, str]], what: str, delimiter: str, decimal: str | None
 ) -> list[float]:
     """The finite numbers in these cells, each given with its line. They share one decimal mark."""
-    mark = decimal or _decimal_mark(cells, delimiter)
-    groups = _GROUP_MARKS + ("," if mark == "." else ".")
-    grouped = re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+(?:[{mark}]\d*)?")
+    mark = checked_decimal(decimal) or decimal_mark(cells, delimiter)
     numbers: dict[str, float] = {}
     for line, cell in cells:
-        if cell in numbers:
-            continue
-        word = re.sub(f"[{groups}]", "", cell) if grouped.fullmatch(cell) else cell
-        if groups[-1] in word and is_numeric(cell):
-            raise InputError(f"line {line}: {what} is {cell!r}, but the decimal mark is {mark!r}")
-        if mark == "," and is_numeric(word):
-            word = word.replace(",", ".")
-        numbers[cell] = finite_number(word, what, line)
+        if cell not in numbers:
+            numbers[cell] = finite_number(plain_number(cell, mark, what, line), what, line)
     return [numbers[cell] for _, cell in cells]
 
 
-def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
+def plain_number(cell: str, mark: str, what: str, line: int) -> str:
+    """A number without thousands separators and with a decimal point. Other cells stay."""
+    other = "," if mark == "." else "."
+    word = _SEPARATORS[mark].sub("", cell) if _GROUPED[mark].fullmatch(cell) else cell
+    if other in word and is_numeric(cell):
+        raise InputError(f"line {line}: {what} is {cell!r}, but the decimal mark is {mark!r}")
+    return word.replace(",", ".") if mark == "," and is_numeric(word) else word
+
+
+def checked_decimal(decimal: str | None) -> str | None:
+    if decimal not in (None, ".", ","):
+        raise unknown_name("decimal mark", decimal, ("'.'", "','"))
+    return decimal
+
+
+def decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
+    """The mark that these numbers show, or else the usual one beside this delimiter."""
     doubtful = []
     for line, cell in cells:
         marks = [character for character in cell if character in ".,"]
@@ -127,7 +142,7 @@ def _is_hashtag(cell: str) -> bool:
 
 def _delimiter(sample: list[str], is_header: Callable[[list[str]], object]) -> str:
     for delimiter in _DELIMITERS:
-        rows = [_cells(line, delimiter) for line in sample]
+        rows = [split_line(line, delimiter) for line in sample]
         if any(is_header(cells) and may_be_header(cells, rows[-1], delimiter) for cells in rows):
             return delimiter
     words = [line.split() for line in sample]
@@ -140,13 +155,13 @@ def _delimiter(sample: list[str], is_header: Callable[[list[str]], object]) -> s
     ) and not any("\t" in line for line in sample):
         return " "
     for delimiter in _DELIMITERS:
-        split = [len(_cells(line, delimiter)) > 1 for line in sample if line.strip(",;| \t")]
+        split = [len(split_line(line, delimiter)) > 1 for line in sample if line.strip(",;| \t")]
         if split and 2 * sum(split) >= len(split) + (not split[-1]):
             return delimiter
     return " "
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     """One line's cells, forgiving any stray quote."""
     if delimiter == " ":
         if not ('"' in line or "{" in line or "#" in line):
@@ -161,7 +176,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _rows(lines: list[tuple[int, str]], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
-        yield from (Row(number, _cells(line, " ")) for number, line in lines)
+        yield from (Row(number, split_line(line, " ")) for number, line in lines)
         return
     # Padding after a closing quote is the one liberty that strict parsing should allow.
     padding = re.compile(rf'(?<=[^"\s{re.escape(delimiter)}]") +(?={re.escape(delimiter)}|$)')

@@ -1,0 +1,176 @@
+"""Where a log keeps what: its header, and the columns of samples, time, runs and quality."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from sparsegain.envs.readers.phrases import listed
+from sparsegain.envs.readers.tables.named import cell_at
+from sparsegain.envs.readers.tables.times import is_moment
+from sparsegain.envs.readers.text.decoding import Row, Text
+from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
+from sparsegain.envs.readers.text.titles import bare, find_column, is_counter, is_time, titled
+from sparsegain.envs.readers.text.workbook import HeaderTest
+from sparsegain.errors import InputError
+
+_RUN_TITLE = re.compile(r"(?:run|episode|batch|experiment|trial|trajectory)(?:id|no|nr|number)?")
+_QUALITY_TITLE = re.compile(r"(.*?)(?:quality|status)")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Columns are counted from 0. ``start`` is the first line of samples.
+
+    Attributes
+    ----------
+    samples, names
+        The columns that were asked for, and their titles.
+    time, dated
+        None, one column, or those of the date and the time of day; and whether they are no numbers.
+    runs
+        The columns whose change starts another run.
+    quality
+        Each column of a historian's verdicts, with the positions in ``samples`` that it judges.
+    widths
+        The fewest and the most cells of a sound row.
+    """
+
+    delimiter: str
+    start: int
+    samples: list[int]
+    names: list[str]
+    time: list[int]
+    dated: bool
+    runs: list[int]
+    quality: dict[int, list[int]]
+    widths: tuple[int, int]
+
+
+def header_test(wanted: list[str]) -> HeaderTest:
+    words = [name for name in wanted if not name.isdecimal()]
+    return lambda cells: len(cells) > 1 and any(titled(cells, word) for word in words)
+
+
+def find_layout(
+    head: Text, states: list[str], inputs: list[str], time: str | None, notes: list[str]
+) -> Layout:
+    """The layout of a log, from its first lines."""
+    table = read_table(head, header_test(states + inputs))
+    header, rows = _header_and_rows(table, states + inputs, notes)
+    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    width = len(header) or usual
+    if table.delimiter == " " and usual != width:
+        raise InputError(
+            f"its header has {width} words, but its rows have {usual}; "
+            "separate the columns with commas or tabs"
+        )
+    samples = [
+        find_column(header, width, name, option)
+        for option, names in (("--states", states), ("--inputs", inputs))
+        for name in names
+    ]
+    titles = [cell_at(Row(0, header), i) or f"column {i + 1}" for i in range(width)]
+    if twice := [titles[i] for i, count in Counter(samples).items() if count > 1]:
+        raise InputError(f"--states and --inputs name the column {twice[0]!r} more than once")
+    others = {i: title for i, title in enumerate(header or [""] * width) if i not in samples}
+    if time is None:
+        clock = _time_columns(others, rows)
+    elif time.casefold() == "none":
+        clock = []
+    else:
+        clock = [find_column(header, width, name.strip(), "--time") for name in time.split(",", 1)]
+    if not clock and time is None:
+        notes.append("Found no column of times, so took the rows as evenly spaced; see --time.")
+    return Layout(
+        table.delimiter,
+        rows[0].line,
+        samples,
+        [titles[i] for i in samples],
+        clock,
+        any(_mostly(is_moment, rows, i) for i in clock),
+        [i for i, title in others.items() if _RUN_TITLE.fullmatch(bare(title))],
+        _quality_columns(others, titles, samples),
+        (min(usual, width), width),
+    )
+
+
+def _header_and_rows(
+    table: Table, wanted: list[str], notes: list[str]
+) -> tuple[list[str], list[Row]]:
+    """The header is the row that has the most of the wanted titles, or the last above the data."""
+    words = [name for name in wanted if not name.isdecimal()]
+    lines = sorted(table.rows + table.comments)
+    hits = {row.line: sum(bool(titled(row.cells, word)) for word in words) for row in lines}
+    tags = [row.line for row in table.rows if hits[row.line] and _is_sample(row, 1)]
+    if len(tags) > 2 * len(words) > max(hits.values()) * 2:
+        raise InputError(
+            f"line {tags[0]} has the name of a signal among its cells. A log needs one row for "
+            "each time and one column for each signal, so pivot the table"
+        )
+    first = next((row for row in table.rows if _is_sample(row, len(wanted))), Row(0, []))
+    headers = [
+        row
+        for row in lines
+        if hits[row.line] or (row.line < first.line and len(row.cells) >= len(first.cells))
+    ]
+    header = max(headers, key=lambda row: hits[row.line], default=Row(0, []))
+    rows = [row for row in table.rows if row.line > header.line]
+    start = next((i for i, row in enumerate(rows) if _is_sample(row, 1)), None)
+    if start is None:
+        raise InputError("it has no rows of numbers")
+    if table.rows[0].line < header.line:
+        title = " ".join(table.rows[0].cells)[:60]
+        notes.append(f"Skipped all before line {header.line} as a title: {title!r}.")
+    if start:
+        notes.append(f"Skipped line {rows[0].line}, above the samples: {listed(rows[0].cells)}.")
+    return header.cells, rows[start:]
+
+
+def _is_sample(row: Row, least: int) -> bool:
+    numbers = sum(map(is_numeric, row.cells))
+    return numbers >= least and (numbers > 1 or any(map(is_moment, row.cells[:3])))
+
+
+def _mostly(test: Callable[[str], bool], rows: list[Row], column: int) -> bool:
+    cells = [cell for row in rows[:20] if (cell := cell_at(row, column))]
+    return 2 * sum(map(test, cells)) > len(cells)
+
+
+def _time_columns(others: dict[int, str], rows: list[Row]) -> list[int]:
+    dated = [i for i in others if _mostly(is_moment, rows, i)]
+    clocks = [i for i in dated if _mostly(lambda cell: ":" in cell, rows, i)]
+    days = [i for i in dated if i not in clocks]
+    timed = [i for i, title in others.items() if is_time(title)]
+    counters = [i for i, title in others.items() if is_counter(title)]
+    # Elapsed time is finer than a date, and free of summer time. A number may also be a date.
+    elapsed = [i for i in timed if _mostly(is_numeric, rows, i) and _moves(rows, i)]
+    if elapsed:
+        return elapsed[:1]
+    if days and clocks and all(cell_at(row, clocks[0]).find(":") < 3 for row in rows[:20]):
+        return [days[0], clocks[0]]
+    return (clocks or days or [i for i in counters if _moves(rows, i)] or timed)[:1]
+
+
+def _moves(rows: list[Row], column: int) -> bool:
+    cells = [cell_at(row, column) for row in rows]
+    return 2 * sum(a != b for a, b in pairwise(cells)) >= len(cells) - 1
+
+
+def _quality_columns(
+    others: dict[int, str], titles: list[str], samples: list[int]
+) -> dict[int, list[int]]:
+    """A verdict is on the signal in its title; else on all, or on its neighbour if each has one."""
+    found = {i: match[1] for i, x in others.items() if (match := _QUALITY_TITLE.fullmatch(bare(x)))}
+    unnamed = [i for i, signal in found.items() if not signal]
+    return {
+        i: [
+            position
+            for position, column in enumerate(samples)
+            if (bare(titles[column]) == signal if signal else len(unnamed) == 1 or column == i - 1)
+        ]
+        for i, signal in found.items()
+    }

@@ -1,0 +1,202 @@
+"""The numbers of a log, read a block of lines at a time, with NaN for each bad value."""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.arrays import Array, Indices
+from sparsegain.envs.readers.tables.log_layout import Layout
+from sparsegain.envs.readers.tables.times import Moments
+from sparsegain.envs.readers.text.decoding import to_number
+from sparsegain.envs.readers.text.table import (
+    SPREADSHEET_ERROR,
+    decimal_mark,
+    is_numeric,
+    plain_number,
+    split_line,
+)
+from sparsegain.errors import InputError
+
+_BLOCK = 2000  # lines whose cells are held as text at once: a few megabytes
+_BAD_QUALITY = re.compile(r"\W*(?:bad|uncertain|questionable|suspect|invalid)", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+-]\S{0,9})")
+# What loggers write for no value. Each counts only far outside the column's other values.
+_SENTINELS = (
+    -99999,
+    -32768,
+    -32767,
+    -9999.9,
+    -9999,
+    -999.9,
+    -999.25,
+    -999,
+    9999,
+    32767,
+    65535,
+    99999,
+)
+_OVERFLOW = 1e30  # instruments write 9.9e37, and historians the largest single-precision number
+
+
+class Samples(NamedTuple):
+    """For each row its values, its line, its time and its run; and the marks of bad values."""
+
+    values: Array
+    lines: Indices
+    times: Array | None
+    runs: Array
+    marks: Counter[str]
+
+
+def read_samples(lines: Iterator[str], layout: Layout, decimal: str | None) -> Samples:
+    """Read the lines from ``layout.start`` on, in memory that grows only by their numbers."""
+    reader = _BlockReader(layout, decimal)
+    # These grow in place, where joining a list of blocks would need twice the room.
+    values, numbers, times, runs = (array("d") for _ in range(4))
+    first = layout.start
+    while block := list(islice(lines, _BLOCK)):
+        for store, part in zip(
+            (values, numbers, times, runs), reader.read(block, first), strict=True
+        ):
+            store.frombytes(np.asarray(part, float).tobytes())
+        first += len(block)
+    table = np.frombuffer(values).reshape(-1, len(layout.samples))
+    for column in table.T:
+        _blank_sentinels(column, reader.marks)
+    moments = np.frombuffer(times) if layout.time else None
+    if moments is not None and layout.dated:
+        moments = reader.moments.settled(moments.reshape(-1, 2))
+    return Samples(
+        table, np.frombuffer(numbers).astype(np.intp), moments, np.frombuffer(runs), reader.marks
+    )
+
+
+class _BlockReader:
+    """Holds what blocks share: the decimal mark, each column's unit, and the dates seen."""
+
+    def __init__(self, layout: Layout, decimal: str | None) -> None:
+        self.layout = layout
+        self.decimal = decimal
+        self.marks: Counter[str] = Counter()
+        self.moments = Moments()
+        self._units: dict[str, str] = {}
+        self._runs: dict[tuple[str, ...], int] = {}
+
+    def read(self, block: list[str], first: int) -> tuple[Array, list[int], ArrayLike, list[int]]:
+        layout = self.layout
+        lines, rows = self._rows(block, first)
+        columns = list(zip_longest(*rows, fillvalue=""))
+        columns += [("",) * len(rows)] * (layout.widths[1] - len(columns))
+        if self.decimal is None:
+            self._settle_decimal(columns, lines)
+        values = np.column_stack(
+            [
+                self._numbers(columns[i], lines, repr(name))
+                for i, name in zip(layout.samples, layout.names, strict=True)
+            ]
+        )
+        for i, judged in layout.quality.items():
+            if bad := [row for row, cell in enumerate(columns[i]) if _BAD_QUALITY.match(cell)]:
+                values[np.ix_(bad, judged)] = np.nan
+                self.marks.update(columns[i][row].strip() for row in bad if judged)
+        labels = zip(*(columns[i] for i in layout.runs), strict=True)
+        runs = [self._runs.setdefault(label, len(self._runs)) for label in labels]
+        return values, lines, self._times(columns, lines), runs
+
+    def _rows(self, block: list[str], first: int) -> tuple[list[int], list[list[str]]]:
+        """The rows that are no comments. One that is short is emptied: its cells may have slipped."""
+        delimiter, (least, most) = self.layout.delimiter, self.layout.widths
+        lines, rows = [], []
+        for number, line in enumerate(block, start=first):
+            if line.isspace() or (line[0] in "#%" and not SPREADSHEET_ERROR.match(line)):
+                continue
+            if delimiter == " " or '"' in line:
+                cells = _quoted_cells(line, delimiter)
+            else:
+                cells = line.rstrip("\n").split(delimiter)
+            if len(cells) > most and any(map(is_numeric, filter(None, cells[most:]))):
+                raise InputError(
+                    f"line {number} has {len(cells)} columns, where {most} were expected"
+                    + ("; quote a number with a comma" if delimiter == "," else "")
+                )
+            lines.append(number)
+            rows.append(cells if len(cells) >= least else [])
+        return lines, rows
+
+    def _settle_decimal(self, columns: Sequence[Sequence[str]], lines: list[int]) -> None:
+        numeric = self.layout.samples + ([] if self.layout.dated else self.layout.time)
+        cells = [
+            (line, found[1] if (found := _WITH_UNIT.fullmatch(cell.strip())) else cell.strip())
+            for i in numeric
+            for line, cell in zip(lines, columns[i], strict=True)
+            if "." in cell or "," in cell
+        ]
+        if cells := [(line, cell) for line, cell in cells if is_numeric(cell)]:
+            self.decimal = decimal_mark(cells, self.layout.delimiter)
+
+    def _times(self, columns: Sequence[Sequence[str]], lines: list[int]) -> ArrayLike:
+        if not self.layout.time:
+            return []
+        if not self.layout.dated:
+            return self._numbers(columns[self.layout.time[0]], lines, "the time")
+        parts = zip(*(columns[i] for i in self.layout.time), strict=True)
+        return [self.moments.seconds(" ".join(map(str.strip, cells))) for cells in parts]
+
+    def _numbers(self, cells: Sequence[str], lines: list[int], what: str) -> Array:
+        joined = "\n".join(cells)
+        if "_" not in joined and ("." if self.decimal == "," else ",") not in joined:
+            words = joined.replace(",", ".").split("\n") if "," in joined else cells
+            with suppress(ValueError):  # the usual block holds nothing but plain numbers
+                numbers = np.fromiter(map(float, words), float, len(cells))
+                if np.isfinite(numbers).all():
+                    return numbers
+        pairs = zip(cells, lines, strict=True)
+        return np.array([self._number(cell.strip(), line, what) for cell, line in pairs])
+
+    def _number(self, cell: str, line: int, what: str) -> float:
+        mark = self.decimal or "."
+        number = to_number(plain_number(cell, mark, what, line))
+        if number is None and (found := _WITH_UNIT.fullmatch(cell)):
+            if self._units.setdefault(what, found[2]) != found[2]:
+                raise InputError(
+                    f"line {line}: {what} is in {found[2]}, but earlier in {self._units[what]}"
+                )
+            number = to_number(plain_number(found[1], mark, what, line))
+        if number is not None and math.isfinite(number):
+            return number
+        self.marks[cell[:20] if cell in self.marks or len(self.marks) < 100 else "…"] += 1
+        return math.nan
+
+
+def _quoted_cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return split_line(line, " ")
+    try:
+        return next(csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+
+
+def _blank_sentinels(column: Array, marks: Counter[str]) -> None:
+    suspect = np.isin(column, _SENTINELS) | (np.abs(column) >= _OVERFLOW)
+    rest = column[~suspect & np.isfinite(column)]
+    if not (suspect.any() and rest.size):
+        return
+    low, high = rest.min(), rest.max()
+    bad = suspect & ((column < low - (high - low)) | (column > high + (high - low)))
+    # A valve that is either 0 or 65535 has no other values to lie outside of.
+    bad &= (high > low) | (column < 0) | (column >= _OVERFLOW)
+    for value, count in zip(*np.unique(column[bad], return_counts=True), strict=True):
+        marks[f"{value:g}"] += int(count)
+    column[bad] = np.nan

@@ -1,0 +1,291 @@
+"""Tables that give figures to things with names, such as nodes, edges or states."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.phrases import counted, listed, nearest
+from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, Row, read_text
+from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, named_ends
+from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, to_numbers
+from sparsegain.envs.readers.text.titles import bare
+from sparsegain.envs.readers.text.workbook import HeaderTest
+from sparsegain.errors import InputError
+from sparsegain.runtime.archive import FilePath, about
+
+_NAME_TITLE = re.compile(
+    r"(?:node|bus|vertex|junction|station|state|input|actuator|sensor|variable)?"
+    r"(?:name|id|label|no|nr|number|i|index)?"
+)
+
+
+class NamedRow(NamedTuple):
+    """One row of a table: its line, the names in it, and its cells that are not empty."""
+
+    line: int
+    names: tuple[str, ...]
+    figures: dict[str, float]
+
+
+@dataclass(frozen=True)
+class NamedTable:
+    """The rows of a table, the figures that it has columns for, and what was skipped or assumed."""
+
+    rows: list[NamedRow]
+    columns: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+class KnownNames:
+    """Names as they come back from a spreadsheet: trimmed, guarded by ', or as 7.0 for 7."""
+
+    def __init__(
+        self, names: Iterable[str], kind: str, aliases: Mapping[str, str] | None = None
+    ) -> None:
+        self.kind = kind
+        spellings = {**(aliases or {}), **{name: name for name in names}}
+        self._names = {
+            unicodedata.normalize("NFC", spelling).strip(): name
+            for spelling, name in spellings.items()
+        }
+
+    def __contains__(self, cell: object) -> bool:
+        return self.get(str(cell)) is not None
+
+    def get(self, cell: str) -> str | None:
+        if cell in self._names:
+            return self._names[cell]
+        return self._names.get(re.sub(r"^'\s*|(?<=\d)[.,]0{1,2}$", "", cell))
+
+    def require(self, cell: str, line: int) -> str:
+        name = self.get(cell)
+        if name is None:
+            raise InputError(f"line {line}: {self.fault(cell)}")
+        return name
+
+    def fault(self, cell: str) -> str:
+        if not cell:
+            return f"it names no {self.kind}"
+        return f"there is no {self.kind} {cell!r}; {nearest(cell, self._names)}"
+
+
+def read_named_table(
+    path: FilePath,
+    names: Iterable[str],
+    columns: Mapping[str, Sequence[str]],
+    *,
+    kind: str = "node",
+    ends: int = 1,
+    aliases: Mapping[str, str] | None = None,
+    ignored: Collection[str] = (),
+    options: Options | None = None,
+) -> NamedTable:
+    """Read a CSV file or a workbook with one row for each of some named things.
+
+    Parameters
+    ----------
+    path
+        The file.
+    names, aliases
+        The names that a row may give, and other spellings of them.
+    columns
+        The figures that the table may hold, each with other titles for its column. With only one
+        figure, the header may be left out.
+    kind
+        What the names are, for messages.
+    ends
+        How many names a row has: 2 for edges.
+    ignored
+        Titles of columns that are skipped. So are those of remarks; any other is an error.
+    options
+        Their ``decimal`` and ``encoding`` apply.
+
+    Returns
+    -------
+    NamedTable
+        The rows, with aliases resolved.
+
+    Raises
+    ------
+    InputError
+        For an unknown name or title, with the nearest known one, or a name that is listed twice.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from sparsegain.envs.readers.tables import read_named_table
+    >>> _ = Path("nodes.csv").write_text("Bus;Inertia (s)\\nB;2,5\\n")
+    >>> read_named_table("nodes.csv", ["A", "B"], {"inertia": ()}).rows
+    [NamedRow(line=2, names=('B',), figures={'inertia': 2.5})]
+    """
+    options = options or Options()
+    known = KnownNames(names, kind, aliases)
+    figure_of = {bare(title): key for key, more in columns.items() for title in (key, *more)}
+
+    def is_header(cells: list[str]) -> bool:
+        titles = [bare(cell) for cell in cells if cell]
+        return len(titles) > ends and not figure_of.keys().isdisjoint(titles)
+
+    with about(path):
+        text = read_text(path, options, MATRIX_BYTES, is_header)
+        table, notes = read_table(text, is_header, known), list(text.notes)
+        header, rows = _header_and_rows(table, is_header, known, ends, notes)
+        if header is None and len(columns) > 1:
+            raise InputError(f"it needs a header that names its columns, of: {listed([*columns])}")
+        titles = header.cells if header else [*[""] * ends, *columns]
+        require_width(rows, len(titles), table.delimiter)
+        keys = _name_columns(titles, rows, known, figure_of, ends) if header else range(ends)
+        places = _figure_columns(titles, rows, keys, figure_of, ignored, [*columns], notes)
+        figures = read_figures(rows, places, table.delimiter, options.decimal)
+        named = [
+            NamedRow(row.line, tuple(known.require(cell_at(row, i), row.line) for i in keys), found)
+            for row, found in zip(rows, figures, strict=True)
+        ]
+        _refuse_repeats(rows, keys)
+        return NamedTable(named, tuple(places), tuple(notes))
+
+
+def cell_at(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def is_remark(title: str) -> bool:
+    return bare(title).startswith(("comment", "note", "remark", "description"))
+
+
+def rows_under(table: Table, header: Row, notes: list[str]) -> list[Row]:
+    """The rows below a header, without its repeats. Notes what else is skipped."""
+    if table.rows and table.rows[0].line < header.line:
+        title = " ".join(table.rows[0].cells)[:60]
+        notes.append(f"Skipped all before line {header.line} as a title: {title!r}.")
+    if among := [row.line for row in table.comments if row.line > header.line]:
+        notes.append(f"Skipped {counted(len(among), 'comment')}, from line {among[0]}.")
+    rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
+    if not rows:
+        raise InputError("it has a header but no rows")
+    return rows
+
+
+def require_width(rows: list[Row], width: int, delimiter: str) -> None:
+    """Refuse a row whose cells may have slipped into the wrong columns."""
+    for row in rows:
+        if len(row.cells) > width or (delimiter == " " and len(row.cells) < width):
+            hint = "; quote a name or number with a comma" if delimiter == "," else ""
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} columns, where {width} were expected{hint}"
+            )
+
+
+def read_figures(
+    rows: list[Row], places: Mapping[str, int], delimiter: str, decimal: str | None
+) -> list[dict[str, float]]:
+    """For each row, the numbers in those of these columns that are not empty."""
+    filled = [
+        (index, key, (row.line, cell_at(row, column)))
+        for index, row in enumerate(rows)
+        for key, column in places.items()
+        if cell_at(row, column)
+    ]
+    what = f"the {next(iter(places))}" if len(places) == 1 else "each figure"
+    numbers = to_numbers([cell for *_, cell in filled], what, delimiter, decimal)
+    figures: list[dict[str, float]] = [{} for _ in rows]
+    for (index, key, _), number in zip(filled, numbers, strict=True):
+        figures[index][key] = number
+    return figures
+
+
+def _header_and_rows(
+    table: Table, is_header: HeaderTest, known: KnownNames, ends: int, notes: list[str]
+) -> tuple[Row | None, list[Row]]:
+    """A header with no familiar title is the row above the first that holds a name and a number."""
+    top = table.rows[:LONGEST_TITLE]
+    first = next(
+        (
+            index
+            for index, (_, cells) in enumerate(top)
+            if len(cells) > ends and any(map(is_numeric, cells)) and any(c in known for c in cells)
+        ),
+        len(top),
+    )
+    data_line = top[first].line if first < len(top) else math.inf
+    above = sorted([*top[:first], *(row for row in table.comments if row.line < data_line)])
+    headers = [row for row in above if is_header(row.cells)] or [
+        row
+        for row in top[:first]
+        if sum(map(bool, row.cells)) > ends and not any(map(is_numeric, row.cells))
+    ]
+    if headers:
+        return headers[-1], rows_under(table, headers[-1], notes)
+    start = next((row for row in top if any(map(is_numeric, row.cells[1:]))), None)
+    if start is None:
+        raise InputError(f"no line gives a {known.kind} and a number")
+    return None, rows_under(table, Row(start.line - 1, []), notes)
+
+
+def _name_columns(
+    titles: list[str], rows: list[Row], known: KnownNames, figure_of: Mapping[str, str], ends: int
+) -> Sequence[int]:
+    """The columns that hold the most known names; of equals, those that have a title."""
+    if ends == 2 and (named := named_ends(titles)):
+        return named
+    hits = {
+        i: sum(cell_at(row, i) in known for row in rows)
+        for i, title in enumerate(titles)
+        if bare(title) not in figure_of
+    }
+    if len(hits) < ends:
+        raise InputError(f"it has no column for the {known.kind}; it has: {listed(titles)}")
+
+    def rank(i: int) -> tuple[bool, bool, int, bool]:
+        # Row numbers, or a misspelt column of whole numbers, may well pass for numbered nodes.
+        title = bare(titles[i])
+        titled = title not in ("", "index") and bool(_NAME_TITLE.fullmatch(title))
+        return hits[i] > 0, titled, hits[i], title not in ("", "id", "no", "nr", "index")
+
+    return sorted(sorted(hits, key=rank, reverse=True)[:ends])
+
+
+def _figure_columns(
+    titles: list[str],
+    rows: list[Row],
+    keys: Sequence[int],
+    figure_of: Mapping[str, str],
+    ignored: Collection[str],
+    wanted: list[str],
+    notes: list[str],
+) -> dict[str, int]:
+    places: dict[str, int] = {}
+    skipped = []
+    for i, title in enumerate(titles):
+        word = bare(title)
+        if i in keys or not (title or any(cell_at(row, i) for row in rows)):
+            continue
+        if word in figure_of:
+            if places.setdefault(figure_of[word], i) != i:
+                raise InputError(f"two of its columns hold the {figure_of[word]}; keep one")
+        elif word in map(bare, ignored) or _NAME_TITLE.fullmatch(word) or is_remark(title):
+            skipped.append(title or str(i + 1))
+        else:
+            raise InputError(f"unknown column {title!r}; {nearest(title, wanted)}")
+    if not places:
+        raise InputError(f"it has none of the columns {listed(wanted)}; it has: {listed(titles)}")
+    if skipped:
+        notes.append(f"Did not use {counted(len(skipped), 'column')}: {listed(skipped)}.")
+    return places
+
+
+def _refuse_repeats(rows: list[Row], keys: Sequence[int]) -> None:
+    lines: dict[tuple[str, ...], int] = {}
+    for row in rows:
+        names = tuple(cell_at(row, i) for i in keys)
+        if lines.setdefault(names, row.line) != row.line:
+            raise InputError(
+                f"line {row.line}: {' to '.join(map(repr, names))} is listed twice, "
+                f"first on line {lines[names]}"
+            )

@@ -1,0 +1,76 @@
+"""What the title of a column means, however it is spelt."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from sparsegain.envs.readers.phrases import listed, nearest
+from sparsegain.errors import InputError
+
+_UNIT = re.compile(r"(?<=\S)\s*(?:\([^()]*\)|\[[^\[\]]*\])\s*$")
+_TIME = re.compile(
+    r"(?:local|utc|sample|elapsed|sim|simulation|relative|unix|epoch)?"
+    r"(?:t|ts|time|times|timestamp|date|datetime|dateandtime|datum|zeit|uhrzeit|zeitstempel"
+    r"|datumzeit|datumuhrzeit|temps|heure|tiempo|fecha|hora|tijd|elapsed|epoch|seconds|minutes)"
+    r"(?:in)?(?:s|sec|secs|seconds|ms|us|ns|min|minutes|h|hr|hours|days|utc|local)?"
+)
+_COUNTER = re.compile(r"k|(?:time)?step|sample|tick|iteration|scan|(?:sample|step)(?:no|number)")
+
+
+def folded(name: str) -> str:
+    """A name in lower case and without punctuation."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def bare(title: str) -> str:
+    """A folded title without the unit in brackets at its end."""
+    return folded(_UNIT.sub("", title))
+
+
+def is_time(title: str) -> bool:
+    return bool(_TIME.fullmatch(bare(title)))
+
+
+def is_counter(title: str) -> bool:
+    """Whether a title is that of a column that numbers the samples."""
+    return bool(_COUNTER.fullmatch(bare(title)))
+
+
+def titled(header: Sequence[str], name: str) -> list[int]:
+    """The columns of that name: as it is, else in any case, else without punctuation or unit."""
+    name = unicodedata.normalize("NFC", name).strip()
+    for form in (str.strip, str.casefold, folded):
+        if form(name) and (found := [i for i, x in enumerate(header) if form(x) == form(name)]):
+            return found
+    return [i for i, title in enumerate(header) if bare(title) == folded(name) != ""]
+
+
+def find_column(header: Sequence[str], width: int, name: str, option: str) -> int:
+    """The column that an option names, by its title or else by its number from 1."""
+    found = titled(header, name)
+    if len(found) > 1:
+        raise InputError(
+            f"{option}: columns {listed([i + 1 for i in found])} are all called {name!r}; "
+            "give the number of the one that is meant"
+        )
+    if found:
+        return found[0]
+    if name.isdecimal() and len(name) < 10 and 1 <= int(name) <= width:
+        return int(name) - 1
+    if name.isdecimal() or not any(header):
+        raise InputError(f"{option}: it has no column {name!r}; their numbers are 1 to {width}")
+    raise InputError(f"{option}: it has no column {name!r}; {nearest(name, filter(None, header))}")
+
+
+def option_names(given: object, option: str) -> list[str]:
+    """The names in "A,B" or in a list. A name with a comma goes in double quotes."""
+    if isinstance(given, str):
+        items = [a or b for a, b in re.findall(r'\s*(?:"([^"]*)"\s*|([^,]*))(?:,|$)', given)[:-1]]
+    else:
+        items = list(given) if isinstance(given, Iterable) else [given]
+    names = [str(item).strip() for item in items]
+    if not names or not all(names):
+        raise InputError(f"{option} needs names or numbers of columns, not {given!r}")
+    return names
