@@ -115,7 +115,7 @@ class _BlockReader:
         return values, lines, self._times(columns, lines), runs
 
     def _rows(self, block: list[str], first: int) -> tuple[list[int], list[list[str]]]:
-        """The rows that are no comments. One that is short is emptied: its cells may have slipped."""
+        """The rows that are no comments. A short one is emptied: its cells may have slipped."""
         delimiter, (least, most) = self.layout.delimiter, self.layout.widths
         lines, rows = [], []
         for number, line in enumerate(block, start=first):

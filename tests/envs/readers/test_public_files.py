@@ -70,7 +70,7 @@ def test_optimal_costs_of_the_plants(data, name, dt, optimal):
 
 def test_the_internet_graph_is_refused_with_its_size(data):
     with pytest.raises(TooLargeError, match=r"6,473 states .* 5,000, .* 39\.4 GB"):
-        load_system(data / "networks" / "as20000102.txt")
+        load_system(data / "networks" / "as20000102.txt", solver="dense")
 
 
 def test_swing_on_the_generators(data):

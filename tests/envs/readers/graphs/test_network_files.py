@@ -177,19 +177,19 @@ def test_size_limits(load):
     with pytest.raises(TooLargeError, match="6 states are past the limit of 5"):
         load("case.m", CASE, dynamics="swing", max_states=5)
     with pytest.raises(TooLargeError, match="first 100,000 lines alone, 100,000 states"):
-        load("long.txt", "".join(f"{i} {i + 1}\n" for i in range(200_001)))
+        load("long.txt", "".join(f"{i} {i + 1}\n" for i in range(200_001)), solver="dense")
     blanks = b" " * 20_000_001
     with pytest.raises(TooLargeError, match="20 MB"):
-        load("big.csv", blanks)
+        load("big.csv", blanks, solver="dense")
     with pytest.raises(TooLargeError, match="once unpacked"):
-        load("big.csv.gz", gzip.compress(blanks, 1))
+        load("big.csv.gz", gzip.compress(blanks, 1), solver="dense")
 
 
 def test_memory_for_solving_is_reckoned_before_building(monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**9))
     monkeypatch.delattr(np.linalg, "inv")
     with pytest.raises(TooLargeError, match=r"2,000 states would need 3\.6 GB; 1\.0 GB is free"):
-        load_system(nx.path_graph(2001))
+        load_system(nx.path_graph(2001), solver="dense")
 
 
 @pytest.mark.parametrize("domain", ['for="edge"', 'for="all"', ""])
