@@ -14,12 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.agents.agent import Agent
-from sparsegain.agents.cautious_design import within_loss, within_loss_once
-from sparsegain.agents.estimators.identified import Identified
-from sparsegain.agents.estimators.known import check_known
-from sparsegain.agents.experience import ZEROTH_ORDER, Experience, as_share
-from sparsegain.agents.transitions import as_transitions
-from sparsegain.arrays import Array, as_count, as_matrix, as_number
+from sparsegain.agents.collection.transitions import as_transitions
+from sparsegain.agents.estimators.priors import check_priors
+from sparsegain.agents.pipeline import Pipeline, as_share
+from sparsegain.arrays import Array, as_matrix, as_number
 from sparsegain.budget import meet_budget
 from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
 from sparsegain.oracle import Oracle
@@ -30,12 +28,6 @@ from sparsegain.results import Design, Estimate, FrontierPoint
 from sparsegain.runtime.archive import read_npz
 from sparsegain.sweeps import Sweep, sweep
 from sparsegain.wiring import Wiring
-
-# The parts into which zeroth-order divides the steps of one search.
-_DENSE_SAMPLES, _SAMPLES = 60, 150
-_ITERATIONS, _SAMPLES_PER_ITERATION = 20, 2.5
-# Of its steps for a max_loss, this part goes to the gain that it then prunes.
-_DESCENT_PART = 0.4
 
 
 class ModelFreeAgent(Agent):
@@ -88,9 +80,9 @@ class ModelFreeAgent(Agent):
         scheduler: str | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> None:
-        known = partial(check_known, Q, R, N, initial_covariance, A_noise, B_noise)
-        self._experience = Experience(
-            env, steps, estimator, seed, known, points, jobs, scheduler, progress
+        priors = partial(check_priors, Q, R, N, initial_covariance, A_noise, B_noise)
+        self._pipeline = Pipeline(
+            env, steps, estimator, seed, priors, points, jobs, scheduler, progress
         )
         self.wiring = wiring
 
@@ -122,34 +114,32 @@ class ModelFreeAgent(Agent):
 
     @property
     def steps_used(self) -> int:
-        return self._experience.steps_used
+        return self._pipeline.steps_used
 
     @property
     def estimator(self) -> str:
         """The estimator in use. For "auto" this collects the data, and is the one chosen."""
-        return self._experience.estimator
+        return self._pipeline.estimator.name
 
     @property
     def reason(self) -> str:
         """Why that estimator is in use."""
-        return self._experience.reason
+        return self._pipeline.estimator.reason
 
     @property
     def model(self) -> System | None:
         """The system that "identified" has learned; None for the other estimators."""
-        if self.estimator != Identified.name:
-            return None
-        learner = self._experience.judge.learner
-        return learner.system if isinstance(learner, Identified) else None
+        return self._pipeline.estimator.model
 
     @property
     def optimal_cost(self) -> float:
         """An estimate of the cost of the best dense gain."""
-        return self._experience.judge.dense.cost
+        return self._pipeline.assessor.dense.cost
 
     def oracle(self, share: float = 1.0) -> Oracle:
         """The learned oracle, for ``minimize``, ``polish`` and the like."""
-        return self._experience.oracle(share, _SAMPLES, self.gain)
+        share = as_share(share)
+        return self._pipeline.estimator.search_oracle(share, self.gain, "sparse")
 
     def design(
         self,
@@ -166,15 +156,15 @@ class ModelFreeAgent(Agent):
 
         Raises ``NotEnoughDataError``, with a rough figure, if the data supports no such gain.
         """
-        experience = self._experience
+        pipeline = self._pipeline
 
-        def search(loss: float | None, start: Array | None, part: float = 1.0) -> Design:
-            dense = keep is None and loss is None and allow is None
-            oracle = experience.oracle(share * part, _DENSE_SAMPLES if dense else _SAMPLES, start)
+        def search(max_loss: float | None, start: Array | None, share: float) -> Design:
+            dense = keep is None and max_loss is None and allow is None
+            oracle = pipeline.estimator.search_oracle(share, start, "dense" if dense else "sparse")
             return meet_budget(
                 oracle,
                 keep=keep,
-                max_loss=loss,
+                max_loss=max_loss,
                 structure=structure,
                 allow=allow,
                 wiring=self.wiring,
@@ -184,16 +174,13 @@ class ModelFreeAgent(Agent):
 
         share = as_share(share)
         limit = None if max_loss is None else as_number("max_loss", max_loss)
-        experience.judge.require_optimum()
+        pipeline.assessor.require_optimum()
         try:
             if limit is None or keep is not None:
-                design = search(limit, self.gain)
-            elif experience.asked == ZEROTH_ORDER:
-                descend = partial(search, None, self.gain, _DESCENT_PART)
-                prune = partial(search, part=(1 - _DESCENT_PART) / (1 - _DESCENT_PART * share))
-                design = within_loss_once(descend, prune, experience.judge, limit)
+                design = search(limit, self.gain, share)
             else:
-                design = within_loss(partial(search, start=None), experience.judge, limit)
+                loss_limit = pipeline.assessor.loss_limit(limit)
+                design = pipeline.estimator.within_loss(search, loss_limit, self.gain, share)
         except BudgetError as shortfall:
             shortfall.design = shortfall.design and self._judged(shortfall.design)
             raise
@@ -212,17 +199,9 @@ class ModelFreeAgent(Agent):
         **options: Any,
     ) -> Sweep:
         """As for any agent, with intervals in each point's ``estimate``."""
-        experience, samples = self._experience, 1
-        if experience.asked == ZEROTH_ORDER:
-            count = options.get("points", 12) if gammas is None else np.size(gammas)
-            rounds = 1 + as_count("reweight", options.get("reweight", 0))
-            descents = as_count("points", count) * rounds + bool(options.get("polish"))
-            iterations = as_count("max_iterations", options.get("max_iterations") or _ITERATIONS)
-            samples = int(_SAMPLES_PER_ITERATION * iterations * descents) + _ITERATIONS
-            # Only a lone descent may run on until the steps are spent.
-            options.setdefault("max_iterations", iterations if descents > 1 else 10 * iterations)
-        oracle = experience.oracle(share, samples, self.gain)
-        experience.judge.require_optimum()
+        pipeline, share = self._pipeline, as_share(share)
+        oracle = pipeline.estimator.sweep_oracle(share, self.gain, gammas, options)
+        pipeline.assessor.require_optimum()
         options.setdefault("wiring", self.wiring)
         try:
             found = sweep(oracle, regularizer, gammas, **options)
@@ -231,9 +210,9 @@ class ModelFreeAgent(Agent):
             raise Interrupted(replace(stop.partial, points=points)) from None
         judged = []
         for point in found:
-            assessed = experience.judge.assess(point.gain)
+            assessed = pipeline.assessor.assess(point.gain)
             objective = point.objective - point.cost + assessed.cost
-            estimate = experience.estimate(assessed)
+            estimate = pipeline.estimate(assessed)
             judged.append(
                 replace(point, cost=assessed.cost, objective=objective, estimate=estimate)
             )
@@ -245,20 +224,23 @@ class ModelFreeAgent(Agent):
 
         Without ``check`` there are none, which saves the fits to half-samples.
         """
-        experience = self._experience
-        gain = as_matrix("the gain K", K, experience.shape)
-        oracle = experience.oracle(share, 1, None)
-        evaluation, judge = oracle.evaluate(gain), experience.judge
+        pipeline = self._pipeline
+        gain = as_matrix("the gain K", K, pipeline.shape)
+        share = as_share(share)
+        oracle = pipeline.estimator.search_oracle(share, None, "gradient")
+        evaluation, assessor = oracle.evaluate(gain), pipeline.assessor
         if not evaluation.stable:
-            raise judge.no_gradient(gain, experience.estimator)
+            raise assessor.no_gradient(gain)
         if check:
-            _warn([*experience.warnings, *([] if oracle.sampled else judge.gradient_doubts(gain))])
+            _warn(
+                [*pipeline.warnings, *([] if oracle.sampled else assessor.gradient_warnings(gain))]
+            )
         return evaluation.gradient
 
     def _judged(self, design: Design, dense: bool = False) -> Design:
         """With all costs from the one-step fit, which for zeroth-order is held-out data."""
-        found = self._experience.judge.assess(design.gain)
-        estimate = self._experience.estimate(found, dense=dense)
+        found = self._pipeline.assessor.assess(design.gain)
+        estimate = self._pipeline.estimate(found, dense=dense)
         _warn(estimate.warnings)
         ratio = found.cost / design.cost if design.cost else 1.0
         return replace(

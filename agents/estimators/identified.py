@@ -8,8 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sparsegain.agents.estimators.learner import Learner, Misfit
-from sparsegain.agents.estimators.noise_factors import (
+from sparsegain.agents.estimators.estimator import Estimator, Evidence, Misfit
+from sparsegain.agents.estimators.identification.noise_factors import (
     Factors,
     find_factors,
     is_complete,
@@ -17,13 +17,12 @@ from sparsegain.agents.estimators.noise_factors import (
     most_directions,
     refine,
 )
-from sparsegain.agents.estimators.noise_moments import SecondMoments, is_small
-from sparsegain.agents.estimators.noise_rank_one import find_rank_one
-from sparsegain.agents.estimators.noise_variances import NoiseModel, fit_variances
-from sparsegain.agents.estimators.objective import Objective
-from sparsegain.agents.estimators.quadratic import QuadraticRegression
-from sparsegain.agents.estimators.regression import Regression, Scaled
-from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks, rows_in
+from sparsegain.agents.estimators.identification.noise_moments import SecondMoments, is_small
+from sparsegain.agents.estimators.identification.noise_rank_one import find_rank_one
+from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
+from sparsegain.agents.estimators.identification.regression import Scaled
+from sparsegain.agents.statistics.quadratic import QuadraticRegression
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask
 from sparsegain.model_based import ExactOracle
 from sparsegain.oracle import Evaluation
@@ -36,26 +35,15 @@ _REFUTED = 3.0
 Refit = Callable[[Scaled, Mask], NoiseModel]
 
 
-class Identified(Learner):
-    """[A B] by weighted least squares, and the noise by the method that suits it.
-
-    Parameters
-    ----------
-    directions
-        The noise directions on A and on B, if they are known. Only their variances are learned.
-    """
+class Identified(Estimator):
+    """[A B] by regression, and the noise by the method that suits it."""
 
     name = "identified"
     oracle: ExactOracle
 
-    def __init__(
-        self,
-        fit: Regression,
-        objective: Objective,
-        rng: np.random.Generator,
-        directions: tuple[Noise, Noise] | None = None,
-    ) -> None:
-        super().__init__(fit, objective)
+    def __init__(self, evidence: Evidence) -> None:
+        super().__init__(evidence)
+        fit, directions = self.fit, self.objective.priors.directions
         data = fit.scaled(fit.rows, fit.theta)
         # Whether the noise model may be an approximation, with a bias that no data removes.
         self._coarse = False
@@ -65,17 +53,16 @@ class Identified(Learner):
         elif fit.noiseless:
             model, self._refit_noise = NoiseModel.silent(data), lambda half, _: model
         else:
-            model = self._unknown_noise(data, rng)
-        self.system = self._system(fit.theta, model, ALL)
+            model = self._unknown_noise(data, evidence.rng)
+        self.model = self.system = self._system(fit.theta, model, ALL)
         self.oracle = ExactOracle(self.system)
 
     @staticmethod
     def fewest_steps(shape: tuple[int, int]) -> int:
         return 8 * sum(shape) + 2 * GROUPS
 
-    def refit(self, groups: Mask) -> ExactOracle:
+    def refit(self, groups: Mask, theta: Array) -> ExactOracle:
         rows = rows_in(groups, len(self.fit.data))
-        theta = self.fit.refit(rows)
         model = self._refit_noise(self.fit.scaled(rows, self.fit.theta), groups)
         if model.shift is not None:
             theta = self.fit.theta

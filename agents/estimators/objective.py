@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sparsegain.agents.estimators.known import Known
-from sparsegain.agents.estimators.quadratic import QuadraticRegression, pseudo_inverse, triangular
-from sparsegain.agents.estimators.regression import Regression
-from sparsegain.agents.estimators.resampling import ALL, GROUPS, rows_in, spaced
+from sparsegain.agents.estimators.identification.regression import Regression
+from sparsegain.agents.estimators.priors import Priors
+from sparsegain.agents.statistics.quadratic import QuadraticRegression, pseudo_inverse, triangular
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, rows_in, spaced
 from sparsegain.arrays import Array, Indices, Mask, symmetrized
 from sparsegain.errors import InputError, NotEnoughDataError
 
@@ -19,16 +19,16 @@ _POOR = 0.05
 class Objective:
     """The stage weight [[Q, N], [N', R]] and Σ_0, from all the data or from some of its groups."""
 
-    def __init__(self, fit: Regression, known: Known) -> None:
-        self._fit, self.known = fit, known
+    def __init__(self, fit: Regression, priors: Priors) -> None:
+        self._fit, self.priors = fit, priors
         self.warnings: list[str] = []
         self._rewarded = np.isfinite(fit.data.rewards)
         self._diagonal, self._exact = True, True
         learned: Array = np.zeros((len(fit.scale),) * 2)
-        if known.Q is None or known.R is None:
+        if priors.Q is None or priors.R is None:
             learned = self._choose_form()
         self._weight = self._completed(learned)
-        if known.initial_covariance is None and not fit.data.initial_states.any():
+        if priors.initial_covariance is None and not fit.data.initial_states.any():
             self.warnings.append(
                 "No episode was seen to start away from zero, so costs are for the identity as "
                 "initial covariance; pass initial_covariance to change that."
@@ -40,8 +40,8 @@ class Objective:
         return self._completed(self._regress(self._rows(groups), self._diagonal)[0])
 
     def initial_covariance(self, groups: Mask = ALL) -> Array:
-        if self.known.initial_covariance is not None:
-            return self.known.initial_covariance
+        if self.priors.initial_covariance is not None:
+            return self.priors.initial_covariance
         starts = self._fit.data.initial_states
         if not starts.any():
             return np.eye(starts.shape[1])
@@ -106,14 +106,14 @@ class Objective:
 
     def _completed(self, learned: Array) -> Array:
         """The user's blocks in place of the learned ones, and rounding's negative part removed."""
-        known, n = self.known, self._fit.data.shape[1]
+        priors, n = self.priors, self._fit.data.shape[1]
         weight = symmetrized(learned)
-        if known.Q is not None:
-            weight[:n, :n] = known.Q
-        if known.R is not None:
-            weight[n:, n:] = known.R
-        if known.N is not None:
-            weight[:n, n:], weight[n:, :n] = known.N, known.N.T
+        if priors.Q is not None:
+            weight[:n, :n] = priors.Q
+        if priors.R is not None:
+            weight[n:, n:] = priors.R
+        if priors.N is not None:
+            weight[:n, n:], weight[n:, :n] = priors.N, priors.N.T
         units = np.outer(self._fit.scale, self._fit.scale)
         values, axes = np.linalg.eigh(weight * units)
         z = self._fit.data.joint(spaced(self._fit.rows, 1000))

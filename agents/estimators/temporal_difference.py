@@ -15,26 +15,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegain.agents.estimators.learner import Learner
-from sparsegain.agents.estimators.objective import Objective
-from sparsegain.agents.estimators.quadratic import Triangle, pseudo_inverse, triangular
-from sparsegain.agents.estimators.regression import Regression
-from sparsegain.agents.estimators.resampling import ALL, GROUPS, chunks, rows_in
+from sparsegain.agents.estimators.estimator import Estimator, Evidence
+from sparsegain.agents.estimators.identification.regression import Regression
+from sparsegain.agents.statistics.quadratic import Triangle, pseudo_inverse, triangular
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks
 from sparsegain.arrays import Array, Mask, is_definite, symmetrized
 from sparsegain.errors import NotStabilizableError
 from sparsegain.oracle import TOLERANCE, Evaluation
 from sparsegain.runtime.limits import require_memory
 
+# Enough for a loop whose slowest mode takes thousands of steps to show.
 _VALUE_ITERATIONS = 2**13
 
 
-class TemporalDifference(Learner):
+class TemporalDifference(Estimator):
     """Keeps the sums of the regression for each group of rows, in whitened coordinates."""
 
     name = "temporal-difference"
 
-    def __init__(self, fit: Regression, objective: Objective) -> None:
-        super().__init__(fit, objective)
+    def __init__(self, evidence: Evidence) -> None:
+        super().__init__(evidence)
+        fit = self.fit
         self._inner, self._outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
         width, outputs = len(self._inner) + 1, len(self._outer)
         require_memory(8.0 * (GROUPS + 6) * width * (width + outputs), f"{self.name} learning")
@@ -50,17 +51,16 @@ class TemporalDifference(Learner):
                 features = np.hstack([self._inner.squares(z), one**2])
                 self._grams[group] += features.T @ features
                 self._crosses[group] += features.T @ self._outer.squares(surprise)
-        self.oracle = self.refit(ALL)
+        self.oracle = self.refit(ALL, fit.theta)
 
     @staticmethod
     def fewest_steps(shape: tuple[int, int]) -> int:
         return 6 * (triangular(sum(shape)) + 1) + 2 * GROUPS
 
-    def refit(self, groups: Mask) -> QFunctionOracle:
+    def refit(self, groups: Mask, theta: Array) -> QFunctionOracle:
         fit, moments = self.fit, self.spread(groups)
         if self._controlled:
-            baseline = fit.refit(rows_in(groups, len(fit.data)))
-            rows = fit.states.forward.T @ baseline @ fit.joint.back.T
+            rows = fit.states.forward.T @ theta @ fit.joint.back.T
             moments += self._outer.congruence(rows, self._inner).T
         objective = self.objective
         return QFunctionOracle(

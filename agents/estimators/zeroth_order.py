@@ -12,40 +12,117 @@ lends the curvature factors. Costs and gradients come from the rewards alone.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from sparsegain.agents.collection.exploration import Simulator
+from sparsegain.agents.collection.rollouts import Rollouts, Span, join, roll_out
+from sparsegain.agents.estimators.estimator import Evidence, LossLimit, Search
 from sparsegain.agents.estimators.identified import Identified
-from sparsegain.agents.estimators.quadratic import QuadraticRegression, triangular
-from sparsegain.agents.estimators.rollouts import Rollouts, Span, join, roll_out
-from sparsegain.agents.pilot import Plan
-from sparsegain.agents.sampler import Sampler
-from sparsegain.arrays import Array, Mask
-from sparsegain.errors import OutOfStepsError, UnstableGainError
-from sparsegain.oracle import TOLERANCE, Evaluation
+from sparsegain.agents.statistics.quadratic import QuadraticRegression, triangular
+from sparsegain.arrays import Array, Mask, as_count, as_matrix
+from sparsegain.errors import BudgetError, InputError, OutOfStepsError, UnstableGainError
+from sparsegain.oracle import TOLERANCE, Evaluation, Oracle
+from sparsegain.results import Design
 
+# The guard needs only a rough fit: this share of the steps, up to a limit.
+_GUARD_SHARE, _GUARD_STEPS = 0.1, 30_000
+# About the gradients that each kind of search takes, and so the parts of its steps.
+_SAMPLES = {"gradient": 1, "dense": 60, "sparse": 150}
+# A sampled descent has settled by then, and an iteration takes a gradient and a few costs.
+_ITERATIONS, _SAMPLES_PER_ITERATION = 20, 2.5
+# Of the steps for a max_loss, this part goes to the gain that is then pruned.
+_DESCENT_PART = 0.4
+# Sampled costs are rough, so a search on them aims at this share of the loss that is left.
+_SLACK_USED = 0.6
+# Longer rollouts leave too few of them, and the tail's extrapolation needs three thirds.
 _LONGEST, _SHORTEST = 1000, 6
 # Rollouts last between these many time constants.
 _TIME_CONSTANTS = (1.5, 5.0)
 # Perturbations, as a share of the distance to instability. One point needs more to be heard.
 _WIDTHS = {1: 0.2, 2: 0.05}
+# Under the discount, rollouts settle within about ten steps.
 _DISCOUNTED_RADIUS = 0.7
+# One failed step may be the gradient's noise; this many in a row are not.
 _PATIENCE = 3
 # A start this close to instability, as an integrator is, is of no more use than an unstable one.
 _EDGE = 1 - 1e-6
+# Below this share, the bias is small beside the gradient's own noise.
 _OFTEN = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What all zeroth-order oracles of one agent share."""
+class ZerothOrder(Identified):
+    """Searches run on rollouts. The identified model guards them, and gives the intervals."""
 
-    sampler: Sampler
-    guard: Identified
-    plan: Plan
-    points: int
+    name = "zeroth-order"
+    sampled = True
+    steps_per_row = 1 / _GUARD_SHARE
+
+    def __init__(self, evidence: Evidence) -> None:
+        super().__init__(evidence)
+        self.model, self._simulator = None, evidence.simulator
+        self._latest: ZerothOrderOracle | None = None
+
+    @classmethod
+    def exploration_steps(cls, steps: int, shape: tuple[int, int], fewest: int) -> int:
+        least = max(fewest, 2 * cls.fewest_steps(shape))
+        share = min(int(_GUARD_SHARE * steps), max(_GUARD_STEPS, 10 * least))
+        return min(steps, max(least, share))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._latest.warnings.values()) if self._latest else ()
+
+    def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
+        return self._oracle(share, start, _SAMPLES[purpose])
+
+    def sweep_oracle(
+        self,
+        share: float,
+        start: ArrayLike | None,
+        gammas: Sequence[float] | None,
+        options: dict[str, Any],
+    ) -> Oracle:
+        count = options.get("points", 12) if gammas is None else np.size(gammas)
+        rounds = 1 + as_count("reweight", options.get("reweight", 0))
+        descents = as_count("points", count) * rounds + bool(options.get("polish"))
+        iterations = as_count("max_iterations", options.get("max_iterations") or _ITERATIONS)
+        # Only a lone descent may run on until the steps are spent.
+        options.setdefault("max_iterations", iterations if descents > 1 else 10 * iterations)
+        samples = int(_SAMPLES_PER_ITERATION * iterations * descents) + _ITERATIONS
+        return self._oracle(share, start, samples)
+
+    def within_loss(
+        self, search: Search, limit: LossLimit, start: Array | None, share: float
+    ) -> Design:
+        """Steps are spent, so there is one try: descend with no budget, then prune."""
+        full = search(None, start, share * _DESCENT_PART)
+        if (bound := limit.bound(full)) > limit.most:
+            raise limit.shortfall(full)
+        rest = share * (1 - _DESCENT_PART) / (1 - _DESCENT_PART * share)
+        with suppress(BudgetError, OutOfStepsError):
+            pruned = search(_SLACK_USED * ((1 + limit.most) / (1 + bound) - 1), full.gain, rest)
+            if limit.bound(pruned) <= limit.most:
+                return pruned
+        return full
+
+    def _oracle(self, share: float, start: ArrayLike | None, samples: int) -> Oracle:
+        if self._simulator is None:
+            raise InputError(
+                "zeroth-order searches on new rollouts, and a loaded agent has no environment; "
+                "its last gain is agent.gain"
+            )
+        sampler = self._simulator.sampler
+        first = None if start is None else as_matrix("agent.gain", start, sampler.shape)
+        allowance = int(share * sampler.left)
+        self._latest = ZerothOrderOracle(self._simulator, self, allowance, samples, first)
+        return self._latest
 
 
 class ZerothOrderOracle:
@@ -57,8 +134,15 @@ class ZerothOrderOracle:
 
     sampled = True
 
-    def __init__(self, setting: Setting, allowance: int, samples: int, start: Array | None) -> None:
-        self._setting, self._sampler = setting, setting.sampler
+    def __init__(
+        self,
+        simulator: Simulator,
+        guard: Identified,
+        allowance: int,
+        samples: int,
+        start: Array | None,
+    ) -> None:
+        self._simulator, self._sampler, self._guard = simulator, simulator.sampler, guard
         self.shape = self._sampler.shape
         self._until, self._part = self._sampler.used + allowance, allowance // samples
         self._once = samples == 1
@@ -73,7 +157,7 @@ class ZerothOrderOracle:
         K, step, failures = self._start, 0.2, 0
         if (radius := self.radius(K)) < _EDGE:
             return K.copy()
-        plan, everything = self._setting.plan, np.ones(self.shape, bool)
+        plan, everything = self._simulator.plan, np.ones(self.shape, bool)
         unit = plan.actions[:, None] / plan.states
         try:
             # Going well inside the stable set pays: at its edge, rollouts are long and erratic.
@@ -110,7 +194,7 @@ class ZerothOrderOracle:
     def evaluate(
         self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
     ) -> Evaluation:
-        guarded = self._setting.guard.oracle.evaluate(K, tolerance=1e-3)
+        guarded = self._guard.oracle.evaluate(K, tolerance=1e-3)
         if not guarded.stable:
             return guarded
         moved = np.ones(self.shape, bool) if pattern is None else pattern
@@ -118,13 +202,13 @@ class ZerothOrderOracle:
         return replace(guarded, cost=cost if self._once else self.cost(K), gradient=gradient)
 
     def radius(self, K: Array) -> float:
-        return float(self._setting.guard.oracle.radius(K) or 0.0)
+        return float(self._guard.oracle.radius(K) or 0.0)
 
     def _gradient(
         self, K: Array, pattern: Mask, radius: float, discount: float
     ) -> tuple[float, Array]:
         """The mean cost of the perturbed rollouts, and the gradient on the pattern."""
-        points, plan = self._setting.points, self._setting.plan
+        points, plan = self._simulator.points, self._simulator.plan
         span = self._span(K, radius, discount)
         horizon = span.steps
         width = _WIDTHS[points] * max(1 - span.decay, 0.2 / horizon) / math.sqrt(pattern.sum() or 1)
@@ -147,7 +231,7 @@ class ZerothOrderOracle:
 
     def _span(self, K: Array, radius: float, discount: float) -> Span:
         """As long as the rollouts can be before a few rare ones carry their mean."""
-        system, decay = self._setting.guard.system, radius * discount
+        system, decay = self._guard.system, radius * discount
         constant = -1 / math.log(min(max(decay, 1e-3), 1 - 1e-9))
         quiet = np.abs(np.linalg.eigvals(system.A + system.B @ K)).max() ** 2
         # A stage cost's variance over its squared mean grows at about this rate a step.
@@ -158,7 +242,7 @@ class ZerothOrderOracle:
         least, most = _TIME_CONSTANTS
         steps = max(min(steps, min(affordable, most) * constant), least * constant)
         if self._once:
-            steps = min(steps, self._part // (self._setting.points * self._sampler.copies))
+            steps = min(steps, self._part // (self._simulator.points * self._sampler.copies))
         return Span(min(max(int(steps), _SHORTEST), self._longest), decay, discount, slopes=True)
 
     def _rounds(self, steps: int, length: int) -> int:
@@ -179,7 +263,7 @@ class ZerothOrderOracle:
 
         A rollout's expected cost is a quadratic form in its start, plus that constant.
         """
-        guard, count = self._setting.guard, len(rollouts.starts)
+        guard, count = self._guard, len(rollouts.starts)
         frame, additive = guard.fit.states, guard.fit.additive_share > 0
         if count >= 4 * (triangular(frame.rank) + 1):
             sizes = frame.squared_norms(rollouts.starts)
@@ -190,7 +274,7 @@ class ZerothOrderOracle:
             weights = regression.weights(Sigma)
             if regression.imbalance(Sigma, weights) < 1e-3:
                 return weights * one**2
-        if additive or guard.objective.known.initial_covariance is not None:
+        if additive or guard.objective.priors.initial_covariance is not None:
             self.warnings["starts"] = (
                 "The rollouts' starts are too few or too alike to take out additive noise, or to "
                 "stand for another initial covariance, so zeroth-order's gradients may be biased."

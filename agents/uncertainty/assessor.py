@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegain.agents.estimators.intervals import CONFIDENCE, Assessment, Interval
-from sparsegain.agents.estimators.selection import Fitted, roughly
+from sparsegain.agents.estimators.estimator import Estimator, LossLimit
+from sparsegain.agents.statistics.resampling import roughly
+from sparsegain.agents.uncertainty.intervals import CONFIDENCE, Assessment, Interval
 from sparsegain.arrays import Array
 from sparsegain.errors import NotEnoughDataError, NotStabilizableError, UnstableGainError
 from sparsegain.results import Estimate
@@ -17,12 +18,12 @@ from sparsegain.results import Estimate
 _WIDE = 0.5
 
 
-class Judge:
-    """Judges gains by one fit. Steps needed are extrapolated: errors fall as their square root."""
+class Assessor:
+    """Assesses gains by one fit. Steps needed are extrapolated: errors fall as their root."""
 
-    def __init__(self, fitted: Fitted, steps_per_row: float) -> None:
-        self.learner, self.reason, self.warnings = fitted.learner, fitted.reason, fitted.warnings
-        self._steps = round(len(self.learner.fit.data) * steps_per_row)
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator = estimator
+        self._steps = round(len(estimator.fit.data) * estimator.steps_per_row)
         self._last: Assessment | None = None
 
     def require_optimum(self) -> None:
@@ -39,7 +40,7 @@ class Judge:
     def dense(self) -> Assessment:
         """The learned optimum."""
         try:
-            return self.assess(self.learner.oracle.stabilizing_gain())
+            return self.assess(self.estimator.oracle.stabilizing_gain())
         except NotStabilizableError as error:
             needed = self.steps_to_shrink(math.inf)
             raise NotEnoughDataError(
@@ -48,15 +49,28 @@ class Judge:
                 needed,
             ) from error
 
+    def loss_limit(self, max_loss: float) -> LossLimit:
+        """Raises ``NotEnoughDataError`` if even the learned optimum may lose more than this."""
+        least = self.dense.loss_bound(self.dense)
+        if least > max_loss:
+            needed = self.steps_to_shrink(math.sqrt(4 * least / max_loss) if max_loss else math.inf)
+            risk = f"may lose {least:.3%}" if math.isfinite(least) else "may be unstable"
+            raise NotEnoughDataError(
+                f"the data cannot vouch for a loss of at most {max_loss:.3%}: even the learned "
+                f"dense gain {risk}. Allow about {needed:,} steps, or more loss",
+                needed,
+            )
+        return LossLimit(max_loss, least, lambda d: self.assess(d.gain).loss_bound(self.dense))
+
     def assess(self, K: Array) -> Assessment:
         if self._last is None or not np.array_equal(self._last.evaluation.gain, K):
-            self._last = Assessment(self.learner, K.copy())
+            self._last = Assessment(self.estimator, K.copy())
         return self._last
 
-    def gradient_doubts(self, K: Array) -> list[str]:
+    def gradient_warnings(self, K: Array) -> list[str]:
         found = self.assess(K)
         if found.unstable_share:
-            return [self._stability_doubt(found)]
+            return [self._stability_warning(found)]
         if (error := found.gradient_error) <= _WIDE:
             return []
         return [
@@ -64,7 +78,7 @@ class Judge:
             f"About {self.steps_to_shrink(error / 0.2):,} steps would bring that to a fifth."
         ]
 
-    def no_gradient(self, K: Array, estimator: str) -> UnstableGainError:
+    def no_gradient(self, K: Array) -> UnstableGainError:
         found = self.assess(K)
         radii = found.radius_interval
         doubt = ""
@@ -72,33 +86,31 @@ class Judge:
             needed = self.steps_to_shrink(math.inf)
             doubt = f". It may yet be stable, which about {needed:,} steps could show"
         return UnstableGainError(
-            f"{estimator} needs a stabilizing gain for a gradient, but by the data this one is not "
-            f"(mean-square radius {radii.low:.4g} to {radii.high:.4g}); mind that u = Kx, or "
-            f"start from design().gain{doubt}"
+            f"{self.estimator.name} needs a stabilizing gain for a gradient, but by the data "
+            f"this one is not (mean-square radius {radii.low:.4g} to {radii.high:.4g}); mind that "
+            f"u = Kx, or start from design().gain{doubt}"
         )
 
-    def estimate(
-        self, found: Assessment, estimator: str, steps: int, warnings: tuple[str, ...]
-    ) -> Estimate:
+    def estimate(self, found: Assessment, steps: int, warnings: tuple[str, ...]) -> Estimate:
         costs, radii = found.cost_interval, found.radius_interval
-        doubts = []
-        if self.learner.fit.curved:
+        more = []
+        if self.estimator.fit.curved:
             costs = radii = Interval(0.0, math.inf)
         elif math.isinf(costs.high):
-            doubts.append(self._stability_doubt(found))
+            more.append(self._stability_warning(found))
         elif costs.high > (1 + _WIDE) * found.cost:
             needed = self.steps_to_shrink((1 - found.cost / costs.high) / 0.1)
-            doubts.append(
+            more.append(
                 f"The cost is uncertain: it may be as high as {costs.high:.4g}. "
                 f"About {needed:,} steps would pin it to a tenth."
             )
         return Estimate(
-            estimator,
+            self.estimator.name,
             steps,
             (costs.low, costs.high),
             (radii.low, radii.high),
             CONFIDENCE,
-            (*warnings, *doubts),
+            (*warnings, *more),
         )
 
     def steps_to_shrink(self, factor: float) -> int:
@@ -106,7 +118,7 @@ class Judge:
         steps = self._steps * (min(max(factor**2, 2.0), 1e4) if math.isfinite(factor) else 10.0)
         return roughly(steps)
 
-    def _stability_doubt(self, found: Assessment) -> str:
+    def _stability_warning(self, found: Assessment) -> str:
         radii = found.radius_interval
         return (
             f"Stability is in doubt: the mean-square radius lies between {radii.low:.4g} and "

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve
 
-from sparsegain.agents.estimators.noise_variances import NoiseModel, images
-from sparsegain.agents.estimators.regression import Scaled, fit_level
-from sparsegain.agents.estimators.resampling import chunks, spaced
+from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, images
+from sparsegain.agents.estimators.identification.regression import Scaled, fit_level
+from sparsegain.agents.statistics.resampling import chunks, spaced
 from sparsegain.arrays import Array
 
 # What is left at this share of the noise is rounding.

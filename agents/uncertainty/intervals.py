@@ -2,10 +2,10 @@
 
 - Curvature: near instability the cost is far from linear in the model. Its reciprocal is nearly
   linear, so the interval is built on that.
-- Optimism: a gain is tuned to the errors of the model that judges it. With e the error of the
+- Optimism bias: a gain is tuned to the errors of the model that judges it. With e the error of the
   gradient and H the Hessian, that lowers its cost by e'H⁻¹e. Every entry of K is counted, kept or
   not, since the choice of a pattern is tuned too.
-- Misfit: the noise model may have the wrong form. The learner measures that itself.
+- Misfit: the noise model may have the wrong form. The estimator measures that itself.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from sparsegain.agents.estimators.learner import Learner, Misfit
-from sparsegain.agents.estimators.quadratic import pseudo_inverse
-from sparsegain.agents.estimators.resampling import HALVES
+from sparsegain.agents.estimators.estimator import Estimator, Misfit
+from sparsegain.agents.statistics.quadratic import pseudo_inverse
+from sparsegain.agents.statistics.resampling import HALVES
 from sparsegain.arrays import Array
 
 CONFIDENCE = 0.9
@@ -44,13 +44,15 @@ class Interval:
 
 
 class Assessment:
-    """One gain under a learner's fit and under its half-sample fits."""
+    """One gain under an estimator's fit and under its half-sample fits."""
 
-    def __init__(self, learner: Learner, K: Array) -> None:
-        self._learner = learner
-        self.evaluation = learner.oracle.evaluate(K, tolerance=_TOLERANCE)
+    def __init__(self, estimator: Estimator, K: Array) -> None:
+        self._estimator = estimator
+        self.evaluation = estimator.oracle.evaluate(K, tolerance=_TOLERANCE)
         self.cost = self.evaluation.cost
-        self._replicates = [each.evaluate(K, tolerance=_TOLERANCE) for each in learner.replicates()]
+        self._replicates = [
+            each.evaluate(K, tolerance=_TOLERANCE) for each in estimator.replicates()
+        ]
         self.costs = np.array([replicate.cost for replicate in self._replicates])
 
     @property
@@ -59,17 +61,17 @@ class Assessment:
 
     @cached_property
     def radius(self) -> float:
-        return float(self._learner.oracle.radius(self.evaluation.gain) or 0.0)
+        return float(self._estimator.oracle.radius(self.evaluation.gain) or 0.0)
 
     @cached_property
     def radius_interval(self) -> Interval:
         K, misfit = self.evaluation.gain, self._misfit
-        radii = np.array([each.radius(K) for each in self._learner.replicates()], float)
+        radii = np.array([each.radius(K) for each in self._estimator.replicates()], float)
         rate = 1 / misfit.per_radius if misfit.per_radius > 0 else 0.0
         plain = Interval.around(self.radius, radii, misfit.shift * rate, misfit.error * rate)
         # Near instability the cost goes as 1 / (1 − radius), which converts the optimism.
-        flattery = max(1 - self.radius, 0.0) * self._optimism / (self.cost + self._optimism or 1.0)
-        return Interval(plain.low, plain.high + flattery)
+        optimism = max(1 - self.radius, 0.0) * self._optimism / (self.cost + self._optimism or 1.0)
+        return Interval(plain.low, plain.high + optimism)
 
     @cached_property
     def cost_interval(self) -> Interval:
@@ -105,13 +107,13 @@ class Assessment:
         shift = (self._misfit.shift - ratio * dense._misfit.shift) / dense.cost
         error = abs(self._misfit.error - ratio * dense._misfit.error) / dense.cost
         high = Interval.around(ratio, self.costs / dense.costs, shift, error).high
-        flattery = max(self._optimism - dense._optimism, 0.0) / dense.cost
+        optimism = max(self._optimism - dense._optimism, 0.0) / dense.cost
         regret = float(np.quantile(dense._tunings, 0.95)) / 2 / dense.cost
-        return (high + flattery) * (1 + regret) - 1
+        return (high + optimism) * (1 + regret) - 1
 
     @cached_property
     def _misfit(self) -> Misfit:
-        return self._learner.misfit(self.evaluation) if self.evaluation.stable else Misfit()
+        return self._estimator.misfit(self.evaluation) if self.evaluation.stable else Misfit()
 
     @cached_property
     def _tunings(self) -> Array:

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from sparsegain.agents.copies import Copies
-from sparsegain.agents.pilot import Plan, first_plan, next_plan
-from sparsegain.agents.sampler import Sampler
-from sparsegain.agents.transitions import Transitions, concatenate
+from sparsegain.agents.collection.batched_env import BatchedEnv
+from sparsegain.agents.collection.pilot import Plan, first_plan, next_plan
+from sparsegain.agents.collection.sampler import Sampler
+from sparsegain.agents.collection.transitions import Transitions, concatenate
 from sparsegain.errors import InputError
 from sparsegain.runtime.limits import require_memory
 
@@ -29,6 +29,15 @@ class Exploration:
     transitions: Transitions
     plan: Plan
     lost: int
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """The environment once it is explored, for more rollouts: ``points`` of them a sample."""
+
+    sampler: Sampler
+    plan: Plan
+    points: int
 
 
 def explore(sampler: Sampler, steps: int) -> Exploration:
@@ -56,9 +65,9 @@ def explore(sampler: Sampler, steps: int) -> Exploration:
 
 
 def _collect(
-    plan: Plan, horizon: int, guided: float, copies: Copies, rng: np.random.Generator, rounds: int
+    plan: Plan, horizon: int, guided: float, envs: BatchedEnv, rng: np.random.Generator, rounds: int
 ) -> Exploration:
-    (m, n), count = copies.shape, copies.count
+    (m, n), count = envs.shape, envs.count
     x, following = np.empty((2, rounds, count, n))
     u = rng.standard_normal((rounds, count, m)) * plan.actions
     u *= _WEAKEST * (_STRONGEST / _WEAKEST) ** rng.random((rounds, count, 1))
@@ -66,22 +75,22 @@ def _collect(
     rewards = np.empty((rounds, count))
     live, fresh, terminated = np.empty((3, rounds, count), bool)
     # The action nearest to zero, for bounds that leave zero out.
-    centre = np.clip(0.0, copies.low, copies.high)
+    centre = np.clip(0.0, envs.low, envs.high)
     for t in range(rounds):
-        if t % horizon == 0 or not np.isfinite(copies.states).all():
-            copies.reset(rng)
-        x[t], fresh[t] = copies.states, copies.fresh
+        if t % horizon == 0 or not np.isfinite(envs.states).all():
+            envs.reset(rng)
+        x[t], fresh[t] = envs.states, envs.fresh
         if not np.isfinite(x[t]).all():
             raise InputError("the environment's reset gave an observation that is not finite")
         feedback = x[t] @ plan.guide.T * follows[t // horizon]
-        u[t] = actions = copies.admit(centre + feedback + u[t] * plan.strength(x[t]))
-        step = copies.step(actions)
+        u[t] = actions = envs.admit(centre + feedback + u[t] * plan.strength(x[t]))
+        step = envs.step(actions)
         following[t], rewards[t] = step.next_states, step.rewards
         live[t], terminated[t] = step.live, step.terminated
     # An early end often comes with a penalty, which is no stage cost.
     rewards[terminated | ~np.isfinite(rewards)] = np.nan
     states, next_states = x.reshape(-1, n), following.reshape(-1, n)
-    usable = live.ravel() & copies.unclipped(next_states)
+    usable = live.ravel() & envs.unclipped(next_states)
     everything = Transitions(
         states, u.reshape(-1, m), next_states, rewards.ravel(), terminated.ravel(), x[fresh]
     )

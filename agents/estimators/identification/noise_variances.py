@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from sparsegain.agents.estimators.regression import Scaled
-from sparsegain.agents.estimators.resampling import chunks
+from sparsegain.agents.estimators.identification.regression import Scaled
+from sparsegain.agents.statistics.resampling import chunks
 from sparsegain.arrays import Array
 from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise
 

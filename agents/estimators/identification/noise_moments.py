@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import minimize
 
-from sparsegain.agents.estimators.noise_variances import NoiseModel
-from sparsegain.agents.estimators.quadratic import Triangle
-from sparsegain.agents.estimators.regression import Scaled
-from sparsegain.agents.estimators.resampling import ALL, GROUPS, HALVES, chunks, t_statistic
+from sparsegain.agents.estimators.identification.noise_variances import NoiseModel
+from sparsegain.agents.estimators.identification.regression import Scaled
+from sparsegain.agents.statistics.quadratic import Triangle
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, HALVES, chunks, t_statistic
 from sparsegain.arrays import Array, Mask
 
 _SIGNIFICANT = 1.5

@@ -13,12 +13,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from gymnasium.vector.utils import CloudpickleWrapper
 
-from sparsegain.agents.copies import Copies, as_copies
+from sparsegain.agents.collection.batched_env import BatchedEnv, as_batched
 from sparsegain.errors import InputError, OutOfStepsError
 from sparsegain.runtime.parallel import run_tasks
 
 Result = TypeVar("Result")
-Work = Callable[[Copies, np.random.Generator, int], Result]
+Work = Callable[[BatchedEnv, np.random.Generator, int], Result]
 
 # The split depends on the steps alone, so that results do not depend on the number of workers.
 _BATCH_STEPS = 10_000
@@ -44,11 +44,11 @@ class Sampler:
         self._source = self._env = source
         if _is_factory(source):
             self._env = source()
-        copies = as_copies(self._env)
+        envs = as_batched(self._env)
         if self._env is not source:
             weakref.finalize(self, self._env.close)
-        self.copies, self.shape = copies.count, copies.shape
-        self.low, self.high = copies.low, copies.high
+        self.copies, self.shape = envs.count, envs.shape
+        self.low, self.high = envs.low, envs.high
         self.limit, self.used = limit, 0
         self._seed, self._jobs, self._scheduler, self._progress = seed, jobs, scheduler, progress
         self._local = jobs == 1 and scheduler is None
@@ -64,7 +64,7 @@ class Sampler:
     ) -> list[Result]:
         """Share out ``rounds``, each of at most ``length`` steps of every copy, in batches.
 
-        ``work(copies, rng, rounds)`` does one batch, and begins with a seeded reset. All ``common``
+        ``work(envs, rng, rounds)`` does one batch, and begins with a seeded reset. All ``common``
         calls with the same rounds get the same random numbers.
         """
         steps = rounds * length * self.copies
@@ -102,8 +102,8 @@ def _run_batch(
     if _is_factory(source):
         with closing(source()) as env:
             return _run_batch(env, work, task)
-    (seed, rounds), copies = task, as_copies(source)
-    return _Batch(work(copies, np.random.default_rng(seed), rounds), copies.steps)
+    (seed, rounds), envs = task, as_batched(source)
+    return _Batch(work(envs, np.random.default_rng(seed), rounds), envs.steps)
 
 
 def _is_factory(source: Any) -> bool:

@@ -12,7 +12,7 @@ from sparsegain.plant.noise import Noise, as_noise
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
+class Priors:
     """``directions`` are those of the noise on A and on B, whose variances are not known."""
 
     Q: Array | None = None
@@ -22,7 +22,7 @@ class Known:
     directions: tuple[Noise, Noise] | None = None
 
 
-def check_known(
+def check_priors(
     Q: ArrayLike | None,
     R: ArrayLike | None,
     N: ArrayLike | None,
@@ -30,7 +30,7 @@ def check_known(
     A_noise: ArrayLike | Noise | None,
     B_noise: ArrayLike | Noise | None,
     shape: tuple[int, int],
-) -> Known:
+) -> Priors:
     (m, n), start = shape, None
     if initial_covariance is not None:
         start = as_weight("initial_covariance", initial_covariance, n)
@@ -39,7 +39,7 @@ def check_known(
     directions = None
     if A_noise is not None or B_noise is not None:
         directions = _directions("A", A_noise, (n, n)), _directions("B", B_noise, (n, m))
-    return Known(
+    return Priors(
         None if Q is None else as_weight("Q", Q, n),
         None if R is None else as_weight("R", R, m, definite=True),
         None if N is None else as_matrix("N", N, (n, m)),

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from sparsegain.agents.estimators.noise_variances import NoiseModel, fit_variances
-from sparsegain.agents.estimators.regression import Scaled
-from sparsegain.agents.estimators.resampling import GROUPS, rows_in, spaced, t_statistic
+from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
+from sparsegain.agents.estimators.identification.regression import Scaled
+from sparsegain.agents.statistics.resampling import GROUPS, rows_in, spaced, t_statistic
 from sparsegain.arrays import Array, Indices
 from sparsegain.plant.noise import Noise, RankOneNoise
 

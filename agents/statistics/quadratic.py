@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from sparsegain.agents.estimators.resampling import chunks
+from sparsegain.agents.statistics.resampling import chunks
 from sparsegain.arrays import Array
 
 # The normal equations are formed up to this many unknowns …

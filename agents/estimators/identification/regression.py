@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import nnls
 
-from sparsegain.agents.estimators.quadratic import pseudo_inverse
-from sparsegain.agents.estimators.resampling import ALL, chunks, rows_in, spaced
-from sparsegain.agents.estimators.whitening import Whitening, typical_sizes
-from sparsegain.agents.transitions import Transitions
-from sparsegain.arrays import Array, Indices
+from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.statistics.quadratic import pseudo_inverse
+from sparsegain.agents.statistics.resampling import ALL, chunks, rows_in, spaced
+from sparsegain.agents.statistics.whitening import Whitening, typical_sizes
+from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import InputError
 
 # No step may seem quieter than this share of what its size suggests: that bounds its leverage.
@@ -79,10 +79,13 @@ class Regression:
                 "told apart from the plant's own; add random exploration to every input"
             )
         self._fit_levels(some)
-        self.theta = self.refit(self.rows)
+        self.theta = self.refit(ALL)
 
-    def refit(self, rows: Indices) -> Array:
-        """[A B] from these rows alone."""
+    def refit(self, groups: Mask) -> Array:
+        """[A B] from these groups of rows alone."""
+        return self._least_squares(rows_in(groups, len(self.data)))
+
+    def _least_squares(self, rows: Indices) -> Array:
         gram = np.zeros((self.joint.rank, self.joint.rank))
         cross = np.zeros((self.joint.rank, self.data.shape[1]))
         for part in chunks(rows, len(self.scale)):
@@ -135,7 +138,7 @@ class Regression:
         self.size = sizes[:, 0].copy()
         self.level = self.size + 0.1 * np.median(self.size) + _ROUNDING
         for _ in range(3):
-            r = self.residuals(some, self.refit(some))
+            r = self.residuals(some, self._least_squares(some))
             self.noise = Whitening.of(r / np.sqrt(self.level[some, None]), self.scale[:n], 1e-3)
             squares = self.noise.squared_norms(r)
             parts = fit_level(sizes[some], squares, self.level[some])

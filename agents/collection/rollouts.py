@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsegain.agents.copies import Copies
+from sparsegain.agents.collection.batched_env import BatchedEnv
 from sparsegain.arrays import Array
 
 # A tail is extrapolated no further than this ratio between thirds implies.
@@ -67,7 +67,7 @@ def roll_out(
     sizes: Array,
     sides: tuple[int, ...],
     span: Span,
-    copies: Copies,
+    envs: BatchedEnv,
     rng: np.random.Generator,
     rounds: int,
 ) -> Rollouts:
@@ -75,8 +75,8 @@ def roll_out(
     parts = []
     for _ in range(rounds):
         seed = int(rng.integers(2**31))
-        signs = 2 * rng.integers(2, size=(copies.count, *K.shape), dtype=np.int8) - 1
-        runs = [_episode(K + side * sizes * signs, span, copies, seed) for side in sides]
+        signs = 2 * rng.integers(2, size=(envs.count, *K.shape), dtype=np.int8) - 1
+        runs = [_episode(K + side * sizes * signs, span, envs, seed) for side in sides]
         first, last = runs[0], runs[-1]
         parts.append(
             Rollouts(
@@ -113,16 +113,16 @@ class _Episode:
     ended: float
 
 
-def _episode(gains: Array, span: Span, copies: Copies, seed: int) -> _Episode:
-    copies.reset(seed)
-    starts, costs = copies.states, np.zeros((span.steps, copies.count))
-    running, ended = np.ones(copies.count, bool), np.zeros(copies.count, bool)
+def _episode(gains: Array, span: Span, envs: BatchedEnv, seed: int) -> _Episode:
+    envs.reset(seed)
+    starts, costs = envs.states, np.zeros((span.steps, envs.count))
+    running, ended = np.ones(envs.count, bool), np.zeros(envs.count, bool)
     length = clipped = 0
     while length < span.steps and running.any():
-        running &= np.isfinite(copies.states).all(axis=1)
-        wanted = np.vecdot(gains, np.where(running[:, None], copies.states, 0.0)[:, None])
-        clipped += int(((wanted < copies.low) | (wanted > copies.high)).any(axis=1).sum())
-        step = copies.step(copies.admit(wanted))
+        running &= np.isfinite(envs.states).all(axis=1)
+        wanted = np.vecdot(gains, np.where(running[:, None], envs.states, 0.0)[:, None])
+        clipped += int(((wanted < envs.low) | (wanted > envs.high)).any(axis=1).sum())
+        step = envs.step(envs.admit(wanted))
         ended |= running & step.terminated
         # The reward of an early end is often a penalty, which is no stage cost.
         running &= ~step.terminated & np.isfinite(step.rewards)
@@ -130,4 +130,4 @@ def _episode(gains: Array, span: Span, copies: Copies, seed: int) -> _Episode:
         running &= ~step.truncated
         length += 1
     totals = span.weights(length) @ costs[:length]
-    return _Episode(starts, totals, length, clipped / (length * copies.count), float(ended.mean()))
+    return _Episode(starts, totals, length, clipped / (length * envs.count), float(ended.mean()))

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
-from sparsegain.agents.estimators.quadratic import pseudo_inverse
-from sparsegain.agents.estimators.whitening import typical_sizes
-from sparsegain.agents.transitions import Transitions
+from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.statistics.quadratic import pseudo_inverse
+from sparsegain.agents.statistics.whitening import typical_sizes
 from sparsegain.arrays import Array
 
 _HORIZON = 4

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ GROUPS = 16
 HALVES: Mask = hadamard(GROUPS)[1:] > 0
 ALL: Mask = np.ones(GROUPS, bool)
 
+# 8 MB at a time keeps BLAS busy, and is little beside the data.
 _CHUNK_ENTRIES = 2**20
 
 
@@ -40,3 +42,9 @@ def t_statistic(gains: Array) -> float:
     """How many standard errors the mean of independent ``gains`` lies above zero."""
     error = gains.std(ddof=1) / np.sqrt(len(gains))
     return float(gains.mean() / error) if error > 0 else 0.0
+
+
+def roughly(steps: float) -> int:
+    """Rounded up to one digit."""
+    unit = 10 ** int(math.log10(steps))
+    return math.ceil(steps / unit) * unit

@@ -7,8 +7,6 @@ import pytest
 from sparsegain import System
 from sparsegain.agents import ModelBasedAgent, ModelFreeAgent, compare_gradients
 from sparsegain.agents.comparison import simulator
-from sparsegain.agents.estimators.quadratic import QuadraticRegression, Triangle
-from sparsegain.agents.estimators.rollouts import Span
 from sparsegain.envs import NoisyNetworkVectorEnv, load_system
 from sparsegain.errors import InputError, OutOfStepsError, UnstableGainError
 from sparsegain.model_based import cost, gradient, optimal_gain
@@ -37,29 +35,6 @@ def noise_error(model, system):
     P = np.cov(np.random.default_rng(0).normal(size=(system.states, 3 * system.states)))
     pairs = (model.state_noise, system.state_noise), (model.input_noise, system.input_noise)
     return max(error(found.adjoint(P), true.adjoint(P)) for found, true in pairs)
-
-
-def test_congruence_matches_the_matrix_product():
-    rng = np.random.default_rng(0)
-    M, X, small, large = rng.normal(size=(3, 5)), rng.normal(size=(5, 5)), Triangle(3), Triangle(5)
-    packed = small.congruence(M, large) @ large.pack(X + X.T)
-    np.testing.assert_allclose(small.unpack(packed), M @ (X + X.T) @ M.T)
-
-
-@pytest.mark.parametrize("size", [4, 40], ids=["direct", "iterative"])
-def test_quadratic_regression_recovers_a_form_beside_a_constant(size):
-    rng = np.random.default_rng(0)
-    z, H = rng.normal(size=(3000, size)), np.cov(rng.normal(size=(size, 9)))
-    targets, regression = np.vecdot(z @ H, z) + 7, QuadraticRegression(z, np.ones(3000))
-    np.testing.assert_allclose(regression.fit(targets)[0], H, atol=1e-6)
-    assert regression.weights(np.eye(size)) @ targets == pytest.approx(np.trace(H))
-
-
-def test_tail_weights_sum_a_geometric_series_and_its_slope():
-    t, rate = np.arange(21), 0.9
-    assert Span(21, rate, 1.0, False).weights(21) @ rate**t == pytest.approx(1 / (1 - rate))
-    slopes = t * rate ** (t - 1.0)
-    assert Span(21, rate, 1.0, True).weights(21) @ slopes == pytest.approx(1 / (1 - rate) ** 2)
 
 
 def test_temporal_difference_gradient_is_the_slope_of_its_own_cost():

@@ -25,7 +25,7 @@ class Step:
     live: Mask
 
 
-class Copies(ABC):
+class BatchedEnv(ABC):
     """Uses only ``reset``, ``step`` and the spaces, and counts the steps.
 
     Attributes
@@ -73,7 +73,7 @@ class Copies(ABC):
         return rows.reshape(count, -1)
 
 
-class _Single(Copies):
+class _Single(BatchedEnv):
     def __init__(self, env: Any) -> None:
         super().__init__(env, 1, env.observation_space, env.action_space)
 
@@ -92,7 +92,7 @@ class _Single(Copies):
         return Step(following, rewards, terminated, truncated, np.ones(1, bool))
 
 
-class _Vector(Copies):
+class _Vector(BatchedEnv):
     def __init__(self, env: Any) -> None:
         super().__init__(env, env.num_envs, env.single_observation_space, env.single_action_space)
         # The attribute comes first: Gymnasium writes the mode into metadata that a class shares.
@@ -126,7 +126,7 @@ class _Vector(Copies):
         return Step(following, np.array(rewards, float), terminated, truncated, live)
 
 
-def as_copies(env: Any) -> Copies:
+def as_batched(env: Any) -> BatchedEnv:
     if hasattr(env, "single_action_space"):
         return _Vector(env)
     if hasattr(env, "action_space") and not hasattr(env, "num_envs"):

@@ -1,0 +1,1 @@
+"""Collecting data: exploring an environment, and reading logged steps."""

@@ -1,0 +1,171 @@
+"""What every estimator offers. The defaults suit one that collects once and reuses its data."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.agents.collection.exploration import Simulator
+from sparsegain.agents.estimators.identification.regression import Regression
+from sparsegain.agents.estimators.objective import Objective
+from sparsegain.agents.statistics.resampling import HALVES, roughly
+from sparsegain.arrays import Array, Mask
+from sparsegain.errors import BudgetError, NotEnoughDataError
+from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.plant.system import System
+from sparsegain.results import Design
+
+# Each try at a loss is a whole search, and the second mostly succeeds.
+_TRIES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What an estimator learns from. A log has no ``simulator``."""
+
+    fit: Regression
+    objective: Objective
+    rng: np.random.Generator
+    simulator: Simulator | None
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """What the data adds to a model's cost, with its standard error.
+
+    ``per_radius`` is the change of cost that goes with a unit change of mean-square radius.
+    """
+
+    shift: float = 0.0
+    error: float = 0.0
+    per_radius: float = 1.0
+
+
+class Search(Protocol):
+    def __call__(self, max_loss: float | None, start: Array | None, share: float) -> Design:
+        """The user's request with this estimated loss, on this share of the steps that are left."""
+
+
+@dataclass(frozen=True)
+class LossLimit:
+    """The ``most`` that a design's ``bound`` on its true loss may be, and the ``least`` it can."""
+
+    most: float
+    least: float
+    bound: Callable[[Design], float]
+
+    def shortfall(self, design: Design) -> BudgetError:
+        return BudgetError(
+            f"the learned gain may lose up to {self.bound(design):.2%}, which is more than "
+            f"{self.most:.2%}; allow more steps, more links or more loss",
+            design,
+        )
+
+
+class Estimator(ABC):
+    """An oracle fitted to transitions, with the same fit on each half-sample for the intervals.
+
+    Attributes
+    ----------
+    sampled
+        Whether searches spend steps of their own, so that a log will not do.
+    steps_per_row
+        The steps that a user must allow for each row of the fit.
+    model
+        The system that the searches work on, if they work on one.
+    """
+
+    name: ClassVar[str]
+    sampled: ClassVar[bool] = False
+    steps_per_row: ClassVar[float] = 1.0
+    reason = "it was asked for"
+    model: System | None = None
+    oracle: Oracle
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.fit, self.objective = evidence.fit, evidence.objective
+        self._replicates: list[Oracle] = []
+
+    @classmethod
+    def learn(cls, evidence: Evidence) -> Estimator:
+        return cls(evidence)
+
+    @staticmethod
+    @abstractmethod
+    def fewest_steps(shape: tuple[int, int]) -> int:
+        """Below this many transitions, the fit of a half-sample means nothing."""
+
+    @abstractmethod
+    def refit(self, groups: Mask, theta: Array) -> Oracle:
+        """The oracle from these groups of rows alone, whose [A B] by regression is ``theta``."""
+
+    @classmethod
+    def exploration_steps(cls, steps: int, shape: tuple[int, int], fewest: int) -> int:
+        """How many of the steps go to the fit."""
+        return steps
+
+    @classmethod
+    def require_steps(cls, shape: tuple[int, int], steps: int) -> None:
+        if steps < (fewest := cls.fewest_steps(shape)):
+            needed = roughly(10 * fewest)
+            raise NotEnoughDataError(
+                f"{steps:,} steps are too few for {shape[1]} states and {shape[0]} inputs: "
+                f"'{cls.name}' needs at least {fewest:,}. Allow about {needed:,} for a useful gain",
+                needed,
+            )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those about the last search."""
+        return ()
+
+    def misfit(self, evaluation: Evaluation) -> Misfit:
+        """The error of a cost that comes from the form of the model, which no resampling shows."""
+        return Misfit()
+
+    def replicates(self) -> list[Oracle]:
+        for half in HALVES[len(self._replicates) :]:
+            self._replicates.append(self.refit(half, self.fit.refit(half)))
+        return self._replicates
+
+    def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
+        """The oracle for one "gradient", one "dense" descent or one "sparse" search."""
+        return self.oracle
+
+    def sweep_oracle(
+        self,
+        share: float,
+        start: ArrayLike | None,
+        gammas: Sequence[float] | None,
+        options: dict[str, Any],
+    ) -> Oracle:
+        """The oracle for one sweep, whose ``options`` get the defaults that suit it."""
+        return self.oracle
+
+    def within_loss(
+        self, search: Search, limit: LossLimit, start: Array | None, share: float
+    ) -> Design:
+        """Lowers the estimated loss that the search aims at, until the limit holds."""
+        target = room = limit.most - limit.least
+        for remaining in reversed(range(_TRIES)):
+            try:
+                design = search(target, None, share)
+            except BudgetError as refusal:
+                if refusal.design is None or refusal.design.loss <= target:
+                    raise
+                # The allowed links cannot reach the lowered target, so their best is the last try.
+                design, remaining = refusal.design, 0
+            if (bound := limit.bound(design)) <= limit.most * (1 + 1e-9):
+                return design
+            if not remaining:
+                break
+            # The margin grows with the loss, so the two shrink together.
+            factor = 0.98 * room / (bound - limit.least) if math.isfinite(bound) else 0.5
+            target = min(target, design.loss) * factor if remaining > 1 else 0.0
+        raise limit.shortfall(design)

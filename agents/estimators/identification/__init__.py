@@ -1,0 +1,1 @@
+"""System identification: the mean dynamics, and the noise around them."""

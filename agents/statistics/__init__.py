@@ -1,0 +1,1 @@
+"""Least squares, whitening and resampling, which every later stage shares."""

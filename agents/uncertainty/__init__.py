@@ -1,0 +1,1 @@
+"""How far to trust a learned gain: intervals, warnings and their causes."""
