@@ -1,0 +1,152 @@
+"""The least of a quadratic over all sparse gains, bounded by the perspective relaxation's dual.
+
+In units where R ⪰ I and S ⪰ I, split the Hessian as R ⊗ S = I + H. Replacing the part in H by its
+tangent at any E leaves a sum over links, so with Λ = H(E) every gain within the limits has::
+
+    quadratic(K) ≥ least − ⟨E + Λ, Λ⟩ + Σ over the dropped entries of (centre − Λ)²
+
+An ascent looks for a good E. Where it stops changes how tight the bound is, never its truth.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg import eigvalsh, solve_triangular
+
+from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.curvature import inverse
+from sparsegain.model_based.bounds.limits import Limits
+from sparsegain.model_based.bounds.quadratic import Quadratic, square_root
+
+# Past this condition number, rounding would spoil the tangent by more than _ROUNDING.
+_CONDITION = 1e9
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """A bound that is ``base`` plus the ``worth`` of each link that a gain does without."""
+
+    base: float
+    worth: Array
+
+    def within(self, limits: Limits) -> float:
+        """The bound for all gains within the limits."""
+        return self.base + float(np.vdot(1 - limits.best_shares(self.worth), self.worth))
+
+    def by_count(self, offered: Mask, structure: str) -> Array:
+        """The bounds for at most 0, 1, 2, … of the links, actuators or sensors on offer."""
+        worth = self.worth * offered
+        if structure != "links":
+            worth = worth.sum(axis=1 if structure == "actuators" else 0)
+        dropped = np.append(np.cumsum(np.sort(worth, axis=None))[::-1], 0.0)
+        return self.base + float(self.worth[~offered].sum()) + dropped
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    """M = L·whitened·L' with whitened ⪰ I and a block-diagonal L. None stands for the identity."""
+
+    L: Array
+    whitened: Array | None = None
+    inverse: Array | None = None
+
+    @classmethod
+    def of(cls, M: Array, blocks: Indices) -> Self:
+        if not blocks.any():
+            return cls(square_root(M))
+        live = np.flatnonzero(M.diagonal() > 0)
+        sizes = np.sqrt(M.diagonal()[live])
+        inside, L = np.ix_(live, live), np.zeros_like(M)
+        scaled, same = M[inside] / np.outer(sizes, sizes), blocks[live, None] == blocks[live]
+        try:
+            np.linalg.cholesky(scaled - np.eye(len(live)) / _CONDITION)
+        except np.linalg.LinAlgError:
+            return cls(L)  # no block-diagonal matrix but zero lies below a singular one
+        # Each block takes the shape of what is left of it when all others are known.
+        precision = inverse(scaled)
+        if same.sum() == len(live):
+            shape = 1 / np.sqrt(precision.diagonal())
+            root, scaled = np.diag(shape), scaled / np.outer(shape, shape)
+            precision *= np.outer(shape, shape)
+        else:
+            root = np.linalg.cholesky(inverse(precision * same))
+            half = solve_triangular(root, scaled, lower=True)
+            scaled, precision = solve_triangular(root, half.T, lower=True), root.T @ precision @ root
+        least = (1 - _ROUNDING) * eigvalsh(scaled, subset_by_index=(0, 0))[0] if len(live) else 1.0
+        whitened, inverted = np.eye(len(M)), np.eye(len(M))
+        L[inside] = sizes[:, None] * root * least**0.5
+        whitened[inside], inverted[inside] = scaled / least, precision * least
+        return cls(L, whitened, inverted)
+
+
+class Relaxation:
+    """The relaxation of one quadratic, for choosing links, whole actuators or whole sensors."""
+
+    def __init__(self, quadratic: Quadratic, limits: Limits, unit: str) -> None:
+        self._quadratic, wiring = quadratic, limits.wiring
+        self._shape, self._links = limits.offered.shape, wiring.groups("links")
+        rows = _blocks(wiring.actuator_of_row * (unit != "sensors"), limits.allowed)
+        columns = _blocks(wiring.sensor_of_column * (unit != "actuators"), limits.allowed.T)
+        self._left, self._right = _Factor.of(quadratic.R, rows), _Factor.of(quadratic.S, columns)
+        self._centre = self._left.L.T @ quadratic.centre @ self._right.L
+        self._allowed = limits.allowed
+        self._E, self._slope = np.zeros_like(self._centre), np.zeros_like(self._centre)
+
+    def ascend(self, limits: Limits, steps: int) -> Separable:
+        """The best bound met in some steps, which go on from where the last call stopped."""
+        left, right, centre = self._left, self._right, self._centre
+        best, best_E, shares = -np.inf, self._E, np.zeros(self._shape)
+        for step in range(steps + 1):
+            bound = self._separable(self._E, self._slope)
+            choice = limits.best_shares(bound.worth)
+            if (value := bound.base + np.vdot(1 - choice, bound.worth)) > best:
+                best, best_E = value, self._E
+            if step == steps or (left.inverse is None and right.inverse is None):
+                break
+            # The running mean settles on the fractional pattern that solves the relaxation.
+            shares += 2 / (step + 2) * (choice - shares)
+            kept = shares.take(self._links) * self._allowed
+            residual = kept * (centre - self._slope) - centre - self._E
+            change = _sandwich(left.inverse, residual, right.inverse)
+            self._E, self._slope = self._E + change, self._slope + residual - change
+        # The running slope has gathered the error of the inverses, so the bound takes a fresh one.
+        return self._separable(best_E, _sandwich(left.whitened, best_E, right.whitened) - best_E)
+
+    def gain(self) -> Array:
+        """A dense gain near the least of the relaxation."""
+        change = _right_divided(_right_divided(self._E, self._right.L).T, self._left.L).T
+        return self._quadratic.centre + change
+
+    def _separable(self, E: Array, slope: Array) -> Separable:
+        squares = (1 - _ROUNDING) * (self._centre - slope) ** 2
+        base = self._quadratic.least - (1 + _ROUNDING) * np.vdot(E + slope, slope)
+        base += np.vdot(squares, ~self._allowed)
+        worth = np.bincount(self._links.ravel(), (squares * self._allowed).ravel())
+        return Separable(float(base), worth.reshape(self._shape))
+
+
+def _blocks(owners: Indices, allowed: Mask) -> Indices:
+    """Numbers the rows that a gain keeps or drops together: of one owner, and allowed alike."""
+    numbers: dict[tuple[int, bytes], int] = {}
+    keys = zip(owners.tolist(), map(bytes, np.packbits(allowed, axis=1)), strict=True)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+
+def _sandwich(left: Array | None, X: Array, right: Array | None) -> Array:
+    X = X if left is None else left @ X
+    return X if right is None else X @ right
+
+
+def _right_divided(X: Array, L: Array) -> Array:
+    """Y with YL = X, or as near as a singular L allows."""
+    diagonal = L.diagonal()
+    if np.count_nonzero(L) == np.count_nonzero(diagonal):
+        return X / np.where(diagonal != 0, diagonal, np.inf)
+    try:
+        return np.linalg.solve(L.T, X.T).T
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(L.T, X.T)[0].T
