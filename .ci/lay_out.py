@@ -18,7 +18,7 @@ def lay_out(folder):
         shutil.copytree(ROOT / layer, package / layer)
 
 
-def on_pre_build(config):
+def on_startup(command, dirty):
     lay_out(ROOT / "build" / "reference")
 
 
