@@ -44,6 +44,8 @@ plugins:
           paths: [build/reference]
           options:
             docstring_style: numpy
+            # Keywords that pass through **options are documented by name.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             show_root_heading: true
             show_source: false
             show_if_no_docstring: true

@@ -19,7 +19,7 @@ ORDER = {
     "core": ". runtime plant regularizers budget optimizers sweeps",
     "model_based": "dense sparse bounds .",
     "envs": "readers readers/text readers/tables readers/graphs readers/plants networks loading .",
-    "agents": "collection estimators/identification estimators uncertainty . sb3",
+    "agents": "statistics collection estimators/identification estimators uncertainty . sb3",
     "scripts": "terminal analysis figures reporting options benchmarks/_harness benchmarks "
     "commands commands/design commands/evaluate commands/reproduce commands/sweep commands/train "
     "commands/compare .",
