@@ -75,7 +75,10 @@ class _Factor:
         else:
             root = np.linalg.cholesky(inverse(precision * same))
             half = solve_triangular(root, scaled, lower=True)
-            scaled, precision = solve_triangular(root, half.T, lower=True), root.T @ precision @ root
+            scaled, precision = (
+                solve_triangular(root, half.T, lower=True),
+                root.T @ precision @ root,
+            )
         least = (1 - _ROUNDING) * eigvalsh(scaled, subset_by_index=(0, 0))[0] if len(live) else 1.0
         whitened, inverted = np.eye(len(M)), np.eye(len(M))
         L[inside] = sizes[:, None] * root * least**0.5
