@@ -13,6 +13,7 @@ from sparsegain.arrays import Array, as_array, as_matrix
 from sparsegain.budget import meet_budget
 from sparsegain.errors import InputError, UnstableGainError
 from sparsegain.oracle import Oracle
+from sparsegain.prices import PricesLike
 from sparsegain.regularizers import Regularizer
 from sparsegain.results import Design, FrontierPoint
 from sparsegain.sweeps import Sweep, sweep
@@ -45,6 +46,11 @@ class Agent(ABC):
         allow: ArrayLike | None = None,
         progress: Callable[[FrontierPoint], object] | None = None,
         *,
+        max_actuators: int | None = None,
+        max_sensors: int | None = None,
+        links_per_actuator: int | None = None,
+        prices: PricesLike | None = None,
+        max_price: float | None = None,
         effort: float = 1.0,
     ) -> Design:
         """The best gain found with at most ``keep`` links, or within ``max_loss`` of the optimum.
@@ -58,6 +64,11 @@ class Agent(ABC):
             max_loss=max_loss,
             structure=structure,
             allow=allow,
+            max_actuators=max_actuators,
+            max_sensors=max_sensors,
+            links_per_actuator=links_per_actuator,
+            prices=prices,
+            max_price=max_price,
             wiring=self.wiring,
             effort=effort,
             progress=progress,

@@ -1,7 +1,9 @@
-"""The Gauss–Newton Hessian D ↦ 2 R_K D Σ_K, and its inverse on a pattern."""
+"""Models of the cost's Hessian, and their inverses on a pattern."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +11,12 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpotri
 from scipy.sparse.linalg import LinearOperator, cg
 
-from sparsegain.arrays import Array, Indices, Mask, is_definite
-from sparsegain.oracle import Evaluation
+from sparsegain.arrays import Array, Mask, is_definite
 
+# Above the rounding of a Lyapunov solve, and too small to bend a step.
 _DAMPING = 1e-11
+# Past this density of a pattern, the inverse on all entries preconditions better than none.
+_NEARLY_FULL = 0.4
 
 
 def damped(matrix: Array) -> Array:
@@ -40,31 +44,83 @@ def inverse(matrix: Array) -> Array:
     return lower + np.tril(lower, -1).T
 
 
-class Curvature:
-    """The Gauss–Newton Hessian at one evaluation, with damped factors ``R`` and ``Sigma``."""
+class Curvature(ABC):
+    """A positive definite model of the Hessian at one gain.
 
-    def __init__(self, evaluation: Evaluation) -> None:
-        self.R, self.Sigma = damped(evaluation.R_K), damped(evaluation.Sigma_K)
+    ``diagonal`` is shaped like the gain. ``factors`` are R_K and Σ_K, for a model that has them.
+    """
+
+    diagonal: Array
+    factors: tuple[Array, Array] | None = None
+
+    @abstractmethod
+    def __call__(self, D: Array) -> Array:
+        """The Hessian applied to a change D of the gain."""
+
+    @abstractmethod
+    def inverse_on(self, pattern: Mask) -> Callable[[Array], Array]:
+        """The map from G to the D on the pattern whose image equals G there."""
+
+    def stiffness(self, pattern: Mask) -> Array:
+        """About the curvature along each entry, if the others on the pattern are free to follow."""
+        return self.diagonal
+
+    def affords(self, entries: int) -> bool:
+        """Whether a dense Hessian of so many entries is as cheap as a few evaluations."""
+        return False
+
+    def between(self, pattern: Mask) -> Array:
+        """The dense Hessian of a pattern that the model ``affords``."""
+        raise NotImplementedError
+
+
+class DiagonalCurvature(Curvature):
+    """A Hessian that couples no two entries."""
+
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = diagonal
+
+    def __call__(self, D: Array) -> Array:
+        return self.diagonal * D
+
+    def inverse_on(self, pattern: Mask) -> Callable[[Array], Array]:
+        return lambda G: np.where(pattern, G / self.diagonal, 0.0)
+
+
+class KroneckerCurvature(Curvature):
+    """The Gauss–Newton Hessian D ↦ 2 R D Σ, with both factors damped."""
+
+    def __init__(self, R: Array, Sigma: Array) -> None:
+        self.R, self.Sigma = self.factors = damped(R), damped(Sigma)
+        self.diagonal = np.outer(2 * self.R.diagonal(), self.Sigma.diagonal())
 
     def __call__(self, D: Array) -> Array:
         return 2 * self.R @ D @ self.Sigma
 
-    @property
-    def dense_limit(self) -> int:
-        """The most entries for which a dense Hessian is as cheap as a few evaluations."""
-        return min(max(700, 2 * len(self.Sigma)), 4000)
+    def inverse_on(self, pattern: Mask) -> Callable[[Array], Array]:
+        return _PatternInverse(self, pattern)
 
-    def between(self, rows: Indices, columns: Indices) -> Array:
-        """The dense Hessian of the entries (rows[k], columns[k])."""
+    def stiffness(self, pattern: Mask) -> Array:
+        """It lies between the value with all entries free to follow, and that with none."""
+        free = 2 / np.outer(inverse(self.R).diagonal(), inverse(self.Sigma).diagonal())
+        density = pattern.mean()
+        return free**density * self.diagonal ** (1 - density)
+
+    def affords(self, entries: int) -> bool:
+        # Factoring 700 entries takes milliseconds, and 4,000 take 128 MB.
+        return entries <= min(max(700, 2 * len(self.Sigma)), 4000)
+
+    def between(self, pattern: Mask) -> Array:
+        rows, columns = np.nonzero(pattern)
         hessian = (2 * self.R[rows]).take(rows, axis=1)
         hessian *= self.Sigma[columns].take(columns, axis=1)
         return hessian
 
 
-class PatternInverse:
-    """G ↦ the D on a pattern whose image under the Hessian equals G there."""
+class _PatternInverse:
+    """By the two factors on whole rows and columns, else densely or by conjugate gradients."""
 
-    def __init__(self, curvature: Curvature, pattern: Mask) -> None:
+    def __init__(self, curvature: KroneckerCurvature, pattern: Mask) -> None:
         self._curvature, self._pattern = curvature, pattern
         rows, columns = pattern.any(axis=1), pattern.any(axis=0)
         self._used = pattern[np.ix_(rows, columns)]
@@ -77,7 +133,7 @@ class PatternInverse:
             return D
         if self._used.all():
             D[self._pattern] = self._kronecker_inverse(values)
-        elif len(values) <= self._curvature.dense_limit:
+        elif self._curvature.affords(len(values)):
             D[self._pattern] = cho_solve(self._factor, values, check_finite=False)
         else:
             D[self._pattern] = self._conjugate_gradients(values)
@@ -85,7 +141,7 @@ class PatternInverse:
 
     @cached_property
     def _factor(self) -> tuple[Array, bool]:
-        return cholesky(self._curvature.between(*np.nonzero(self._pattern)))
+        return cholesky(self._curvature.between(self._pattern))
 
     @cached_property
     def _inverses(self) -> tuple[Array, Array]:
@@ -101,7 +157,7 @@ class PatternInverse:
 
     def _conjugate_gradients(self, values: Array) -> Array:
         # Solved in Jacobi scaling, so that the stopping rule does not depend on units.
-        scale = np.sqrt(np.outer(2 * self._R.diagonal(), self._Sigma.diagonal())[self._used])
+        scale = np.sqrt(self._curvature.diagonal[self._pattern])
         shape = (len(values), len(values))
         hessian = LinearOperator(
             shape,
@@ -111,5 +167,6 @@ class PatternInverse:
         nearly_full = LinearOperator(
             shape, lambda x: scale * self._kronecker_inverse(scale * x), dtype=float
         )
-        preconditioner = nearly_full if self._used.mean() > 0.4 else None
+        preconditioner = nearly_full if self._used.mean() > _NEARLY_FULL else None
+        # The model is itself no better than a few percent.
         return cg(hessian, values / scale, rtol=1e-2, maxiter=100, M=preconditioner)[0] / scale

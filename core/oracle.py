@@ -3,22 +3,41 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
+from sparsegain.curvature import Curvature, KroneckerCurvature
+from sparsegain.effort import TOLERANCE, Effort
+from sparsegain.errors import InputError
+from sparsegain.packing import Packing
+from sparsegain.wiring import Wiring
 
-TOLERANCE = 1e-9
+_NOTHING = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The cost at one gain, with its gradient and its Gauss–Newton Hessian D ↦ 2 R_K D Σ_K.
 
-    A curvature factor is the identity where the oracle has none. If the gain is not stabilizing,
-    ``cost`` is infinite and the three arrays are empty.
+    Parameters
+    ----------
+    gain, cost, gradient
+        K, J(K) and ∇J(K). If K is not stabilizing, the cost is infinite and the gradient empty.
+    R_K, Sigma_K
+        The two factors of the curvature. Give the identity for one that is not known.
+    own_curvature
+        Stands in for both factors where they are too large to hold.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain import Evaluation
+    >>> Evaluation.unstable(np.zeros((1, 2))).stable
+    False
     """
 
     gain: Array
@@ -26,21 +45,34 @@ class Evaluation:
     gradient: Array
     R_K: Array
     Sigma_K: Array
+    own_curvature: Curvature | None = None
 
     @classmethod
     def unstable(cls, gain: Array) -> Self:
-        nothing = np.empty((0, 0))
-        return cls(gain, math.inf, nothing, nothing, nothing)
+        """The answer for a gain that is not mean-square stabilizing."""
+        return cls(gain, math.inf, _NOTHING, _NOTHING, _NOTHING)
+
+    @classmethod
+    def with_curvature(cls, gain: Array, cost: float, gradient: Array, own: Curvature) -> Self:
+        """An answer with a curvature of the oracle's own. It serves designs, but not sweeps."""
+        return cls(gain, cost, gradient, _NOTHING, _NOTHING, own)
 
     @property
     def stable(self) -> bool:
+        """Whether the gain is mean-square stabilizing."""
         return math.isfinite(self.cost)
+
+    def curvature(self) -> Curvature:
+        """The Hessian, as an operator that is safe to invert."""
+        return self.own_curvature or KroneckerCurvature(self.R_K, self.Sigma_K)
 
 
 class Oracle(Protocol):
     """Supplies costs and gradients, from a model or from data.
 
-    An oracle that spends environment steps raises ``OutOfStepsError`` when they are gone.
+    Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``,
+    and may call its ``starting_gain`` by the older name ``stabilizing_gain``. One that spends
+    environment steps raises ``OutOfStepsError`` when they are gone.
     """
 
     @property
@@ -51,8 +83,8 @@ class Oracle(Protocol):
     def sampled(self) -> bool:
         """Whether each gradient is a fresh noisy sample, so that two cannot be differenced."""
 
-    def stabilizing_gain(self) -> Array:
-        """A stabilizing gain to start from: the best that the oracle has at hand."""
+    def starting_gain(self) -> Array:
+        """A stabilizing gain for a search to start from: the best that the oracle has at hand."""
 
     def cost(self, K: Array) -> float:
         """J(K), or infinity if K is not mean-square stabilizing."""
@@ -62,10 +94,90 @@ class Oracle(Protocol):
     ) -> Evaluation:
         """The cost, the gradient and the curvature at K.
 
-        Both options let an oracle save work. The gradient is needed only on ``pattern``, and only
-        to the relative accuracy ``tolerance``. The exact oracle's cost is far more accurate than
-        that: its error is of second order.
+        Parameters
+        ----------
+        K
+            The gain.
+        pattern
+            The gradient is needed only here. An oracle that saves work leaves it zero elsewhere.
+        tolerance
+            The gradient is needed only to this relative accuracy.
+
+        Returns
+        -------
+        Evaluation
+            ``Evaluation.unstable(K)`` if K is not mean-square stabilizing.
         """
 
     def radius(self, K: Array) -> float | None:
         """The mean-square radius under K, or None if the oracle cannot tell."""
+
+
+class BaseOracle(ABC):
+    """Defaults for all that an ``Oracle`` may leave out.
+
+    Attributes
+    ----------
+    wiring
+        Which entries of K form one link. None means that each entry is one.
+    effort
+        How hard searches should work. None chooses by the size of the gain.
+    packing
+        If set, the oracle takes and gives packed gains, and ``shape`` is theirs. A design comes
+        back unpacked, as a sparse array.
+    """
+
+    shape: tuple[int, int]
+    sampled: bool = False
+    wiring: Wiring | None = None
+    effort: Effort | None = None
+    packing: Packing | None = None
+
+    @abstractmethod
+    def starting_gain(self) -> Array:
+        """A stabilizing gain for a search to start from."""
+
+    def stabilizing_gain(self) -> Array:
+        """The older name of ``starting_gain``."""
+        return self.starting_gain()
+
+    def radius(self, K: Array) -> float | None:
+        """The mean-square radius under K, or None if the oracle cannot tell."""
+        return None
+
+
+class CountedOracle(BaseOracle):
+    """Any oracle with its gaps filled in. It counts calls, so effort is alike on all machines."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle, self.shape, self.evaluations = oracle, oracle.shape, 0
+        for optional in ("sampled", "effort", "packing"):
+            setattr(self, optional, getattr(oracle, optional, getattr(self, optional)))
+
+    def starting_gain(self) -> Array:
+        return starting_gain(self._oracle)
+
+    def cost(self, K: Array) -> float:
+        self.evaluations += 1
+        return self._oracle.cost(K)
+
+    def evaluate(self, K: Array, **options: Any) -> Evaluation:
+        self.evaluations += 1
+        return self._oracle.evaluate(K, **options)
+
+    def radius(self, K: Array) -> float | None:
+        return self._oracle.radius(K)
+
+
+def starting_gain(oracle: Oracle) -> Array:
+    """The oracle's start. The older name goes first, since a subclass may override only that."""
+    return (getattr(oracle, "stabilizing_gain", None) or oracle.starting_gain)()
+
+
+def wiring_of(oracle: Oracle, given: Wiring | None = None) -> Wiring:
+    """The wiring that was given, or else the oracle's, or else one link an entry."""
+    shape = (getattr(oracle, "packing", None) or oracle).shape
+    wiring = given or getattr(oracle, "wiring", None) or Wiring.entrywise(shape)
+    if wiring.shape != tuple(shape):
+        raise InputError(f"the wiring is for gains of shape {wiring.shape}, not {tuple(shape)}")
+    return wiring

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, Mask, as_array, as_number
+from sparsegain.arrays import Mask, as_array, as_number
 from sparsegain.results import FrontierPoint
 from sparsegain.wiring import Wiring
 
@@ -15,10 +15,10 @@ from sparsegain.wiring import Wiring
 def significant(K: ArrayLike, structure: str = "links", threshold: float = 0.05) -> Mask:
     """The entries of K whose link, row or column has ``threshold`` of the largest one's norm."""
     gain = np.atleast_2d(as_array("the gain K", K))
-    groups = Wiring.entrywise(gain.shape).groups(structure)
-    norms: Array = np.sqrt(np.bincount(groups.ravel(), weights=gain.ravel() ** 2))
+    groups = Wiring.entrywise(gain.shape).partition(structure)
+    norms = groups.norms(gain)
     large = (norms > 0) & (norms >= as_number("threshold", threshold) * norms.max())
-    return large[groups]
+    return large[groups.labels]
 
 
 def sparsity(K: ArrayLike, structure: str = "links", threshold: float = 0.05) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array, issparse
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import unknown_name
@@ -108,6 +108,14 @@ class Wiring:
         used.flat[self.used(K, "links")] = True
         return used
 
-    def strengths(self, K: Array) -> Array:
-        """For each actuator and sensor, the largest magnitude in their block of K."""
-        return self.partition("links").max(np.abs(K)).reshape(len(self.actuator_names), -1)
+    def strengths(self, K: Gain) -> Gain:
+        """For each actuator and sensor, the largest magnitude in their block. Sparse if K is."""
+        entries = coo_array(K)
+        links, labels = np.unique(
+            self.numbers(entries.row, entries.col, "links"), return_inverse=True
+        )
+        largest = Partition(labels, len(links)).max(np.abs(entries.data))
+        shape = self.total("actuators"), self.total("sensors")
+        strengths = csr_array((largest, np.divmod(links, shape[1])), shape)
+        strengths.eliminate_zeros()
+        return strengths if issparse(K) else strengths.toarray()

@@ -1,70 +1,99 @@
-"""The greedy paths to a count: down from a dense gain, or up from a sparse one, in rounds."""
+"""The greedy paths to the limits: down from a dense gain, or up from a sparse one, in rounds."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from sparsegain.arrays import Array
+from sparsegain.budget.limits import Limit, Limits
 from sparsegain.budget.moves import Candidate
 
-# A round drops what is predicted to raise the cost by this share …
-_RISE = 0.02
-# … but no more than this share of the groups, unless that is next to free.
-_SHARE = 0.08
-_FREE = 1e-3
+# The model says little of what is left once more than this share is gone.
+_MOST_RANKED = 0.75
+# A round aims at this share of the way to the ceiling, since the model underrates large rises.
+_HEADROOM = 0.6
+# A round that rises by this many times its aim has left the model behind, and is halved.
+_OVERSHOOT = 3
+# Near the edge of stability the model's first choice often fails, and one of the next few holds.
 _ALTERNATIVES = 4
-_SETTLE = 3e-2
+# A round adds this share of what is kept: each gradient is then still about right.
+_GROWTH = 0.25
 
 
-def prune(start: Candidate, keep: int, limit: float = math.inf) -> Iterator[Candidate]:
-    """Ever sparser candidates, down to ``keep`` groups, the cost ``limit`` or stability's edge."""
+def prune(start: Candidate, limits: Limits, ceiling: float = math.inf) -> Iterator[Candidate]:
+    """Ever sparser candidates, down to the limits, the cost ``ceiling`` or stability's edge."""
     current = start
-    while current.count > keep and (following := _round(current, keep, limit)):
+    while limit := limits.pressing(current.uses):
+        if (following := _round(current, limit, ceiling)) is None:
+            return
         yield (current := following)
 
 
-def grow(start: Candidate, keep: int) -> Iterator[Candidate]:
-    """Ever denser candidates, up to ``keep`` groups, the most useful first."""
-    current = start
-    while current.count < keep:
-        size = min(keep - current.count, max(1, current.count // 4))
-        added = current.ranker().to_add(size).groups
+def grow(
+    start: Candidate, limits: Limits, steps: int, bias: Array | float = 1.0
+) -> Iterator[Candidate]:
+    """Ever denser candidates, until nothing useful fits: most gain for the room taken first."""
+    current, finest = start, start.parts.finest.structure
+    while limits.hold(current.uses) and (room := limits.room(current.uses)).any():
+        uses, fit = current.uses, np.flatnonzero(room)
+        spare = len(limits.fitting(uses, fit[np.argsort(limits.strain(uses)[fit], kind="stable")]))
+        size = min(spare, max(1, int(_GROWTH * current.count_of(limits.structures[0]))))
+        thrift = limits.thrift(uses, finest) * np.pad(room, (0, len(uses) - len(room)))
+        added = limits.fitting(uses, current.to_add(finest, size, bias * thrift))
         if not len(added):
             return
-        yield (current := current.including(added).settled(_SETTLE, 10))
+        current = current.including(finest, added)
+        # Once an actuator or a sensor is paid for, its other links may be free.
+        free = np.flatnonzero(~current.kept & (limits.strain(current.uses)[: len(room)] == 0))
+        current = current.including(finest, free) if len(free) else current
+        yield (current := current.settled(current.descent.effort.round_target, steps))
 
 
-def drop_one(current: Candidate) -> Candidate | None:
-    """The best of a few ways to lose one group, or None if each loses stability."""
-    bias, choices = np.ones(current.groups.total), []
-    for _ in range(min(_ALTERNATIVES, current.count)):
-        choices.append(current.ranker(bias).to_drop(1).groups)
-        bias[choices[-1]] = 1e100
+def last(path: Iterable[Candidate], start: Candidate) -> Candidate:
+    """Where a path from ``start`` ends."""
+    return (deque(path, maxlen=1) or [start])[0]
+
+
+def drop_least(current: Candidate, limit: Limit, size: int = 1) -> Candidate | None:
+    """The best of a few ways to lose ``size`` parts, or None if each loses stability."""
+    effort, bias, choices = current.descent.effort, np.ones(current.parts.total), []
+    for _ in range(_ALTERNATIVES if size == 1 else 1):
+        if len(choice := current.to_relieve(limit, bias, most=size).groups[:size]):
+            choices.append(choice)
+            bias[choice] = np.inf
     for move in (current.without, current.faded):
-        found = [trial for choice in choices if (trial := move(choice))]
-        if found:
-            return min(found, key=lambda trial: trial.cost).settled(_SETTLE / 10, 10)
+        if found := [trial for choice in choices if (trial := move(choice))]:
+            best = min(found, key=lambda trial: trial.cost)
+            return best.settled(effort.round_target / 10, effort.settle_steps)
     return None
 
 
-def _round(current: Candidate, keep: int, limit: float) -> Candidate | None:
-    # Each evaluation of a sampled oracle spends environment steps, so its rounds are few.
-    rise, share = (math.inf, 0.35) if current.oracle.sampled else (_RISE, _SHARE)
-    ranking = current.ranker().to_drop(min(current.count - keep, math.ceil(0.75 * current.count)))
-    allowance = min(rise * current.cost, 0.6 * (limit - current.cost))
-    within = int(np.searchsorted(ranking.change, allowance))
-    free = int(np.searchsorted(ranking.change, min(_FREE * current.cost, allowance)))
-    size = max(1, free, min(within, int(share * current.count)))
+def least_move(current: Candidate, limit: Limit) -> int:
+    """The fewest parts that are worth an evaluation."""
+    return max(1, int(current.descent.effort.grain * current.count_of(limit.structures[0])))
+
+
+def _round(current: Candidate, limit: Limit, ceiling: float) -> Candidate | None:
+    effort, uses = current.descent.effort, current.uses
+    ranking = current.to_relieve(limit, share=_MOST_RANKED)
+    rises, saved = np.cumsum(ranking.changes), np.cumsum(limit.savings(uses)[ranking.groups])
+    allowance = min(effort.rise * current.cost, _HEADROOM * (ceiling - current.cost))
+    within = int(np.searchsorted(rises, allowance))
+    free = int(np.searchsorted(rises, min(effort.free * current.cost, allowance)))
+    usual = int(np.searchsorted(saved, effort.share * limit.usage(uses), side="right"))
+    least = least_move(current, limit) if math.isfinite(ceiling) else 1
+    size = max(least, free, min(within, usual))
     while True:
-        trial = current.without(ranking.groups[:size])
-        if trial is not None:
-            trial = trial.settled(_SETTLE, 3)
-            if trial.cost <= min(limit, (1 + 3 * rise) * current.cost):
+        if trial := current.without(ranking.groups[:size]):
+            trial = trial.settled(effort.round_target, effort.round_steps)
+            if trial.cost <= min(ceiling, (1 + _OVERSHOOT * effort.rise) * current.cost):
                 return trial
-        if size == 1:
+        if size == least:
             break
-        size //= 2
-    trial = drop_one(current)
-    return trial if trial and trial.cost <= limit else None
+        size = max(least, size // 2)
+    trial = drop_least(current, limit) if least == 1 else trial
+    return trial if trial and trial.cost <= ceiling else None

@@ -2,19 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from sparsegain.arrays import Array, Mask
-from sparsegain.wiring import Wiring
+from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.packing import Packing
+from sparsegain.partition import Partition
+from sparsegain.wiring import STRUCTURES, Wiring
 
 
+@dataclass(frozen=True, eq=False)
 class Groups:
-    """Links, actuators or sensors. ``labels`` numbers each entry's group, or is −1 if forbidden."""
+    """The links, the actuators or the sensors, each with those of its entries that are allowed.
 
-    def __init__(self, wiring: Wiring, structure: str, allowed: Mask) -> None:
-        self.structure, self.allowed = structure, allowed
-        self.labels = np.where(allowed, wiring.groups(structure), -1)
-        self.total = wiring.total(structure)
+    ``numbers`` holds each group's number in the wiring.
+    """
+
+    structure: str
+    partition: Partition
+    numbers: Indices
+    allowed: Mask
+
+    @classmethod
+    def of(cls, wiring: Wiring, packing: Packing | None, structure: str, allowed: Mask) -> Groups:
+        if packing is None:
+            partition = wiring.partition(structure)
+            return cls(structure, partition, np.arange(partition.count), allowed)
+        # A large network has far more possible links than can be numbered in an array.
+        entries = wiring.numbers(packing.rows, packing.columns, structure)
+        numbers, labels = np.unique(entries, return_inverse=True)
+        return cls(structure, Partition(labels[None], len(numbers)), numbers, allowed)
+
+    @property
+    def labels(self) -> Indices:
+        return self.partition.labels
+
+    def within(self, allowed: Mask) -> Groups:
+        return replace(self, allowed=allowed)
 
     def pattern(self, kept: Mask) -> Mask:
         """The entries of the groups that are ``kept``."""
@@ -22,8 +48,49 @@ class Groups:
 
     def sums(self, values: Array | Mask) -> Array:
         """The sum of ``values`` over each group."""
-        sums = np.bincount(self.labels[self.allowed], values[self.allowed], minlength=self.total)
-        return sums.astype(float)
+        return self.partition.sum(np.where(self.allowed, values, 0))
 
     def used_by(self, K: Array | Mask) -> Mask:
         return self.sums(K != 0) > 0
+
+
+class Parts:
+    """All groups that some limit counts, numbered in one row.
+
+    A pattern is a choice among the ``finest`` groups, which come first. They are the links, unless
+    only actuators or only sensors are counted. Each is a member of one part of each structure.
+    """
+
+    def __init__(
+        self, wiring: Wiring, packing: Packing | None, structures: Collection[str], allowed: Mask
+    ) -> None:
+        names = {*structures, "links"} if len(structures) > 1 else structures
+        self.groups = {s: Groups.of(wiring, packing, s, allowed) for s in STRUCTURES if s in names}
+        self.finest = next(iter(self.groups.values()))
+        self.available = self.finest.used_by(allowed)
+        self.spans: dict[str, slice] = {}
+        self.owners: dict[str, Indices] = {}
+        self.total = 0
+        for structure, groups in self.groups.items():
+            owners = self.owners[structure] = np.zeros(len(self.available), dtype=np.intp)
+            owners[self.finest.labels] = self.total + groups.labels
+            self.spans[structure] = slice(self.total, self.total + groups.partition.count)
+            self.total += groups.partition.count
+
+    def uses(self, kept: Mask) -> Indices:
+        """For each part, how many of its members are ``kept``."""
+        members = np.concatenate([owners[kept] for owners in self.owners.values()])
+        return np.bincount(members, minlength=self.total)
+
+    def members(self, parts: Indices) -> Mask:
+        """The finest groups that belong to any of these parts."""
+        chosen = np.zeros(self.total, dtype=bool)
+        chosen[parts] = True
+        return np.any([chosen[owners] for owners in self.owners.values()], axis=0)
+
+    def within_reach(self, structure: str, uses: Indices) -> Mask:
+        """The members that a new part comes with: an actuator listens to the sensors in use."""
+        other = {"actuators": "sensors", "sensors": "actuators"}.get(structure)
+        if other not in self.owners or not uses.any():
+            return self.available
+        return self.available & (uses[self.owners[other]] > 0)

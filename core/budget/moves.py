@@ -1,43 +1,36 @@
-"""The two moves of the search: drop some groups, or add some, and let the rest adjust."""
+"""The two moves of the search: drop some parts, or add some, and let the rest adjust."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.budget.groups import Groups
-from sparsegain.budget.pattern_descent import ROUGH, descend_on_pattern
+from sparsegain.budget.groups import Parts
+from sparsegain.budget.limits import Limit
 from sparsegain.budget.polishing import confine, projected
-from sparsegain.budget.ranking import Ranker
+from sparsegain.budget.ranking import Ranker, Ranking
 from sparsegain.curvature import Curvature
-from sparsegain.oracle import TOLERANCE, Evaluation, Oracle
+from sparsegain.effort import ROUGH
+from sparsegain.optimizers.descents import Descent
+from sparsegain.oracle import Evaluation
 
-
-class CountedOracle:
-    """An oracle that counts its evaluations, so that effort is the same on every machine."""
-
-    def __init__(self, oracle: Oracle) -> None:
-        self._oracle, self.shape, self.sampled = oracle, oracle.shape, oracle.sampled
-        self.stabilizing_gain, self.radius = oracle.stabilizing_gain, oracle.radius
-        self.cost = oracle.cost
-        self.evaluations = 0
-
-    def evaluate(
-        self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
-    ) -> Evaluation:
-        self.evaluations += 1
-        return self._oracle.evaluate(K, pattern=pattern, tolerance=tolerance)
+# A part that so many stages cannot fade out is as good as needed for stability.
+_FADING_STAGES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A stabilizing gain on the pattern of the groups that are ``kept``."""
+    """A stabilizing gain on the pattern of the finest groups that are ``kept``.
 
-    oracle: CountedOracle
-    groups: Groups
+    A ``bias`` holds a factor on the score of each part, to vary or to steer a choice.
+    """
+
+    descent: Descent
+    parts: Parts
     evaluation: Evaluation
     kept: Mask
 
@@ -50,44 +43,96 @@ class Candidate:
         return int(self.kept.sum())
 
     @cached_property
-    def pattern(self) -> Mask:
-        return self.groups.pattern(self.kept)
+    def uses(self) -> Indices:
+        return self.parts.uses(self.kept)
 
     @cached_property
-    def _curvature(self) -> Curvature:
-        return Curvature(self.evaluation)
+    def pattern(self) -> Mask:
+        return self.parts.finest.pattern(self.kept)
 
-    def ranker(self, bias: Array | None = None) -> Ranker:
-        bias = np.ones(self.groups.total) if bias is None else bias
-        return Ranker(self.groups, self.evaluation, self._curvature, self.kept, bias)
+    def count_of(self, structure: str) -> int:
+        return int(np.count_nonzero(self.uses[self.parts.spans[structure]]))
+
+    def to_drop(self, structure: str, most: int, bias: Array | float = 1.0) -> Ranking:
+        """Up to ``most`` parts of one structure, the cheapest to lose first."""
+        ranker = self._ranker(structure, self.evaluation, self.pattern, bias)
+        return ranker.to_drop(most).shifted(self.parts.spans[structure].start)
+
+    def to_add(self, structure: str, most: int, bias: Array | float = 1.0) -> Indices:
+        """Up to ``most`` absent parts of one structure, the most useful first."""
+        parts = self.parts
+        new = parts.within_reach(structure, self.uses) & (self.uses[parts.owners[structure]] == 0)
+        ranker = self._ranker(
+            structure, self._surveyed, parts.finest.pattern(self.kept | new), bias
+        )
+        return ranker.to_add(most).groups + parts.spans[structure].start
+
+    def to_relieve(
+        self, limit: Limit, bias: Array | float = 1.0, share: float = 1.0, most: float = math.inf
+    ) -> Ranking:
+        """Parts to drop until the limit holds, those that cost least for what they save first.
+
+        Of each structure, no more are ranked than ``share`` of them, or than ``most``.
+        """
+        excess, rankings, rates = limit.excess(self.uses), [], []
+        # Saving more than the excess is worth nothing.
+        savings = np.minimum(limit.savings(self.uses), excess)
+        weights = np.full(len(savings), np.inf)
+        np.divide(savings.max(), savings, out=weights, where=savings > 0)
+        weights *= bias
+        for structure in limit.structures:
+            span = self.parts.spans[structure]
+            if len(useful := savings[span][np.isfinite(weights[span])]):
+                size = math.ceil(min(excess / useful.min(), share * len(useful), most))
+                rankings.append(ranking := self.to_drop(structure, size, weights))
+                rates.append(np.maximum.accumulate(ranking.changes * weights[ranking.groups]))
+        merged = Ranking.merged(rankings, rates)
+        return merged.only(limit.needed(self.uses, merged.groups))
 
     def settled(self, target: float, steps: int) -> Candidate:
         """After a short descent on the pattern."""
-        polished = descend_on_pattern(self.oracle, self.evaluation, self.pattern, target, steps)
+        polished = self.descent.on_pattern(self.evaluation, self.pattern, target, steps)
         return self._with(polished.evaluation, self.kept)
 
+    def remaining(self, dropped: Indices) -> Mask:
+        return self.kept & ~self.parts.members(dropped)
+
     def without(self, dropped: Indices) -> Candidate | None:
-        """With these groups dropped and the others making up for them; None if that is unstable."""
-        kept = self._switched(dropped, False)
-        pattern = self.groups.pattern(kept)
+        """With these parts dropped and the others making up for them; None if that is unstable."""
+        pattern = self.parts.finest.pattern(kept := self.remaining(dropped))
         K = projected(self.evaluation, self._curvature, pattern)
-        evaluation = self.oracle.evaluate(K, pattern=pattern, tolerance=ROUGH)
+        evaluation = self.descent.oracle.evaluate(K, pattern=pattern, tolerance=ROUGH)
         return self._with(evaluation, kept) if evaluation.stable else None
 
     def faded(self, dropped: Indices) -> Candidate | None:
         """Like ``without``, but by degrees, which finds stable gains that one step jumps over."""
-        kept = self._switched(dropped, False)
-        evaluation = confine(self.oracle, self.evaluation, self.groups.pattern(kept), tries=8)
+        pattern = self.parts.finest.pattern(kept := self.remaining(dropped))
+        evaluation = confine(self.descent.oracle, self.evaluation, pattern, _FADING_STAGES)
         return self._with(evaluation, kept) if evaluation else None
 
-    def including(self, added: Indices) -> Candidate:
-        """With these groups free to move. The gain is unchanged until it is settled."""
-        return self._with(self.evaluation, self._switched(added, True))
+    def including(self, structure: str, added: Indices) -> Candidate:
+        """With these parts free to move. The gain is unchanged until it is settled."""
+        new = self.parts.members(added) & self.parts.within_reach(structure, self.uses)
+        return self._with(self._surveyed, self.kept | new)
 
-    def _switched(self, groups: Indices, on: bool) -> Mask:
-        kept = self.kept.copy()
-        kept[groups] = on
-        return kept
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return self.evaluation.curvature()
+
+    @cached_property
+    def _surveyed(self) -> Evaluation:
+        """The evaluation with a gradient off the pattern too, which an oracle may have left out."""
+        at, allowed = self.evaluation, self.parts.finest.allowed
+        if at.gradient[allowed & ~self.pattern].any():
+            return at
+        again = self.descent.oracle.evaluate(at.gain, pattern=allowed, tolerance=ROUGH)
+        return again if again.stable else at
+
+    def _ranker(self, structure: str, at: Evaluation, entries: Mask, bias: Array | float) -> Ranker:
+        groups, span = self.parts.groups[structure], self.parts.spans[structure]
+        groups = groups if groups is self.parts.finest else groups.within(entries)
+        bias = np.broadcast_to(bias, self.parts.total)
+        return Ranker(groups, at, self._curvature, self.uses[span] > 0, bias[span])
 
     def _with(self, evaluation: Evaluation, kept: Mask) -> Candidate:
-        return Candidate(self.oracle, self.groups, evaluation, kept)
+        return Candidate(self.descent, self.parts, evaluation, kept)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, Mask, as_mask, as_matrix
-from sparsegain.budget.pattern_descent import ROUGH, Polished, descend_on_pattern
-from sparsegain.curvature import Curvature, PatternInverse
+from sparsegain.curvature import Curvature
+from sparsegain.effort import ROUGH
 from sparsegain.errors import BudgetError, UnstableGainError
+from sparsegain.optimizers.descents import descent_for
 from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.results import Status
+from sparsegain.results import Polished, Status
 from sparsegain.runtime.threads import blas_threads
-
-_TARGET = 1e-8
-# Rounding can stop a badly conditioned descent short of the target. Here the cost is still
-# within about 1e-12 of the least on the pattern.
-_STATIONARY = 1e-6
 
 
 def polish(oracle: Oracle, K: ArrayLike, pattern: ArrayLike | None = None) -> Polished:
@@ -37,11 +35,24 @@ def polish(oracle: Oracle, K: ArrayLike, pattern: ArrayLike | None = None) -> Po
         return finish(oracle, confined, mask)
 
 
-def finish(oracle: Oracle, start: Evaluation, pattern: Mask) -> Polished:
-    """Descend on the pattern until the gain is stationary, with a cost at full accuracy."""
-    polished = descend_on_pattern(oracle, start, pattern, _TARGET, 1000)
-    if polished.stationarity <= _STATIONARY and not oracle.sampled:
-        return Polished(polished.evaluation, Status.CONVERGED, polished.stationarity)
+def descend_on_pattern(
+    oracle: Oracle, start: Evaluation, pattern: Mask, target: float, steps: int
+) -> Polished:
+    """Up to ``steps`` steps towards the stationarity ``target``. Other entries stay as they are."""
+    return descent_for(oracle).on_pattern(start, pattern, target, steps)
+
+
+def finish(
+    oracle: Oracle, start: Evaluation, pattern: Mask, until: tuple[float, int] | None = None
+) -> Polished:
+    """Descend to the oracle's final target and steps, or those given, and judge the result."""
+    effort = descent_for(oracle).effort
+    target, steps = until or (effort.polish_target, effort.polish_steps)
+    polished = descend_on_pattern(oracle, start, pattern, target, steps)
+    if polished.stationarity < effort.stationary:
+        return replace(polished, status=Status.CONVERGED)
+    if polished.status is Status.CONVERGED and target > effort.polish_target:
+        return replace(polished, status=Status.ITERATION_LIMIT)
     return polished
 
 
@@ -51,7 +62,7 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
         return start
     current, share = start, 1.0
     for attempt in range(tries):
-        goal = projected(current, Curvature(current), pattern)
+        goal = projected(current, current.curvature(), pattern)
         trial = oracle.evaluate(goal, pattern=pattern, tolerance=ROUGH)
         if attempt == 0 and not trial.cost < 2 * start.cost:
             # The correction rests on a quadratic model, which so long a step may have left behind.
@@ -75,4 +86,4 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
 def projected(evaluation: Evaluation, curvature: Curvature, pattern: Mask) -> Array:
     """The gain on the pattern that is nearest in the Gauss–Newton metric."""
     dropped = np.where(pattern, 0.0, evaluation.gain)
-    return evaluation.gain - dropped + PatternInverse(curvature, pattern)(curvature(dropped))
+    return evaluation.gain - dropped + curvature.inverse_on(pattern)(curvature(dropped))

@@ -17,20 +17,39 @@ from sparsegain.budget.groups import Groups
 from sparsegain.curvature import Curvature, cholesky, inverse
 from sparsegain.oracle import Evaluation
 
+# The diagonal preselects absent groups, and it takes several times as many as are wanted to be
+# sure of the best. So many cost next to nothing to rank.
 _LEAST_CANDIDATES = 150
+# The key of a group that must not be dropped: after all others, and before those already chosen.
+_LAST = np.finfo(float).max
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """Groups in the order of choice, and the predicted change of cost after each, summed."""
+    """Groups in the order of choice, and the change of cost that is predicted for each."""
 
     groups: Indices
-    change: Array
+    changes: Array
+
+    @classmethod
+    def merged(cls, rankings: list[Ranking], keys: list[Array]) -> Ranking:
+        """Several rankings as one, by their rising keys."""
+        if not rankings:
+            return cls(np.arange(0), np.zeros(0))
+        groups = np.concatenate([ranking.groups for ranking in rankings])
+        changes = np.concatenate([ranking.changes for ranking in rankings])
+        return cls(groups, changes).only(np.argsort(np.concatenate(keys), kind="stable"))
+
+    def only(self, chosen: Indices | Mask) -> Ranking:
+        return Ranking(self.groups[chosen], self.changes[chosen])
+
+    def shifted(self, offset: int) -> Ranking:
+        return Ranking(self.groups + offset, self.changes)
 
 
 @dataclass(frozen=True, eq=False)
 class Ranker:
-    """Ranks the groups at one gain. ``bias`` multiplies each group's score, to vary the choice."""
+    """Ranks the groups at one gain. ``bias`` multiplies each group's score."""
 
     groups: Groups
     evaluation: Evaluation
@@ -41,33 +60,39 @@ class Ranker:
     def to_drop(self, most: int) -> Ranking:
         """Up to ``most`` kept groups, the cheapest to lose first."""
         pattern = self.groups.pattern(self.kept)
-        if self._by_lines():
-            H, values, labels = self._lines(self.evaluation.gain, of_gradient=False)
+        if factors := self._line_factors():
+            H, values, labels = self._lines(factors, self.evaluation.gain, of_gradient=False)
             used = (labels >= 0) & self.kept[labels]
             H, values, labels = H[np.ix_(used, used)], values[used], labels[used]
-        elif pattern.sum() <= self.curvature.dense_limit:
-            H = self.curvature.between(*np.nonzero(pattern))
+        elif self.curvature.affords(pattern.sum()):
+            H = self.curvature.between(pattern)
             values, labels = self.evaluation.gain[pattern][:, None], self.groups.labels[pattern]
         else:
-            return self._roughly_to_drop(pattern, most)
+            scores = (
+                self.groups.sums(self.evaluation.gain**2 * self.curvature.stiffness(pattern)) / 2
+            )
+            kept = np.flatnonzero(self.kept)
+            order = kept[np.argsort(_keys(scores[kept], self.bias[kept]), kind="stable")[:most]]
+            return Ranking(order, scores[order])
         return _eliminate(inverse(H), values, labels, self.bias, most, sign=1)
 
     def to_add(self, most: int) -> Ranking:
         """Up to ``most`` absent groups, the most useful first."""
         gradient = self.evaluation.gradient
-        if self._by_lines():
-            H, values, labels = self._lines(gradient * self.groups.allowed, of_gradient=True)
+        if factors := self._line_factors():
+            H, values, labels = self._lines(
+                factors, gradient * self.groups.allowed, of_gradient=True
+            )
         else:
-            diagonal = np.outer(2 * self.curvature.R.diagonal(), self.curvature.Sigma.diagonal())
-            scores = self.groups.sums(gradient**2 / diagonal) / 2
+            scores = self.groups.sums(gradient**2 / self.curvature.diagonal) / 2
             absent = np.flatnonzero(~self.kept & (scores > 0))
             absent = absent[np.argsort(-(scores * self.bias)[absent], kind="stable")]
-            if self.groups.pattern(self.kept).sum() > self.curvature.dense_limit:
-                return Ranking(absent[:most], -np.cumsum(scores[absent[:most]]))
+            if not self.curvature.affords(self.groups.pattern(self.kept).sum()):
+                return Ranking(absent[:most], -scores[absent[:most]])
             considered = self.kept.copy()
             considered[absent[: max(_LEAST_CANDIDATES, 4 * most)]] = True
             pattern = self.groups.pattern(considered)
-            H = self.curvature.between(*np.nonzero(pattern))
+            H = self.curvature.between(pattern)
             values, labels = gradient[pattern][:, None], self.groups.labels[pattern]
         old, new = (labels >= 0) & self.kept[labels], (labels >= 0) & ~self.kept[labels]
         complement, remaining = H[np.ix_(new, new)], values[new]
@@ -80,34 +105,25 @@ class Ranker:
             complement = complement - coupling.T @ coupling
         return _eliminate(complement, remaining, labels[new], self.bias, most, sign=-1)
 
-    def _by_lines(self) -> bool:
+    def _line_factors(self) -> tuple[Array, Array] | None:
         """Whole rows or columns need only one Kronecker factor. Under a mask that is a guess."""
-        allowed = self.groups.allowed
-        if self.groups.structure == "links":
-            return False
-        return bool(allowed.all() or allowed.sum() > self.curvature.dense_limit)
+        allowed, lines = self.groups.allowed, self.groups.structure != "links"
+        whole = lines and (allowed.all() or not self.curvature.affords(allowed.sum()))
+        return self.curvature.factors if whole else None
 
-    def _lines(self, matrix: Array, *, of_gradient: bool) -> tuple[Array, Array, Indices]:
-        own, other, labels = self.curvature.R, self.curvature.Sigma, self.groups.labels
+    def _lines(
+        self, factors: tuple[Array, Array], matrix: Array, *, of_gradient: bool
+    ) -> tuple[Array, Array, Indices]:
+        (own, other), labels = factors, np.where(self.groups.allowed, self.groups.labels, -1)
         if self.groups.structure == "sensors":
             own, other, labels, matrix = other, own, labels.T, matrix.T
         root = np.tril(cholesky(other)[0])
         values = solve_triangular(root, matrix.T, lower=True).T if of_gradient else matrix @ root
         return 2 * own, values, labels.max(axis=1)
 
-    def _roughly_to_drop(self, pattern: Mask, most: int) -> Ranking:
-        """One ranking for all, where the pattern's Hessian is too large to invert.
 
-        An entry's stiffness lies between its value with all others free to move and with none.
-        """
-        R, Sigma = self.curvature.R, self.curvature.Sigma
-        free = 1 / np.outer(inverse(R).diagonal(), inverse(Sigma).diagonal())
-        fixed = np.outer(R.diagonal(), Sigma.diagonal())
-        density = pattern.mean()
-        scores = self.groups.sums(self.evaluation.gain**2 * free**density * fixed ** (1 - density))
-        kept = np.flatnonzero(self.kept)
-        order = kept[np.argsort((scores * self.bias)[kept], kind="stable")[:most]]
-        return Ranking(order, np.cumsum(scores[order]))
+def _keys(scores: Array, bias: Array) -> Array:
+    return np.multiply(scores, bias, out=np.full(len(scores), _LAST), where=bias < np.inf)
 
 
 def _eliminate(
@@ -130,7 +146,8 @@ def _eliminate(
     V = values[source] * factor[:, None]
     index, weight = source[slots], factor[slots]
     blocks = matrix[index[:, :, None], index[:, None, :]] * weight[:, :, None] * weight[:, None, :]
-    ridge = 1e-10 * np.eye(width)
+    # On a unit diagonal, this ridge and the least pivot below only catch rounding.
+    ridge, bias = 1e-10 * np.eye(width), bias[names]
 
     updates = np.empty((most * width, slots.size))
     chosen, changes = np.empty(most, dtype=np.intp), np.empty(most)
@@ -141,7 +158,7 @@ def _eliminate(
         else:
             solved = np.linalg.solve(blocks + ridge, grouped).astype(float, copy=False)
         scores = np.abs(np.einsum("gwc,gwc->g", grouped, solved)) / 2
-        keys = sign * scores * bias[names]
+        keys = _keys(sign * scores, bias)
         keys[chosen[:step]] = np.inf
         chosen[step] = best = keys.argmin()
         changes[step] = sign * scores[best]
@@ -152,4 +169,4 @@ def _eliminate(
             updates[done] = row
             V -= np.outer(row, V[slot] * pivot)
             blocks -= row.reshape(-1, width, 1) * row.reshape(-1, 1, width)
-    return Ranking(names[chosen], np.cumsum(changes))
+    return Ranking(names[chosen], changes)

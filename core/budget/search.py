@@ -3,244 +3,226 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from sparsegain.arrays import as_count, as_mask, as_number
-from sparsegain.budget.greedy import drop_one, grow, prune
-from sparsegain.budget.groups import Groups
-from sparsegain.budget.moves import Candidate, CountedOracle
-from sparsegain.budget.pattern_descent import ROUGH, descend_on_pattern
+from sparsegain.budget.greedy import drop_least, grow, last, least_move, prune
+from sparsegain.budget.limits import Allowance, Limits
+from sparsegain.budget.moves import Candidate
 from sparsegain.budget.polishing import confine, finish
-from sparsegain.budget.swaps import improve
-from sparsegain.errors import (
-    BudgetError,
-    InputError,
-    Interrupted,
-    OutOfStepsError,
-    UnstableGainError,
-)
-from sparsegain.oracle import Evaluation, Oracle
-from sparsegain.results import Design, FrontierPoint, Status
-from sparsegain.runtime.threads import blas_threads
+from sparsegain.budget.request import Budget
+from sparsegain.budget.swaps import Swaps
+from sparsegain.budget.terms import Terms
+from sparsegain.effort import ROUGH
+from sparsegain.errors import BudgetError, OutOfStepsError, UnstableGainError
+from sparsegain.optimizers.descents import descent_for
+from sparsegain.oracle import CountedOracle, Evaluation, Oracle
+from sparsegain.results import Design, FrontierPoint, Polished, Status
 from sparsegain.sparsity import frontier
-from sparsegain.wiring import Wiring
 
-_SAMPLED_DENSE_STEPS = 20
-_LARGE = 400
-
-
-def meet_budget(
-    oracle: Oracle,
-    *,
-    keep: int | None = None,
-    max_loss: float | None = None,
-    structure: str = "links",
-    allow: ArrayLike | None = None,
-    wiring: Wiring | None = None,
-    effort: float = 1.0,
-    progress: Callable[[FrontierPoint], object] | None = None,
-) -> Design:
-    """Reach a budget by pruning and by growing, improve the better pattern by swaps, and polish it.
-
-    The problem is NP-hard: the result is stabilizing and stationary on its pattern, but a better
-    pattern may exist. With no budget the result is the best gain on all allowed entries.
-
-    Parameters
-    ----------
-    keep, max_loss
-        The budget: at most this many, or at most this share more cost than the dense optimum.
-    structure
-        What is counted: "links", "actuators" or "sensors".
-    allow
-        An (inputs, states) mask of the entries that may be nonzero.
-    wiring
-        Which entries form one link. By default each entry is one.
-    effort
-        Scales the evaluations spent on swaps. 0 only prunes, as a sampled oracle always does.
-    progress
-        Called with each pattern passed on the way.
-
-    Raises
-    ------
-    BudgetError
-        If the budget was not met. Its ``design`` is the nearest stabilizing one found.
-    Interrupted
-        On Ctrl-C. Its ``partial`` is the last design reached.
-    """
-    if keep is not None and max_loss is not None:
-        raise InputError("give keep or max_loss, not both")
-    keep = None if keep is None else as_count("keep", keep)
-    max_loss = None if max_loss is None else as_number("max_loss", max_loss)
-    effort = as_number("effort", effort)
-    allowed = as_mask("allow", np.ones(oracle.shape) if allow is None else allow, oracle.shape)
-    wiring = wiring or Wiring.entrywise(oracle.shape)
-    groups = Groups(wiring, structure, allowed)
-    with blas_threads(oracle.shape[1]):
-        search = _Search(oracle, groups, wiring, effort, progress, (keep, max_loss) != (None, None))
-        try:
-            return search.run(keep, max_loss)
-        except KeyboardInterrupt:
-            # The radius would keep the user waiting, and a finite cost already shows stability.
-            raise Interrupted(search.design(search.latest, Status.INTERRUPTED)) from None
+# The share by which a cost from a rough evaluation may be off.
+_ROUGH_COST = ROUGH**2
+# A pattern that beats the dense gain by this share, well past that error, shows a better basin.
+_BETTER_BASIN = 1e-4
+# Each restart begins from a lower minimum, and these are few.
+_RESTARTS = 3
+# The best gain on the allowed entries is only pruned, so this target and these steps will do.
+_ALLOWED_TARGET, _ALLOWED_STEPS = 1e-4, 200
+# Where feedback is needed, growing starts from this share of the limits or this multiple of the
+# pruned cost: far enough back to choose again, and not yet at the edge of stability.
+_REGROWN_SHARE, _REGROWN_COST = 2 / 3, 3
+# At the edge of stability, swaps stop at this share of the cost to let pruning try again; and
+# they give up if they cannot reach the second.
+_EASED, _STUCK = 0.7, 0.99
 
 
-class _Search:
+class Search:
+    """One search. ``latest`` is the gain to hand over if it is cut short."""
+
     def __init__(
         self,
         oracle: Oracle,
-        groups: Groups,
-        wiring: Wiring,
+        budget: Budget,
         effort: float,
         progress: Callable[[FrontierPoint], object] | None,
-        has_budget: bool,
     ) -> None:
-        self.oracle, self.groups, self.wiring = CountedOracle(oracle), groups, wiring
-        self.progress = progress
-        self.swap_evaluations = 0 if oracle.sampled else int(effort * _usual_effort(oracle.shape))
+        self.oracle, self.budget, self.progress = CountedOracle(oracle), budget, progress
+        self.descent, self.terms = descent_for(self.oracle), Terms(budget, self.oracle.packing)
+        self.effort = self.descent.effort
+        # An exchange takes evaluations for each structure that it has to trim.
+        self.swaps = int(effort * self.effort.swap_evaluations) * len(self.terms.parts.groups)
         self.rng = np.random.default_rng(0)
         self.points: list[FrontierPoint] = []
 
-        start, everything = oracle.evaluate(oracle.stabilizing_gain()), np.ones(oracle.shape, bool)
+        start = self.oracle.evaluate(self.oracle.starting_gain())
         if not start.stable:
             raise UnstableGainError("the oracle's starting gain is not mean-square stabilizing")
-        if oracle.sampled and (has_budget or not groups.allowed.all()):
-            self.dense = descend_on_pattern(oracle, start, everything, 0, _SAMPLED_DENSE_STEPS)
-        else:
-            self.dense = finish(oracle, start, everything)
-        self.latest = self.dense.evaluation
+        self.dense = self._optimum(start)
+        self.latest = self.cheapest = self.dense.evaluation
 
-    def run(self, keep: int | None, max_loss: float | None) -> Design:
-        current = self._allowed_start()
-        limit = math.inf if max_loss is None else (1 + max_loss) * self.dense.cost
-        try:
-            if keep is not None:
-                current = self._down_to_count(current, keep)
-            elif max_loss is not None and current.cost <= limit:
-                current = self._down_to_cost(current, limit)
-        except OutOfStepsError:
-            current = self._candidate(self.latest)
-        if current.evaluation is self.dense.evaluation and not self.oracle.sampled:
-            polished = self.dense
-        else:
-            polished = finish(self.oracle, current.evaluation, current.pattern)
-        self.latest = polished.evaluation
-        design = self._checked_design(polished.evaluation, polished.status)
-        noun, count = self.groups.structure, self.wiring.count(design.gain, self.groups.structure)
-        if keep is not None and count > keep:
-            cause = (
-                "the environment steps ran out"
-                if polished.status is Status.OUT_OF_STEPS
-                else "the system needs feedback to be mean-square stable"
-            )
-            raise BudgetError(
-                f"no stabilizing gain with at most {keep} {noun[:-1] if keep == 1 else noun} "
-                f"was found: {cause}. "
-                f"The sparsest stabilizing gain found has {count}; allow at least that many",
-                design,
-            )
-        if max_loss is not None and design.cost > limit * (1 + 1e-9):
-            raise BudgetError(
-                f"no gain on the allowed links was found within {100 * max_loss:g}% of the least "
-                f"cost: the best loses {100 * design.loss:.3g}%; allow more links or more loss",
-                design,
-            )
-        return design
+    def run(self) -> Design:
+        """The polished design, which may still break the budget."""
+        best = self._from_optimum()
+        # Unless the cost is convex on all entries, as it is not under output feedback, the dense
+        # gain may be only a local minimum.
+        for _ in range(_RESTARTS if self.dense.status in (Status.CONVERGED, Status.STALLED) else 0):
+            if self.cheapest.cost >= (1 - _BETTER_BASIN) * self.dense.cost:
+                break
+            self.dense = self._optimum(self.oracle.evaluate(self.cheapest.gain))
+            best = min(best, self._from_optimum(), key=self._standing)
+        self.latest = best.evaluation
+        return self._checked_design(best)
 
     def design(self, evaluation: Evaluation, status: Status) -> Design:
-        count = self.wiring.count(evaluation.gain, self.groups.structure)
+        count = int(self.terms.counted.used_by(evaluation.gain).sum())
+        packing, gain = self.oracle.packing, evaluation.gain + 0.0  # no negative zeros
         return Design(
-            gain=evaluation.gain + 0.0,
+            gain=gain if packing is None else packing.unpack(gain),
             cost=evaluation.cost,
             optimal_cost=min(self.dense.cost, evaluation.cost),
             radius=None,
             status=status,
-            wiring=self.wiring,
-            structure=self.groups.structure,
+            wiring=self.budget.wiring,
+            structure=self.budget.structure,
             frontier=frontier(self.points, FrontierPoint(count, evaluation.cost)),
+            prices=self.budget.prices,
         )
 
-    def _checked_design(self, evaluation: Evaluation, status: Status) -> Design:
-        return replace(self.design(evaluation, status), radius=self.oracle.radius(evaluation.gain))
+    @property
+    def ceiling(self) -> float:
+        """The highest cost within ``max_loss``."""
+        loss = self.budget.max_loss
+        return math.inf if loss is None else (1 + loss) * self.dense.cost
+
+    def _checked_design(self, polished: Polished) -> Design:
+        design = self.design(polished.evaluation, polished.status)
+        return replace(design, radius=self.oracle.radius(polished.gain))
+
+    def _standing(self, polished: Polished) -> tuple[float, ...]:
+        """The better of two results has the lesser of these."""
+        uses = self._candidate(polished.evaluation).uses
+        faults = not self.terms.limits.hold(uses), max(polished.cost, self.ceiling)
+        return *faults, *(measure.usage(uses) for measure in self.terms.measures), polished.cost
+
+    def _optimum(self, start: Evaluation) -> Polished:
+        final = self.budget.unlimited and self.terms.parts.finest.allowed.all()
+        until = None if final else (self.effort.start_target, self.effort.start_steps)
+        return finish(self.oracle, start, np.ones(self.oracle.shape, dtype=bool), until)
+
+    def _from_optimum(self) -> Polished:
+        current, limits = self._allowed_start(), self.terms.limits
+        # The rough costs on the way must not carry the accurate one over the ceiling.
+        goal = self.ceiling * (1 - _ROUGH_COST) if self.terms.measures else 0.0
+        try:
+            current = self._into(current, limits, goal)
+            for measure in self.terms.measures:
+                if limits.hold(current.uses) and current.cost <= self.ceiling:
+                    current = self._down_to_cost(current, limits, measure, goal)
+                    limits = limits.plus(measure.loosened(current.uses))
+        except OutOfStepsError:
+            current = self._candidate(self.latest)
+        finished = self.dense.status is not Status.ITERATION_LIMIT
+        if finished and current.evaluation is self.dense.evaluation:
+            return self.dense
+        polished = finish(self.oracle, current.evaluation, current.pattern)
+        self.cheapest = min(self.cheapest, polished.evaluation, key=lambda at: at.cost)
+        return polished
 
     def _allowed_start(self) -> Candidate:
-        dense, allowed = self.dense.evaluation, self.groups.allowed
-        if allowed.all():
+        dense, parts = self.dense.evaluation, self.terms.parts
+        if parts.finest.allowed.all():
             return self._passed(self._candidate(dense))
-        confined = confine(self.oracle, dense, allowed)
+        confined = confine(self.oracle, dense, parts.finest.allowed)
         if confined is None:
             raise BudgetError(
                 "no stabilizing gain was found on the allowed links; allow more of them. "
                 "The gain given instead is the dense optimum, which ignores that limit",
-                self._checked_design(dense, self.dense.status),
+                self._checked_design(self.dense),
             )
-        start = Candidate(self.oracle, self.groups, confined, self.groups.used_by(allowed))
-        return self._passed(
-            start.settled(1e-4, _SAMPLED_DENSE_STEPS if start.oracle.sampled else 200)
-        )
+        start = Candidate(self.descent, parts, confined, parts.available)
+        target = max(_ALLOWED_TARGET, self.effort.start_target)
+        return self._passed(start.settled(target, min(_ALLOWED_STEPS, self.effort.start_steps)))
 
-    def _down_to_count(self, current: Candidate, keep: int) -> Candidate:
-        if current.count <= keep:
+    def _into(self, current: Candidate, limits: Limits, goal: float) -> Candidate:
+        """The cheapest candidate found within the limits, or the first that reaches ``goal``."""
+        if limits.hold(current.uses):
             return current
-        current = self._pruned(current, keep)
-        if not self.swap_evaluations:
+        current = self._fitted(current, limits)
+        if not self.swaps or (limits.hold(current.uses) and current.cost <= goal):
             return current
-        regrown = self._regrown(current, keep)
-        if regrown.count <= keep and (current.count > keep or regrown.cost < current.cost):
+        regrown = self._regrown(current, limits)
+        if limits.hold(regrown.uses) and (
+            regrown.cost < current.cost or not limits.hold(current.uses)
+        ):
             current = self._passed(regrown)
-        until = self.oracle.evaluations + self.swap_evaluations
+        swaps = Swaps(self.oracle, self.swaps, self.rng)
         # At the edge of stability a better pattern may let pruning go on.
-        while current.count > keep and self.oracle.evaluations < until:
-            better = improve(current, until, self.rng, goal=0.7 * current.cost)
-            if better.cost > 0.99 * current.cost:
+        while not limits.hold(current.uses) and swaps.left:
+            eased = swaps.improve(current, limits.loosened(current.uses), _EASED * current.cost)
+            if (better := last(eased, current)).cost > _STUCK * current.cost:
                 return better
-            current = self._pruned(self._passed(better), keep)
-        return self._passed(improve(current, until, self.rng))
+            current = self._fitted(self._passed(better), limits)
+        for better in swaps.improve(current, limits.loosened(current.uses), goal):
+            current, self.latest = better, better.evaluation
+        return self._passed(current)
 
-    def _down_to_cost(self, current: Candidate, limit: float) -> Candidate:
-        # The rough costs on the way must not carry the accurate one over the limit.
-        limit *= 1 - 1e-6
-        current = self._pruned(current, 0, limit)
-        if not self.swap_evaluations:
+    def _down_to_cost(
+        self, current: Candidate, limits: Limits, measure: Allowance, ceiling: float
+    ) -> Candidate:
+        """The candidate found that takes least of ``measure``, at a cost under the ceiling."""
+
+        def pruned(start: Candidate) -> Candidate:
+            return self._along(start, prune(start, limits.plus(measure), ceiling))
+
+        current = pruned(current)
+        if not self.swaps:
             return current
-        regrown = self._regrown(current, current.count)
-        if regrown.cost < current.cost or (regrown.cost <= limit and regrown.count < current.count):
-            current = self._pruned(self._passed(regrown), 0, limit)
-        until = self.oracle.evaluations + self.swap_evaluations
-        while self.oracle.evaluations < until and (trial := drop_one(current)):
-            trial = improve(trial, until, self.rng, goal=limit)
-            if trial.cost > limit:
+        regrown = self._regrown(current, limits.plus(measure.loosened(current.uses)))
+        leaner = measure.usage(regrown.uses) < measure.usage(current.uses)
+        if regrown.cost < current.cost or (leaner and regrown.cost <= ceiling):
+            current = pruned(self._passed(regrown))
+        swaps = Swaps(self.oracle, self.swaps, self.rng)
+        while swaps.left and (trial := drop_least(current, measure, least_move(current, measure))):
+            cap = measure.usage(current.uses) * (1 - max(self.effort.grain, _ROUGH_COST))
+            tighter = limits.plus(replace(measure, cap=cap).loosened(trial.uses))
+            if trial.cost > ceiling:
+                trial = last(grow(trial, tighter, self.effort.settle_steps), trial)
+            trial = last(swaps.improve(trial, tighter, ceiling), trial)
+            if trial.cost > ceiling:
                 self._record(trial)
                 break
-            current = self._pruned(self._passed(trial), 0, limit)
+            current = pruned(self._passed(trial))
         return current
 
-    def _regrown(self, pruned: Candidate, keep: int) -> Candidate:
+    def _fitted(self, current: Candidate, limits: Limits) -> Candidate:
+        """Pruned to the limits, and then grown into the room that the last drops have left."""
+        current = self._along(current, prune(current, limits))
+        return self._along(current, grow(current, limits, self.effort.round_steps))
+
+    def _regrown(self, pruned: Candidate, limits: Limits) -> Candidate:
         """A second opinion, grown from no gain, or from a sparser one if feedback is needed.
 
         Pruning underrates the last link that holds down a slow mode, which growing picks first.
         """
-        if self.oracle.shape[1] > _LARGE and keep > self.oracle.shape[1] / 4:
-            return pruned  # so many links leave no slow mode out, and growing them would take long
+        if pruned.count > self.effort.regrow_up_to:
+            return pruned
         none = self.oracle.evaluate(np.zeros(self.oracle.shape), tolerance=ROUGH)
         current = self._candidate(none) if none.stable else pruned
         self._record(current)
-        for sparser in prune(current, keep * 2 // 3, 3 * pruned.cost):
+        for sparser in prune(current, limits.scaled(_REGROWN_SHARE), _REGROWN_COST * pruned.cost):
             self._record(current := sparser)
-        for denser in grow(current, keep):
+        for denser in grow(current, limits, self.effort.settle_steps):
             self._record(current := denser)
         return current
 
-    def _pruned(self, current: Candidate, keep: int, limit: float = math.inf) -> Candidate:
-        for following in prune(current, keep, limit):
-            current = self._passed(following)
-        return current
+    def _candidate(self, at: Evaluation) -> Candidate:
+        parts = self.terms.parts
+        return Candidate(self.descent, parts, at, parts.finest.used_by(at.gain))
 
-    def _candidate(self, evaluation: Evaluation) -> Candidate:
-        return Candidate(self.oracle, self.groups, evaluation, self.groups.used_by(evaluation.gain))
+    def _along(self, start: Candidate, path: Iterable[Candidate]) -> Candidate:
+        return last(map(self._passed, path), start)
 
     def _passed(self, candidate: Candidate) -> Candidate:
         self.latest = candidate.evaluation
@@ -248,12 +230,11 @@ class _Search:
         return candidate
 
     def _record(self, candidate: Candidate) -> None:
+        self.cheapest = min(self.cheapest, candidate.evaluation, key=lambda at: at.cost)
+        count = int(self.terms.counted.used_by(candidate.pattern).sum())
         # A rough cost may fall a rounding error short of the dense optimum's.
-        self.points.append(FrontierPoint(candidate.count, max(candidate.cost, self.dense.cost)))
+        point = FrontierPoint(count, max(candidate.cost, self.dense.cost))
+        if self.terms.besides.hold(candidate.uses):
+            self.points.append(point)
         if self.progress:
-            self.progress(self.points[-1])
-
-
-def _usual_effort(shape: tuple[int, int]) -> float:
-    """Evaluations for swaps: many on small systems, and few where each takes seconds."""
-    return float(np.interp(shape[1], [36, 50, 100, 300, 1000], [800, 280, 150, 70, 25]))
+            self.progress(point)

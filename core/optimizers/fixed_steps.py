@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsegain.arrays import as_count, as_number
-from sparsegain.optimizers.huber import Huber
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate
+from sparsegain.optimizers.methods.huber import Huber
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate
 from sparsegain.optimizers.run import LeftStableSet
 
 

@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import as_count, as_number
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.optimizers.descents import descent_for
 from sparsegain.optimizers.fixed_steps import FixedSteps
-from sparsegain.optimizers.huber import Huber
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate, Problem
-from sparsegain.optimizers.proximal import Proximal
-from sparsegain.optimizers.proximal_newton import ProximalNewton
+from sparsegain.optimizers.methods.huber import Huber
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate, Problem
+from sparsegain.optimizers.methods.proximal import Proximal
+from sparsegain.optimizers.methods.proximal_newton import ProximalNewton
+from sparsegain.optimizers.methods.subgradient import Subgradient
 from sparsegain.optimizers.run import Run, follow
-from sparsegain.optimizers.sampled import sampled_iterates
-from sparsegain.optimizers.subgradient import Subgradient
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.runtime.threads import blas_threads
@@ -29,8 +29,10 @@ _PLAIN: dict[str, Callable[[Problem], Method]] = {
     "subgradient": Subgradient,
     "proximal-newton": ProximalNewton,
 }
+# A warm start bridges a decade of φ in a few steps.
 _SHRINK = 0.1
-_FIXED_ITERATIONS, _SAMPLED_ITERATIONS = 20_000, 50
+# The paper's short steps take thousands of iterations to meet its stopping rules.
+_FIXED_ITERATIONS = 20_000
 
 
 def minimize(
@@ -93,10 +95,8 @@ def run_method(
         if not isinstance(fixed_steps, FixedSteps):
             raise InputError(f"fixed_steps must be a FixedSteps(step=…), not {fixed_steps!r}")
         iterates, limit = fixed_steps.iterates(method, first), _FIXED_ITERATIONS
-    elif method.problem.oracle.sampled:
-        iterates, limit = sampled_iterates(method, first), _SAMPLED_ITERATIONS
     else:
-        iterates, limit = method.iterates(first), method.max_iterations
+        iterates, limit = descent_for(method.problem.oracle).iterates(method, first)
     if max_iterations is not None:
         limit = as_count("max_iterations", max_iterations)
     tolerance = method.tolerance if tolerance is None else tolerance

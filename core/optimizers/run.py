@@ -10,13 +10,11 @@ import numpy as np
 
 from sparsegain.arrays import Array
 from sparsegain.errors import OutOfStepsError
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate
+from sparsegain.optimizers.descents import descent_for
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate
 from sparsegain.oracle import Evaluation
 from sparsegain.results import Status
-
-# The cost's error is of second order in the oracle's tolerance.
-_REPORTED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +83,7 @@ def follow(
     method: Method, start: Iterate, iterates: Iterator[Iterate], tolerance: float, limit: int
 ) -> Run:
     """Take ``iterates`` until one is checked to be stationary, or until they must stop."""
-    sampled = method.problem.oracle.sampled
+    descent = descent_for(method.problem.oracle)
     began = time.perf_counter()
     rows: list[tuple[float, float, float, float]] = []
     best = point = start
@@ -93,12 +91,12 @@ def follow(
     try:
         while True:
             measure = method.stationarity(point)
-            if measure <= tolerance and not sampled:
-                point = _checked(method, point, tolerance)
-                measure = method.stationarity(point)
+            checked = descent.checked(method, point, tolerance) if measure <= tolerance else None
+            if checked:
+                point, measure = checked, method.stationarity(checked)
             seconds = time.perf_counter() - began
             rows.append((point.evaluation.cost, point.objective, measure, seconds))
-            if measure <= tolerance and not sampled:
+            if checked and measure <= tolerance:
                 best, status = point, Status.CONVERGED
                 break
             if point.objective <= best.objective:
@@ -113,8 +111,8 @@ def follow(
         status = Status.LEFT_STABLE_SET
     except OutOfStepsError:
         status = Status.OUT_OF_STEPS
-    if not sampled and status is not Status.OUT_OF_STEPS:
-        best = _checked(method, best, tolerance)
+    if status is not Status.OUT_OF_STEPS and (checked := descent.checked(method, best, tolerance)):
+        best = checked
         if method.stationarity(best) <= tolerance:
             status = Status.CONVERGED
     problem = method.problem
@@ -125,14 +123,6 @@ def follow(
         best.objective,
         method.stationarity(best),
         status,
-        problem.evaluations,
+        problem.oracle.evaluations,
         history,
     )
-
-
-def _checked(method: Method, point: Iterate, tolerance: float) -> Iterate:
-    """``point``, evaluated well enough to report its cost and to compare with the tolerance."""
-    accuracy = min(_REPORTED, point.accuracy_for(tolerance))
-    if point.accuracy <= 2 * accuracy:
-        return point
-    return method.problem.at(point.gain, accuracy) or point

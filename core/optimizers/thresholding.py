@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count, as_matrix, as_number
 from sparsegain.errors import InputError
-from sparsegain.oracle import Oracle
+from sparsegain.oracle import Oracle, starting_gain, wiring_of
 from sparsegain.wiring import Wiring
 
 
@@ -41,12 +41,12 @@ def hard_threshold(
     """
     if (threshold is None) == (keep is None):
         raise InputError("give a threshold or a count to keep: exactly one of the two")
-    K = oracle.stabilizing_gain() if gain is None else as_matrix("the gain K", gain, oracle.shape)
-    groups = (wiring or Wiring.entrywise(oracle.shape)).groups(structure)
-    norms = np.sqrt(np.bincount(groups.ravel(), weights=K.ravel() ** 2))
+    K = starting_gain(oracle) if gain is None else as_matrix("the gain K", gain, oracle.shape)
+    groups = wiring_of(oracle, wiring).partition(structure)
+    norms = groups.norms(K)
     if keep is None:
         kept = norms >= as_number("threshold", threshold)
     else:
         kept = np.argsort(np.argsort(-norms, kind="stable")) < as_count("keep", keep)
-    cut = np.where(kept[groups], K, 0.0)
+    cut = np.where(kept[groups.labels], K, 0.0)
     return Thresholded(cut, oracle.cost(cut))

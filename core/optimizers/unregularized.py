@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array
+from sparsegain.curvature import damped
 from sparsegain.errors import unknown_name
 from sparsegain.optimizers.fixed_steps import FixedSteps
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate, Problem
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate, Problem
 from sparsegain.optimizers.regularized import run_method
 from sparsegain.optimizers.run import Run
 from sparsegain.oracle import Oracle
 from sparsegain.regularizers import L1
 from sparsegain.runtime.threads import blas_threads
-
-_DAMPING = 1e-12
 
 
 class _Gradient(Method):
@@ -47,7 +46,7 @@ class _NaturalGradient(_Gradient):
     """K ← K − η ∇J Σ_K⁻¹."""
 
     def direction(self, point: Iterate) -> Array:
-        return _solve(point.evaluation.Sigma_K, point.gradient.T).T
+        return np.linalg.solve(damped(point.evaluation.Sigma_K), point.gradient.T).T
 
     def stiffness(self, point: Iterate) -> float:
         return 2 * float(point.evaluation.R_K.diagonal().max())
@@ -60,7 +59,7 @@ class _GaussNewton(_NaturalGradient):
     """K ← K − η R_K⁻¹ ∇J Σ_K⁻¹, which for η = 1/2 is policy iteration."""
 
     def direction(self, point: Iterate) -> Array:
-        return _solve(point.evaluation.R_K, super().direction(point))
+        return np.linalg.solve(damped(point.evaluation.R_K), super().direction(point))
 
     def stiffness(self, point: Iterate) -> float:
         return 2.0
@@ -98,8 +97,3 @@ def descend(
     with blas_threads(max(oracle.shape)):
         rule = _DIRECTIONS[method](problem)
         return run_method(rule, problem.first(start), tolerance, max_iterations, fixed_steps)
-
-
-def _solve(factor: Array, right: Array) -> Array:
-    diagonal = factor.diagonal()
-    return np.linalg.solve(factor + np.diag(_DAMPING * diagonal + 1e-30 * diagonal.max()), right)

@@ -5,10 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.regularizers.groups import GroupNorm, Partition
+from sparsegain.partition import Partition
+from sparsegain.regularizers.groups import GroupNorm
 from sparsegain.regularizers.weights import require_step
 
+# Keeps a zero step or weight from dividing by zero.
 _TINY = 1e-300
+# Only a backstop: the iteration converges quadratically.
 _NEWTON_STEPS = 100
 
 
@@ -24,7 +27,7 @@ class GroupLasso(GroupNorm):
     """
 
     def _norms(self, K: Array, partition: Partition) -> Array:
-        return np.sqrt(partition.sum(np.square(K)))
+        return partition.norms(K)
 
     def subgradient(self, K: Array) -> Array:
         partition, weights = self._layout(K)

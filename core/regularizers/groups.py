@@ -3,36 +3,19 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, Indices, as_array, frozen
+from sparsegain.arrays import Array, as_array, frozen
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.partition import Partition
 from sparsegain.regularizers.base import Regularizer
 from sparsegain.regularizers.weights import as_weights, inverse_sizes
 
 _LINES = {"rows": "actuators", "columns": "sensors"}
-
-
-@dataclass(frozen=True, eq=False)
-class Partition:
-    """The group of each entry of a gain, numbered from 0 to ``count`` − 1."""
-
-    labels: Indices
-    count: int
-
-    def sum(self, entries: Array) -> Array:
-        return np.bincount(self.labels.ravel(), np.ravel(entries), self.count).astype(np.float64)
-
-    def max(self, entries: Array) -> Array:
-        """The largest in each group of ``entries``, none of which is negative."""
-        largest = np.zeros(self.count)
-        np.maximum.at(largest, self.labels.ravel(), np.ravel(entries))
-        return largest
 
 
 class GroupNorm(Regularizer):

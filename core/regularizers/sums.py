@@ -15,9 +15,10 @@ from sparsegain.regularizers.group_lasso import GroupLasso
 from sparsegain.regularizers.groups import GroupNorm
 from sparsegain.regularizers.l1 import L1
 
+# Dykstra's algorithm converges only linearly, and slowly where the steps differ by decades.
 _PASSES = 20_000
-_SETTLED = 1e-13
-_DOUBTFUL = 1e-6
+# Changes as a share of the gain: rounding error, and what a descent's tolerance would notice.
+_SETTLED, _DOUBTFUL = 1e-13, 1e-6
 
 _Term = tuple[float, Regularizer]
 

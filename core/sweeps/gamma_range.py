@@ -7,12 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsegain.optimizers.problem import LOOSEST, Problem
+from sparsegain.effort import ROUGH
+from sparsegain.optimizers.methods.problem import Problem
 from sparsegain.oracle import Oracle
 from sparsegain.regularizers import Regularizer
 
 # The penalty on the dense gain, as a multiple of its cost. No solution loses more than that.
 _LIGHT, _HEAVY = 0.03, 1000.0
+# A narrower range of γ would show much the same pattern at every point.
 _LEAST_SPAN = 30.0
 
 
@@ -21,7 +23,7 @@ def gamma_range(oracle: Oracle, regularizer: Regularizer, points: int) -> list[f
     dense = Problem(oracle, regularizer, 0.0).first(None)
     K, zero = dense.gain, dense.evaluation
     if K.any():
-        zero = oracle.evaluate(np.zeros(oracle.shape), tolerance=LOOSEST)
+        zero = oracle.evaluate(np.zeros(oracle.shape), tolerance=ROUGH)
     size, cost = regularizer.value(K), dense.evaluation.cost
     high = _HEAVY * cost / size if size else math.inf
     if zero.stable:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_array, as_count, as_number
 from sparsegain.budget import polishing
-from sparsegain.budget.pattern_descent import Polished
 from sparsegain.errors import (
     BudgetError,
     InputError,
@@ -22,12 +21,12 @@ from sparsegain.errors import (
     unknown_name,
 )
 from sparsegain.optimizers import METHODS, FixedSteps, History, Run, minimize
-from sparsegain.optimizers.problem import Problem
-from sparsegain.optimizers.proximal import Proximal
+from sparsegain.optimizers.methods.problem import Problem
+from sparsegain.optimizers.methods.proximal import Proximal
 from sparsegain.optimizers.regularized import EXACT_ZEROS
-from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.oracle import Evaluation, Oracle, wiring_of
 from sparsegain.regularizers import Regularizer, get_regularizer
-from sparsegain.results import Estimate, Status
+from sparsegain.results import Estimate, Polished, Status
 from sparsegain.sparsity import sparsity
 from sparsegain.sweeps.gamma_range import gamma_range
 from sparsegain.sweeps.warm_starts import predicted_start, sparse_start
@@ -151,7 +150,7 @@ def sweep(
     polish
         Minimize the cost alone on each pattern, which undoes the shrinking of what is kept.
     wiring
-        What counts as a link; each entry by default.
+        What counts as a link. By default the oracle's wiring, or else each entry.
     progress
         Called with each point when it is finished.
 
@@ -164,7 +163,7 @@ def sweep(
         raise unknown_name("direction", direction, _DIRECTIONS)
     rounds, count = as_count("reweight", reweight), as_count("points", points, positive=True)
     pending = [] if gammas is None else _as_gammas(gammas)
-    wiring = wiring or Wiring.entrywise(oracle.shape)
+    wiring = wiring_of(oracle, wiring)
     finished: list[SweepPoint] = []
     path: list[Run] = []
 

@@ -3,7 +3,6 @@ import pytest
 import scipy.optimize
 
 from sparsegain import System, polish
-from sparsegain.curvature import Curvature, PatternInverse
 from sparsegain.errors import BudgetError, UnstableGainError
 from sparsegain.model_based import ExactOracle
 from sparsegain.oracle import Evaluation
@@ -48,6 +47,6 @@ def test_the_hessian_is_inverted_on_any_pattern(density, error):
     rng = np.random.default_rng(0)
     R, Sigma = (np.cov(rng.normal(size=(n, 2 * n))) for n in (50, 60))
     G, pattern = rng.normal(size=(50, 60)), rng.random((50, 60)) < density
-    D = PatternInverse(Curvature(Evaluation(G, 1.0, G, R, Sigma)), pattern)(G)
+    D = Evaluation(G, 1.0, G, R, Sigma).curvature().inverse_on(pattern)(G)
     assert not D[~pattern].any()
     assert np.linalg.norm((2 * R @ D @ Sigma - G)[pattern]) < error * np.linalg.norm(G[pattern])

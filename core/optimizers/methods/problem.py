@@ -9,17 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_matrix
-from sparsegain.errors import UnstableGainError
-from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.effort import ROUGH, TIGHTEST
+from sparsegain.errors import InputError, UnstableGainError
+from sparsegain.oracle import CountedOracle, Evaluation, Oracle
 from sparsegain.regularizers import Regularizer
 
-LOOSEST, TIGHTEST = 1e-3, 1e-11
 # The oracle's error that a step can bear, as a share of the residual that the step acts on.
 _FORCING = 0.05
 # Stands in for the gradient's size where γ, and with it the gradient at a solution, is near zero.
 _LEAST_FORCE = 1e-2
+# As a share of the largest: below what states in units twelve decades apart would give.
 _LEAST_CURVATURE = 1e-24
-_TINY = 1e-100
+# Keeps a quotient finite where the divisor is zero, and its square too.
+TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class Iterate:
 
     def accuracy_for(self, stationarity: float) -> float:
         """The oracle's tolerance at which a residual of this size is still seen clearly."""
-        return min(max(_FORCING * stationarity * self.force, TIGHTEST), LOOSEST)
+        return min(max(_FORCING * stationarity * self.force, TIGHTEST), ROUGH)
 
     def relative(self, residual: Array) -> float:
         """The size of a residual gradient, as a share of the cost's gradient."""
@@ -56,13 +58,12 @@ class Iterate:
 
 
 class Problem:
-    """Minimize J(K) + γ g(K), with J from an oracle. Counts the calls of the oracle."""
+    """Minimize J(K) + γ g(K), with J from an oracle."""
 
     def __init__(self, oracle: Oracle, regularizer: Regularizer, gamma: float) -> None:
-        self.oracle = oracle
+        self.oracle = CountedOracle(oracle)
         self.regularizer = regularizer
         self.gamma = gamma
-        self.evaluations = 0
 
     def penalty(self, K: Array) -> float:
         return self.gamma * self.regularizer.value(K)
@@ -70,25 +71,20 @@ class Problem:
     def prox(self, K: Array, step: float | Array) -> Array:
         return self.regularizer.prox(K, self.gamma * step) if self.gamma else K
 
-    def cost(self, K: Array) -> float:
-        self.evaluations += 1
-        return self.oracle.cost(K)
-
     def at(self, K: Array, accuracy: float) -> Iterate | None:
         """The iterate at K, or None if K is not stabilizing."""
         if not np.isfinite(K).all():
             return None
-        self.evaluations += 1
         evaluation = self.oracle.evaluate(K, tolerance=accuracy)
         return self.judge(evaluation, accuracy) if evaluation.stable else None
 
     def first(self, start: ArrayLike | Evaluation | None) -> Iterate:
         """The iterate at a user's start, or at the oracle's own."""
         if isinstance(start, Evaluation):
-            point = self.judge(start, LOOSEST) if start.stable else None
+            point = self.judge(start, ROUGH) if start.stable else None
         else:
-            K = self.oracle.stabilizing_gain() if start is None else start
-            point = self.at(as_matrix("the start", K, self.oracle.shape), LOOSEST)
+            K = self.oracle.starting_gain() if start is None else start
+            point = self.at(as_matrix("the start", K, self.oracle.shape), ROUGH)
         if point is None:
             raise UnstableGainError(
                 "the start is not mean-square stabilizing; "
@@ -98,6 +94,10 @@ class Problem:
 
     def judge(self, evaluation: Evaluation, accuracy: float) -> Iterate:
         """Add the objective and the stationarity: the size of the proximal gradient mapping."""
+        if evaluation.own_curvature is not None:
+            raise InputError(
+                "regularized descents need the dense solver; design to a budget instead"
+            )
         K, gradient = evaluation.gain, evaluation.gradient
         penalty = self.penalty(K)
         objective = evaluation.cost + penalty
@@ -109,7 +109,7 @@ class Problem:
         mapping = _size(curvature * (K - stepped), curvature, objective) / force
         # Entries that are nearly zero hardly move in that step, yet many of them add up.
         won = float(np.vdot(gradient, K - stepped)) + penalty - self.penalty(stepped)
-        stationarity = max(mapping, 10 * won / max(objective, _TINY))
+        stationarity = max(mapping, 10 * won / max(objective, TINY))
         return Iterate(evaluation, accuracy, objective, curvature, force, stationarity)
 
 
@@ -120,4 +120,4 @@ def _diagonal(factor: Array) -> Array:
 
 def _size(slope: Array, curvature: Array, objective: float) -> float:
     """Squared, this is about the share of the objective that a step along ``slope`` would win."""
-    return math.sqrt(np.vdot(slope, slope / curvature) / max(objective, _TINY))
+    return math.sqrt(np.vdot(slope, slope / curvature) / max(objective, TINY))

@@ -5,11 +5,18 @@ from __future__ import annotations
 from collections import deque
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate, Problem
-from sparsegain.optimizers.subproblem import DenseHessian, Hessian, KroneckerHessian, newton_step
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate, Problem
+from sparsegain.optimizers.methods.subproblem import (
+    DenseHessian,
+    Hessian,
+    KroneckerHessian,
+    newton_step,
+)
 
+# Up to here, factoring the whole Hessian takes milliseconds.
 _DENSE_ENTRIES = 700
+# Older secants describe gains that the descent has left behind.
 _SECANTS = 40
 
 

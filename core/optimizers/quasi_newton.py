@@ -4,35 +4,26 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
-from sparsegain.curvature import Curvature, PatternInverse
-from sparsegain.errors import OutOfStepsError
+from sparsegain.effort import ROUGH, Effort
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.results import Polished, Status
 
-ROUGH = 1e-3
-_TIGHTEST = 1e-11
+# Secants are cheap beside an evaluation, so keep twice the usual ten.
 _MEMORY = 20
-_SAMPLED_TRIES = 3
-# A step that wins this share of the cost leaves the old samples the weight of one new one.
-_FAR = 0.005
+# The metric is rebuilt once the cost has fallen to this share, or after so many steps: by then
+# the secants would spend themselves on its drift.
+_STALE_COST, _STALE_STEPS = 0.8, 30
+# The oracle's error as a share of the gradient that is left: what is asked, and what is borne.
+_ASKED, _BORNE = 0.02, 0.5
 
 
-def descend_on_pattern(
-    oracle: Oracle, start: Evaluation, pattern: Mask, target: float, steps: int
-) -> Polished:
-    """Up to ``steps`` steps towards the stationarity ``target``, which samples cannot show."""
-    if oracle.sampled and pattern.any():
-        return _averaged_descent(oracle, start, pattern, steps)
-    return _quasi_newton(oracle, start, pattern, target, steps)
-
-
-def _quasi_newton(
-    oracle: Oracle, start: Evaluation, pattern: Mask, target: float, steps: int
+def quasi_newton(
+    oracle: Oracle, effort: Effort, start: Evaluation, pattern: Mask, target: float, steps: int
 ) -> Polished:
     """L-BFGS from the Gauss–Newton metric, which alone is exact only at the dense optimum.
 
@@ -40,14 +31,14 @@ def _quasi_newton(
     """
     current, accuracy, stationarity = start, ROUGH, math.inf
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    metric, metric_cost = PatternInverse(Curvature(current), pattern), current.cost
+    metric, metric_cost = current.curvature().inverse_on(pattern), current.cost
     for step in range(steps + 1):
-        if current.cost < 0.8 * metric_cost or step % 30 == 29:
-            metric, metric_cost = PatternInverse(Curvature(current), pattern), current.cost
+        if current.cost < _STALE_COST * metric_cost or (step + 1) % _STALE_STEPS == 0:
+            metric, metric_cost = current.curvature().inverse_on(pattern), current.cost
         newton = metric(current.gradient)
-        stationarity = _stationarity(current, newton)
-        wanted = min(ROUGH, max(_TIGHTEST, 0.02 * max(stationarity, target)))
-        if pattern.any() and accuracy > 25 * wanted:
+        stationarity = stationarity_of(current, newton)
+        wanted = min(ROUGH, max(effort.tightest, _ASKED * max(stationarity, target)))
+        if pattern.any() and accuracy > _BORNE / _ASKED * wanted:
             again = oracle.evaluate(current.gain, pattern=pattern, tolerance=wanted)
             current, accuracy = (again if again.stable else current), wanted
             continue
@@ -56,7 +47,7 @@ def _quasi_newton(
         if step == steps:
             break
         direction = _direction(current.gradient, pattern, metric, pairs) if pairs else -newton
-        trial = _line_search(oracle, current, direction, pattern, wanted, accuracy)
+        trial = _line_search(oracle, effort, current, direction, pattern, wanted, accuracy)
         if trial is None:
             if not pairs:
                 return Polished(current, Status.STALLED, stationarity)
@@ -70,39 +61,16 @@ def _quasi_newton(
     return Polished(current, Status.ITERATION_LIMIT, stationarity)
 
 
-def _averaged_descent(oracle: Oracle, start: Evaluation, pattern: Mask, steps: int) -> Polished:
-    """Noisy gradients are averaged over nearby gains, and costs alone judge each step."""
-    current, stationarity, length, samples = start, math.inf, 1.0, 1.0
-    try:
-        for _ in range(steps):
-            newton = PatternInverse(Curvature(current), pattern)(current.gradient)
-            stationarity = _stationarity(current, newton)
-            # The curvature may give no scale, but no step can win more than the whole cost.
-            length = min(length, 0.5 / max(stationarity**2, 0.5))
-            for shortened in length / 2 ** np.arange(_SAMPLED_TRIES):
-                K = current.gain - shortened * newton
-                if (cost := oracle.cost(K)) < current.cost:
-                    samples = min(samples, (_FAR * current.cost / (current.cost - cost)) ** 2)
-                    current, length = replace(current, gain=K, cost=cost), 2 * shortened
-                    break
-            else:
-                length = length / 2 if math.isfinite(cost) else shortened / 2
-            if (sample := oracle.evaluate(current.gain, pattern=pattern)).stable:
-                samples += 1
-                mean = current.gradient + (sample.gradient - current.gradient) / samples
-                current = replace(sample, cost=current.cost, gradient=mean)
-    except OutOfStepsError:
-        return Polished(current, Status.OUT_OF_STEPS, stationarity)
-    return Polished(current, Status.ITERATION_LIMIT, stationarity)
-
-
-def _stationarity(at: Evaluation, newton: Array) -> float:
+def stationarity_of(at: Evaluation, newton: Array) -> float:
     decrement = max(float(np.vdot(newton, at.gradient)), 0.0)
     return math.sqrt(decrement / at.cost) if at.cost > 0 else 0.0
 
 
 def _direction(
-    gradient: Array, pattern: Mask, metric: PatternInverse, pairs: deque[tuple[Array, Array]]
+    gradient: Array,
+    pattern: Mask,
+    metric: Callable[[Array], Array],
+    pairs: deque[tuple[Array, Array]],
 ) -> Array:
     """The two-loop recursion of L-BFGS."""
     values, weights = gradient[pattern], []
@@ -120,15 +88,17 @@ def _direction(
 
 def _line_search(
     oracle: Oracle,
+    effort: Effort,
     current: Evaluation,
     direction: Array,
     pattern: Mask,
     tolerance: float,
     accuracy: float,
 ) -> Evaluation | None:
+    """Backtracking by parabolas, with the textbook constants of Armijo's and Wolfe's rules."""
     slope, length = float(np.vdot(current.gradient, direction)), 1.0
-    blur = max(1e-13, 0.1 * accuracy**2) * current.cost
-    for _ in range(12 if slope < 0 else 0):
+    blur = max(effort.cost_noise, 0.1 * accuracy**2) * current.cost
+    for _ in range(effort.backtracks if slope < 0 else 0):
         K = current.gain + length * direction
         trial = oracle.evaluate(K, pattern=pattern, tolerance=tolerance)
         rise = trial.cost - current.cost

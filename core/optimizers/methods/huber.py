@@ -7,10 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate, Problem
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate, Problem
 
+# As a share of the first φ. Narrower corners are lost in the rounding of the gain.
 _LEAST_WIDTH = 1e-12
+# Its square is the share of φ's own error that may be left to win: about a tenth.
 _SETTLED = 0.3
 
 

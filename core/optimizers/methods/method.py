@@ -9,13 +9,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.problem import TIGHTEST, Iterate, Problem
+from sparsegain.effort import TIGHTEST
+from sparsegain.optimizers.methods.problem import Iterate, Problem
 
+# Barzilai–Borwein steps zigzag, so a step need only beat the worst of the last few merits.
 _MEMORY = 6
+# Armijo's usual share of the promised decrease.
 _SUFFICIENT = 1e-4
+# Enough to shorten a step by twenty decades.
 _BACKTRACKS = 40
 # With few entries left the estimated step can blow up.
 _MOST_GROWTH = 100.0
+# A smaller share of the objective is lost in its rounding.
 _ROUNDING = 1e-14
 
 

@@ -15,14 +15,17 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from sparsegain.arrays import Array
-from sparsegain.curvature import Curvature, cholesky
-from sparsegain.optimizers.problem import Iterate, Problem
+from sparsegain.curvature import cholesky, damped
+from sparsegain.optimizers.methods.problem import TINY, Iterate, Problem
 
+# Each round factors anew for its ρ, which several cheap passes then pay for.
 _ROUNDS, _PASSES = 30, 8
+# A Newton step that is right to a tenth still gains a digit an iteration.
 _FORCING = 0.1
+# Over-relaxation, from the range that is usual for ADMM.
 _RELAXATION = 1.5
+# ρ starts near the Hessian's unit diagonal, and may fall as far as its damped eigenvalues.
 _LEAST_RHO, _FIRST_RHO, _MOST_RHO = 1e-10, 0.3, 10.0
-_TINY = 1e-100
 
 
 class Hessian(Protocol):
@@ -85,8 +88,7 @@ class DenseHessian:
 
 
 def _unit_factors(point: Iterate) -> tuple[Array, Array, Array, Array]:
-    curvature = Curvature(point.evaluation)
-    R, Sigma = 2 * curvature.R, curvature.Sigma
+    R, Sigma = 2 * damped(point.evaluation.R_K), damped(point.evaluation.Sigma_K)
     rows, columns = np.sqrt(R.diagonal()), np.sqrt(Sigma.diagonal())
     if point.curvature.ndim == 0:
         rows, columns = np.full_like(rows, rows.max()), np.full_like(columns, columns.max())
@@ -105,7 +107,7 @@ def newton_step(problem: Problem, point: Iterate, hessian: Hessian, step: float)
     baseline, idle = record, 0
     for _ in range(_ROUNDS):
         solve, steps = hessian.shifted_inverse(rho), step * inverse_squares / rho
-        apart, moved = np.full((2, *K.shape), _TINY)
+        apart, moved = np.full((2, *K.shape), TINY)
         for _ in range(_PASSES):
             D = solve(rho * Z - pull - gradient)
             target = Z + _RELAXATION * (D - Z) + pull / rho

@@ -7,12 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.huber import first_width
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate
+from sparsegain.optimizers.methods.huber import first_width
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate
 
+# Long enough that each half of a round holds a few swings.
 _FIRST_ROUND = 8
+# A round that wins less than this share of a swing is only circling.
 _WORTHWHILE = 0.1
+# Steps this short cannot travel anywhere within the iteration limit.
 _LEAST_STEP = 1e-6
 
 

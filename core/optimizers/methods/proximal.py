@@ -8,10 +8,11 @@ from itertools import islice
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.method import Method
-from sparsegain.optimizers.problem import Iterate
-from sparsegain.optimizers.proximal_newton import ProximalNewton
+from sparsegain.optimizers.methods.method import Method
+from sparsegain.optimizers.methods.problem import Iterate
+from sparsegain.optimizers.methods.proximal_newton import ProximalNewton
 
+# Well-conditioned problems have converged by then, and their steps are the cheaper ones.
 _PLAIN_STEPS = 100
 
 

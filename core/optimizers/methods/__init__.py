@@ -1,0 +1,1 @@
+"""The rules for a step, one a file, and the problem that they step on."""
