@@ -7,24 +7,30 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from scipy import sparse
 
 from sparsegain.arrays import as_count
 from sparsegain.envs.loading.builtin import BUILTIN_NAMES, builtin_source
 from sparsegain.envs.loading.formats import read_file
-from sparsegain.envs.networks.build import is_stiff, network_system
-from sparsegain.envs.networks.noises import actuator_noise as noise_of_actuators
+from sparsegain.envs.networks import noises
+from sparsegain.envs.networks.build import is_stiff, network_system, stored_network
+from sparsegain.envs.networks.weights import reweighted
 from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.graphs.graph_objects import from_matrix, from_networkx
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIGHT_OPTIONS, Options
 from sparsegain.envs.readers.plants.state_space import from_state_space
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, unknown_name
+from sparsegain.plant.sparse_file import is_sparse_file
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
-from sparsegain.runtime.archive import about
-from sparsegain.runtime.limits import MAX_STATES, require_room
+from sparsegain.runtime.archive import FilePath, about, npz_shapes
+from sparsegain.runtime.limits import require_room
 
+Source: TypeAlias = Graph | System | SparseSystem
+
+_SOLVERS = ("auto", "dense", "sparse")
 _FLAGS = ("discrete", "unweighted", "edge_noise_on_inputs")
 
 
@@ -57,7 +63,7 @@ def load_system(
     encoding: str | None = None,
     solver: str | None = None,
     max_states: int | None = None,
-) -> System:
+) -> System | Any:  # not "| SparseSystem", for which every typed caller would have to check
     """Make a system from a built-in name, a file or a Python object.
 
     The keywords are the command line's options, and messages spell them that way. One that does
@@ -67,30 +73,56 @@ def load_system(
     ----------
     source
         A built-in name, the path of a plant or network file, a networkx graph, a SciPy sparse
-        adjacency or Laplacian matrix, a python-control or SciPy state-space object, or a System.
+        adjacency or Laplacian matrix, a python-control or SciPy state-space object, or a system.
     dt
         The time step. A continuous-time plant needs it; for a network it is 1 under diffusion
         and 0.1 under swing dynamics.
     discrete
         The plant is discrete-time, although its file does not say so.
+    sampling
+        How a network is sampled: "exact", "tustin", or "auto", which is exact where the network
+        is too stiff for Tustin's rule. The default is "auto", and "tustin" for built-in systems.
     dynamics, inertia, damping
-        "diffusion" (the default) or "swing", whose inertia and damping are 1 and 0.5.
+        "diffusion" (the default) or "swing", whose inertia and damping are 1 and 0.5. A node
+        with no inertia is of first order.
     ground, actuated
         The reference nodes, and the nodes with an actuator (all others by default): a name, a
         list of names, a file of names, or "generators" in a MATPOWER case.
+    Q, R
+        The weights of one step: a number, a diagonal (also as "1,2,3"), a matrix, a mapping from
+        names to weights, or a file of a matrix or of names and weights. They replace the
+        identity, or a plant's own. Giving both drops a plant's cross term.
+    nodes, edges
+        A table that gives nodes or edges their own figures: a file, or a mapping such as
+        ``{"a": {"inertia": 2}}`` or ``{("a", "b"): 0.1}``. A node may have a state weight, angle
+        weight, frequency weight, input weight, initial variance, inertia, damping and actuator
+        noise; an edge, its noise.
     noise
         "edge" (the default) or "dense".
     edge_noise, actuator_noise
         Relative standard deviations, 0.3 on a network. A plant takes ``actuator_noise`` too.
+    edge_noise_on_inputs
+        An edge's noise changes B too, through a direction that shares the draw of the one on A.
     open_loop_radius, noise_seed
         The mean-square radius that sets the variance of dense noise (0.994), and its seed (0).
+    columns
+        The columns of an edge list, by name or by number from 1: "FROM,TO" or "FROM,TO,WEIGHT".
     weight, unweighted
         The column or edge attribute that holds the weights; or that every link has weight 1.
     header, decimal, encoding
-        For a file that leaves them in doubt: whether an edge list has a header, its decimal
-        mark ("." or ","), and the encoding of any text file.
+        For a file that leaves them in doubt: whether an edge list has a header, a table's
+        decimal mark ("." or ","), and the encoding of any text file.
+    solver
+        "dense", "sparse", or "auto" (the default), which is sparse for a network of more than
+        5,000 states unless ``max_states`` is given.
     max_states
-        Larger systems are refused before anything large is allocated.
+        Larger systems are refused before anything large is allocated. By default the limit is
+        5,000 for the dense solver and 250,000 for the sparse one.
+
+    Returns
+    -------
+    System or SparseSystem
+        A ``SparseSystem`` where the solver is sparse.
 
     Raises
     ------
@@ -98,6 +130,17 @@ def load_system(
         If the source cannot be read, or an option does not apply to it.
     TooLargeError
         If the system is past a limit, or too large to solve in the free memory.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from sparsegain.envs import load_system
+    >>> line = nx.path_graph(["slack", "mill", "town"])
+    >>> grid = load_system(line, dynamics="swing", nodes={"town": {"inertia": 0}}, R=10)
+    >>> grid.state_names
+    ('mill angle', 'town angle', 'mill frequency')
+    >>> type(load_system(line, solver="sparse")).__name__
+    'SparseSystem'
     """
     keywords = dict(locals())
     del keywords["source"]
@@ -105,10 +148,12 @@ def load_system(
     with _opened(source, options) as (read, options):
         if isinstance(read, Graph):
             return network_system(read, options, "tustin" if _is_builtin(source) else "auto")
+        if isinstance(read, SparseSystem):
+            return stored_network(read, options)
         return _finished_plant(read, options)
 
 
-def exact_counterpart(source: Any, **keywords: Any) -> System | None:
+def exact_counterpart(source: Any, **keywords: Any) -> System | SparseSystem | None:
     """The exactly sampled network, where ``load_system`` keeps Tustin's rule without being told to.
 
     A gain's loss on it shows what that rule hides.
@@ -151,12 +196,14 @@ def exact_counterpart(source: Any, **keywords: Any) -> System | None:
 
 def _checked(keywords: dict[str, Any]) -> Options:
     flags = {name: keywords.get(name) or None for name in _FLAGS}
-    limit = MAX_STATES if keywords.get("max_states") is None else keywords["max_states"]
-    limit = as_count("--max-states", limit, positive=True)
-    options = Options(**keywords | flags | {"max_states": limit})
+    options = Options(**keywords | flags)
+    if options.solver not in (None, *_SOLVERS):
+        raise unknown_name("solver", options.solver, _SOLVERS)
     if options.unweighted:
         options.refuse(["weight"], "a network that is --unweighted")
-    return options
+    if options.max_states is None:
+        return options
+    return replace(options, max_states=as_count("--max-states", options.max_states, positive=True))
 
 
 def _is_builtin(source: Any) -> bool:
@@ -164,7 +211,7 @@ def _is_builtin(source: Any) -> bool:
 
 
 @contextmanager
-def _opened(source: Any, options: Options) -> Iterator[tuple[Graph | System, Options]]:
+def _opened(source: Any, options: Options) -> Iterator[tuple[Source, Options]]:
     """What the source holds, and its options. Errors inside the block name the source's file."""
     if _is_builtin(source):
         read, options = builtin_source(source, options)
@@ -180,13 +227,16 @@ def _opened(source: Any, options: Options) -> Iterator[tuple[Graph | System, Opt
         )
     else:
         with about(source):
-            yield read_file(source, options), options
+            yield _read_path(source, options), options
 
 
-def _read_object(source: Any, options: Options) -> Graph | System:
+def _read_object(source: Any, options: Options) -> Source:
+    if isinstance(source, SparseSystem):
+        options.allow_only(("discrete",), "a system that is built already")
+        return source
     if isinstance(source, System):
         options.allow_only(("discrete", "actuator_noise"), "a System")
-        if options.max_states != MAX_STATES:  # one that exists already needs no default limit
+        if options.max_states is not None:  # one that exists already needs no default limit
             require_room(source.states, source.inputs, 0, options.max_states)
         return source
     if sparse.issparse(source):
@@ -204,9 +254,24 @@ def _read_object(source: Any, options: Options) -> Graph | System:
     )
 
 
-def _finished_plant(read: System, options: Options) -> System:
+def _read_path(path: FilePath, options: Options) -> Source:
+    if Path(path).suffix.lower() == ".npz" and is_sparse_file(
+        npz_shapes(path, options.dense_limit)
+    ):
+        return _read_object(SparseSystem.load(path), options)
+    return read_file(path, options)
+
+
+def _finished_plant(plant: System, options: Options) -> System:
+    if options.solver == "sparse":
+        raise InputError(
+            "the sparse solver works from a network's graph, and this system is given as dense "
+            "matrices; leave out --solver sparse, or give the file of the network"
+        )
+    plant = reweighted(plant, options)
     if options.actuator_noise is None:
-        return read
-    if len(read.input_noise):
+        return plant
+    if len(plant.input_noise):
         options.refuse(["actuator_noise"], "a plant that has its own noise on B")
-    return read.replace(B_noise=noise_of_actuators(read.B, options.actuator_noise))
+    variance = noises.as_variance("--actuator-noise", options.actuator_noise)
+    return plant.replace(B_noise=noises.actuator_noise(plant.B, variance))

@@ -6,74 +6,135 @@ import os
 import unicodedata
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
-from sparsegain.arrays import Indices, Mask, as_count, as_mask
+from sparsegain.arrays import as_count, as_mask
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.phrases import counted, listed
-from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain, table_matrix
+from sparsegain.envs.readers.phrases import counted, nearest
+from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain
+from sparsegain.envs.readers.tables.matrix import table_matrix
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
-from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, find_pairs, folded, named_ends
+from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, find_pairs, named_ends
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
+from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError, SparsegainWarning
+from sparsegain.plant.network import Network
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.runtime.archive import FilePath, about
+from sparsegain.runtime.limits import require_memory
+from sparsegain.wiring import Wiring
+
+# An index and a flag, in the few copies that a step of the walk holds at once.
+_BYTES_PER_LINK = 30
 
 
-def allowed_links(system: System, hops_or_path: int | FilePath) -> Mask:
-    """The (inputs, states) mask of the entries of K that may be nonzero.
+def allowed_links(system: System | SparseSystem | Wiring, hops_or_path: int | FilePath) -> Any:
+    """The mask of the entries of K that may be nonzero, for ``design(allow=...)``.
 
     Parameters
     ----------
+    system
+        A system, or only the wiring of a gain, which has names but no graph.
     hops_or_path
         A number: each actuator may use the sensors at most that many edges away, and 0 means its
         own node. Or a file: a table of links with the columns ``actuator`` and ``sensor``, such as
         links.csv, or a matrix of the gain's shape whose nonzero entries are allowed.
+
+    Returns
+    -------
+    ndarray or scipy.sparse.csr_array
+        Boolean, in the shape of K. It is sparse for a ``SparseSystem``.
+
+    Raises
+    ------
+    InputError
+        If there is no graph to count hops in, or the file names an unknown actuator or sensor,
+        has the wrong shape or allows nothing.
+    TooLargeError
+        If the links within so many hops do not fit in memory.
+
+    Examples
+    --------
+    >>> from sparsegain.envs import allowed_links, load_system
+    >>> allowed_links(load_system("chain", actuated=[1, 4]), 1).astype(int).tolist()
+    [[1, 1, 0, 0, 0, 0], [0, 0, 1, 1, 1, 0]]
     """
-    if not isinstance(hops_or_path, str | os.PathLike):
-        return _within_hops(system, as_count("the number of hops", hops_or_path))
-    shape = (system.inputs, system.states)
-    with about(hops_or_path):
-        if format_suffix(hops_or_path) in BINARY_SUFFIXES:
-            mask = as_mask("the matrix", load_gain(hops_or_path), shape)
-        else:
-            mask = _from_table(system, hops_or_path)
-        if not mask.any():
-            raise InputError("it allows no link at all")
-        return mask
+    if isinstance(hops_or_path, str | os.PathLike):
+        with about(hops_or_path):
+            mask = _from_file(system, hops_or_path)
+            if not mask.nnz:
+                raise InputError("it allows no link at all")
+    else:
+        hops = as_count("the number of hops", hops_or_path)
+        if isinstance(system, Wiring) or system.network is None:
+            raise InputError(
+                "this system has no graph to count hops in; give --allow a file of links"
+            )
+        mask = _within_hops(system.network, hops)
+    return mask.sorted_indices() if isinstance(system, SparseSystem) else mask.toarray()
 
 
-def _within_hops(system: System, hops: int) -> Mask:
-    network = system.network
-    if network is None:
-        raise InputError("this system has no graph to count hops in; give --allow a file of links")
+def _within_hops(network: Network, hops: int) -> sparse.csr_array:
+    """A breadth-first walk from all actuators at once, in time linear in what it reaches."""
     size = len(network.nodes)
-    ends = network.edges.T.astype(np.int32)
-    adjacency = sparse.csr_array((np.ones(len(network.edges)), ends), shape=(size, size))
-    distance = dijkstra(adjacency, directed=False, indices=network.input_nodes, unweighted=True)
-    return distance[:, network.state_nodes] <= hops
+    adjacency = _mask(network.edges, (size, size))
+    adjacency += adjacency.T
+    degrees = np.diff(adjacency.indptr)
+    ring = sparse.eye_array(size, dtype=bool, format="csr")[network.input_nodes]
+    rings, reached = [ring], ring.nnz
+    while len(rings) <= hops and ring.nnz:
+        most = reached + np.minimum(ring @ degrees.astype(np.int64), size).sum()
+        require_memory(_BYTES_PER_LINK * most, f"the links within {counted(hops, 'hop')}")
+        # A neighbour of this ring lies in it, in the ring before it, or in the next.
+        ring = (ring @ adjacency) > sum(rings[-2:-1], start=ring)
+        rings.append(ring)
+        reached += ring.nnz
+    pairs = np.hstack([ring.nonzero() for ring in rings]).T
+    return _mask(pairs, ring.shape)[:, network.state_nodes]
 
 
-def _from_table(system: System, path: FilePath) -> Mask:
-    wiring = system.wiring
-    rows = _positions(wiring.actuator_names, wiring.actuator_of_row, system.input_names)
-    columns = _positions(wiring.sensor_names, wiring.sensor_of_column, system.state_names)
-    nodes = {_key(node) for node in system.network.nodes} if system.network else set()
+def _mask(pairs: ArrayLike, shape: tuple[int, int]) -> sparse.csr_array:
+    rows, columns = np.reshape(np.asarray(pairs, dtype=np.intp), (-1, 2)).T
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
+
+
+def _from_matrix(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
+    if not sparse.issparse(matrix):
+        return sparse.csr_array(as_mask("the matrix", matrix, shape))
+    if matrix.shape != shape:
+        raise InputError(f"the matrix has shape {matrix.shape}, but this system needs {shape}")
+    return sparse.csr_array(matrix != 0)
+
+
+def _from_file(system: System | SparseSystem | Wiring, path: FilePath) -> sparse.csr_array:
+    wiring = system if isinstance(system, Wiring) else system.wiring
+    if format_suffix(path) in BINARY_SUFFIXES:
+        return _from_matrix(load_gain(path), wiring.shape)
+    rows = _positions(wiring.actuator_names, wiring.actuator_of_row)
+    columns = _positions(wiring.sensor_names, wiring.sensor_of_column)
+    nodes: set[str] = set()
+    if not isinstance(system, Wiring):
+        rows = _positions(system.input_names, range(system.inputs)) | rows
+        columns = _positions(system.state_names, range(system.states)) | columns
+        nodes = {_key(node) for node in system.network.nodes} if system.network else nodes
     names = {*rows, *columns, *nodes}
-    text = read_text(path, Options(), MATRIX_BYTES)
+    text = read_text(path, Options(), MATRIX_BYTES, named_ends)
     table = read_table(text, named_ends, names)
-    mask = np.zeros((system.inputs, system.states), dtype=bool)
-    if _is_matrix(table, names, mask.shape):
-        return as_mask("the matrix", table_matrix(table), (system.inputs, system.states))
+    if _is_matrix(table, names, wiring.shape):
+        return _from_matrix(table_matrix(table), wiring.shape)
     pairs = find_pairs(table, names=names)
     # A link runs from a sensor to an actuator, so "source" and "from" name the sensor.
     backwards = named_ends(pairs.header) and "actuator" not in folded(
         pairs.header[pairs.columns[0]]
     )
+    entries: list[tuple[int, int]] = []
     impossible = []
     for row in pairs.rows:
         actuator, sensor = (
@@ -82,11 +143,10 @@ def _from_table(system: System, path: FilePath) -> Mask:
         for kind, name, known in (("actuator", actuator, rows), ("sensor", sensor, columns)):
             if name not in known and name not in nodes:
                 raise InputError(
-                    f"line {row.line}: the system has no {kind} {name!r}; "
-                    f"it has {listed(list(known))}"
+                    f"line {row.line}: the system has no {kind} {name!r}; {nearest(name, known)}"
                 )
         if actuator in rows and sensor in columns:
-            mask[np.ix_(rows[actuator], columns[sensor])] = True
+            entries += product(rows[actuator], columns[sensor])
         else:
             impossible.append(row.line)
     if impossible:
@@ -96,18 +156,15 @@ def _from_table(system: System, path: FilePath) -> Mask:
         )
     for note in pairs.notes:
         warnings.warn(f"{path}: {note}", SparsegainWarning, stacklevel=3)
-    return mask
+    return _mask(entries, wiring.shape)
 
 
-def _positions(
-    owners: Sequence[str], owner_of: Indices, own: Sequence[str]
-) -> dict[str, list[int]]:
-    """The rows or columns of K that each name means: an actuator's or sensor's, or their own."""
-    by_owner, by_own = defaultdict(list), defaultdict(list)
+def _positions(owners: Sequence[str], owner_of: Iterable[int]) -> dict[str, list[int]]:
+    """The rows or columns of K that each owner's name means."""
+    positions = defaultdict(list)
     for position, owner in enumerate(owner_of):
-        by_owner[_key(owners[owner])].append(position)
-        by_own[_key(own[position])].append(position)
-    return {**by_owner, **{name: found for name, found in by_own.items() if name not in by_owner}}
+        positions[_key(owners[owner])].append(position)
+    return dict(positions)
 
 
 def _key(name: str) -> str:

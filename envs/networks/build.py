@@ -1,90 +1,65 @@
-"""From a graph to a system."""
+"""From a graph to a system: first as the few figures of a ``SparseSystem``, then dense if asked."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sparsegain.arrays import as_count, as_number
-from sparsegain.envs.networks.models import ContinuousModel, continuous_model
-from sparsegain.envs.networks.noises import actuator_noise, dense_noise, edge_noise
-from sparsegain.envs.networks.sampling import SampledModel, sampled_model
-from sparsegain.envs.networks.stiffness import Stiffness, stiffness
+from sparsegain.envs.networks.noises import as_variance, dense_noise, edge_noise
+from sparsegain.envs.networks.sampling import sampled_model
+from sparsegain.envs.networks.solvers import choose_solver, needs_dense
+from sparsegain.envs.networks.stiffness import choose_sampling, stiffness
+from sparsegain.envs.networks.tables import OwnFigures, own_figures
 from sparsegain.envs.networks.topology import grounded_network
+from sparsegain.envs.networks.weights import given_weights
 from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.plant.network import Network
-from sparsegain.plant.noise import Noise
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
-from sparsegain.runtime.limits import require_room
 
-_SAMPLINGS = ("auto", "exact", "tustin")
-_EDGE_OPTIONS = ("edge_noise", "actuator_noise")
+_EDGE_OPTIONS = ("edge_noise", "edge_noise_on_inputs", "actuator_noise", "edges")
 _DENSE_OPTIONS = ("open_loop_radius", "noise_seed")
+_WEIGHT_COLUMNS = {
+    "Q": ("state weight", "angle weight", "frequency weight"),
+    "R": ("input weight",),
+}
 
 
-def network_system(graph: Graph, options: Options, default_sampling: str = "auto") -> System:
-    """Ground the graph, put dynamics on it, sample them and add noise."""
+def network_system(
+    graph: Graph, options: Options, default_sampling: str = "auto"
+) -> System | SparseSystem:
+    """Ground the graph, put dynamics on it, sample them, and add the noise and the cost."""
     options = _completed(options)
     notes: list[str] = []
-    network = grounded_network(graph, options, notes)
-    states = len(network.state_nodes) * (2 if options.dynamics == "swing" else 1)
-    inputs = len(network.input_nodes)
-    directions = len(network.edges) + inputs if options.noise == "edge" else 2 * states
-    require_room(states, inputs, 2 * directions * states, options.max_states)
-    dt = as_number("--dt", options.dt, positive=True)
     with _refusing_overflow():
-        continuous = _model(network, options)
-        sampling, why = _sampling(stiffness(continuous, dt), options.sampling, default_sampling)
-        model = sampled_model(continuous, dt, sampling)
-    on_A, on_B = _noises(model, options)
-    return System(
-        model.A,
-        model.B,
-        A_noise=on_A,
-        B_noise=on_B,
-        state_names=continuous.state_names,
-        input_names=[network.nodes[node] for node in network.input_nodes],
-        network=continuous.network,
-        notes=[*graph.notes, why, *notes],
-    )
+        system, own = _described(graph, options, notes)
+        system, matrices = _weighted(system, own, options, graph.aliases, notes)
+        solver = choose_solver(system, options, needs_dense(options, [*matrices]), notes)
+        sampling, why = choose_sampling(stiffness(system), options.sampling, default_sampling)
+    system = system.replace(sampling=sampling, notes=[*graph.notes, why, *notes])
+    return system if solver == "sparse" else _dense(system, matrices, options)
+
+
+def stored_network(system: SparseSystem, options: Options) -> System | SparseSystem:
+    """A sparse system with the options' weights. It stays sparse unless the solver is "dense"."""
+    notes = list(system.notes)
+    system, matrices = _weighted(system, OwnFigures({}), options, {}, notes)
+    options = options if options.solver == "dense" else replace(options, solver="sparse")
+    solver = choose_solver(system, options, needs_dense(options, [*matrices]), notes)
+    system = system.replace(notes=notes)
+    return system if solver == "sparse" else _dense(system, matrices, options)
 
 
 def is_stiff(graph: Graph, options: Options) -> bool:
     """Whether ``auto`` samples this network exactly."""
-    options = _completed(options)
     with _refusing_overflow():
-        model = _model(grounded_network(graph, options, []), options)
-        return stiffness(model, as_number("--dt", options.dt, positive=True)).stiff
-
-
-@contextmanager
-def _refusing_overflow() -> Iterator[None]:
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            yield
-    except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
-        raise InputError("--dt, --inertia or --damping is too extreme to compute with") from None
-
-
-def _sampling(measured: Stiffness, asked: str | None, default: str) -> tuple[str, str]:
-    """The sampling to use, and a note that says why."""
-    sampling = default if asked is None else asked
-    if sampling not in _SAMPLINGS:
-        raise unknown_name("sampling", sampling, _SAMPLINGS)
-    if sampling == "auto":
-        if measured.stiff:
-            return "exact", f"Sampled exactly, as the network is stiff ({measured})."
-        return "tustin", f"Sampled by Tustin's rule, as the network is mild ({measured})."
-    if sampling == "exact":
-        return sampling, "Sampled exactly, as asked."
-    note = f"Sampled by Tustin's rule, as {'asked' if asked else 'built-in systems are'}."
-    if measured.stiff:
-        note += f" It distorts the fast modes ({measured}); --sampling exact does not."
-    return sampling, note
+        return stiffness(_described(graph, _completed(options), [])[0]).stiff
 
 
 def _completed(options: Options) -> Options:
@@ -93,7 +68,7 @@ def _completed(options: Options) -> Options:
     options = options.with_defaults(dynamics="diffusion", noise=noise)
     if options.dynamics == "diffusion":
         options.refuse(("inertia", "damping"), "diffusion; it needs --dynamics swing")
-        options = options.with_defaults(dt=1.0)
+        options = options.with_defaults(dt=1.0, inertia=0.0, damping=1.0)
     elif options.dynamics == "swing":
         options = options.with_defaults(dt=0.1, inertia=1.0, damping=0.5)
     else:
@@ -107,19 +82,87 @@ def _completed(options: Options) -> Options:
     raise unknown_name("noise", options.noise, ("edge", "dense"))
 
 
-def _model(network: Network, options: Options) -> ContinuousModel:
-    ones = np.ones(len(network.state_nodes))
-    if options.dynamics == "diffusion":
-        return continuous_model(network, 0 * ones, ones, swing=False)
-    inertia = as_number("--inertia", options.inertia, positive=True)
-    damping = as_number("--damping", options.damping)
-    return continuous_model(network, inertia * ones, damping * ones, swing=True)
+def _described(graph: Graph, options: Options, notes: list[str]) -> tuple[SparseSystem, OwnFigures]:
+    """The network with all its figures but the weights and the sampling."""
+    network = grounded_network(graph, options, notes)
+    own = own_figures(graph, network, options, notes)
+    free = network.state_nodes
+    inertia = own.over(as_number("--inertia", options.inertia), "inertia", free)
+    network = replace(network, state_nodes=np.concatenate([free, free[inertia > 0]]))
+    names = [network.nodes[node] for node in network.state_nodes]
+    if options.dynamics == "swing":
+        names = [f"{x} {'angle' if i < len(free) else 'frequency'}" for i, x in enumerate(names)]
+    variances = {}
+    for kind, at in (("edge", np.arange(len(network.edges))), ("actuator", network.input_nodes)):
+        usual = getattr(options, f"{kind}_noise")
+        variance = 0.0 if usual is None else as_variance(f"--{kind}-noise", usual)
+        deviation = own.over(np.nan, f"{kind} noise", at)
+        variances[kind] = np.where(np.isnan(deviation), variance, deviation**2)
+    system = SparseSystem(
+        network,
+        dt=as_number("--dt", options.dt, positive=True),
+        inertia=inertia,
+        damping=own.over(as_number("--damping", options.damping), "damping", free),
+        initial_covariance=own.over(1.0, "initial variance", network.state_nodes),
+        edge_variance=variances["edge"],
+        actuator_variance=variances["actuator"],
+        state_names=names,
+    )
+    return system, own
 
 
-def _noises(model: SampledModel, options: Options) -> tuple[Noise | None, Noise | None]:
-    if options.noise == "edge":
-        return edge_noise(model, options.edge_noise), actuator_noise(
-            model.B, options.actuator_noise
-        )
-    radius = as_number("--open-loop-radius", options.open_loop_radius, positive=True)
-    return dense_noise(model, radius, as_count("--noise-seed", options.noise_seed))
+def _weighted(
+    system: SparseSystem,
+    own: OwnFigures,
+    options: Options,
+    aliases: Mapping[str, str],
+    notes: list[str],
+) -> tuple[SparseSystem, dict[str, Any]]:
+    """The system with its diagonal weights, and those of Q and R that are not diagonal."""
+    given = given_weights(system, options, aliases, notes)
+    for letter, weights in given.items():
+        clashing = [column for column in _WEIGHT_COLUMNS[letter] if column in own.columns]
+        if clashing and (weights.ndim == 2 or np.ptp(weights)):
+            raise InputError(
+                f"both --{letter} and --nodes give the {clashing[0]}s; "
+                f"beside that column, --{letter} can only be one number for the other nodes"
+            )
+    matrices = {letter: given.pop(letter) for letter in [*given] if given[letter].ndim == 2}
+    nodes, angles = system.network.state_nodes, len(system.inertia)
+    Q = own.over(given.get("Q", system.Q), "state weight", nodes)
+    Q[:angles] = own.over(Q[:angles], "angle weight", nodes[:angles])
+    Q[angles:] = own.over(Q[angles:], "frequency weight", nodes[angles:])
+    R = own.over(given.get("R", system.R), "input weight", system.network.input_nodes)
+    return system.replace(Q=Q, R=R), matrices
+
+
+def _dense(system: SparseSystem, matrices: dict[str, Any], options: Options) -> System:
+    with _refusing_overflow():
+        model = sampled_model(system.continuous, system.dt, system.sampling)
+    if options.noise == "dense":
+        radius = as_number("--open-loop-radius", options.open_loop_radius, positive=True)
+        noise = dense_noise(model, radius, as_count("--noise-seed", options.noise_seed))
+    else:
+        variances = system.edge_variance, system.actuator_variance
+        noise = edge_noise(model, *variances, on_inputs=bool(options.edge_noise_on_inputs))
+    diagonals = {name: getattr(system, name) for name in ("Q", "R", "initial_covariance")}
+    return System(
+        model.A,
+        model.B,
+        **diagonals | matrices | noise,
+        state_names=system.state_names,
+        input_names=system.input_names,
+        network=system.network,
+        notes=system.notes,
+    )
+
+
+@contextmanager
+def _refusing_overflow() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            yield
+    except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
+        raise InputError(
+            "--dt, an inertia, a damping or a noise is too extreme to compute with"
+        ) from None

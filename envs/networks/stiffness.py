@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from sparsegain.arrays import Array
-from sparsegain.envs.networks.models import ContinuousModel
+from sparsegain.arrays import Array, Mask
+from sparsegain.errors import unknown_name
+from sparsegain.plant.sparse_system import SAMPLINGS, SparseSystem
 
 # Up to these, a 5% design by Tustin's rule lost at most about a point more under exact sampling.
 MOST_RINGING = 0.5
@@ -48,29 +49,50 @@ class Stiffness:
     def __str__(self) -> str:
         figures = [("ringing", self.ringing, MOST_RINGING), ("warping", self.warping, MOST_WARPING)]
         told = [
-            f"{name} {round(value, 4):.3g}, {'above' if value > most else 'within'} the limit of {most}"
+            f"{name} {round(value, 4):.3g}, {'above' if value > most else 'not above'} {most}"
             for name, value, most in figures
             if value is not None and (value > most or not self.stiff)
         ]
         return "; ".join(told)
 
 
-def stiffness(model: ContinuousModel, dt: float) -> Stiffness:
+def choose_sampling(measured: Stiffness, asked: str | None, default: str) -> tuple[str, str]:
+    """The sampling to use, and a note that says why. ``default`` is "auto" or "tustin"."""
+    sampling = default if asked is None else asked
+    if sampling == "auto":
+        if measured.stiff:
+            return "exact", f"Sampled exactly, as the network is stiff ({measured})."
+        return "tustin", f"Sampled by Tustin's rule, as the network is mild ({measured})."
+    if sampling not in SAMPLINGS:
+        raise unknown_name("sampling", sampling, ("auto", *SAMPLINGS))
+    if sampling == "exact":
+        return sampling, "Sampled exactly, as asked."
+    note = f"Sampled by Tustin's rule, as {'asked' if asked else 'built-in systems are'}."
+    if measured.stiff:
+        note += f" It distorts the fast modes ({measured}); --sampling exact does not."
+    return sampling, note
+
+
+def stiffness(system: SparseSystem) -> Stiffness:
     """Measure the nodes with inertia and those without, each while the others stand still."""
-    massive = model.inertia > 0
-    decay = dt / 2 * _per_unit(model.L, ~massive, model.damping)
-    friction = dt / 2 * model.damping[massive] / model.inertia[massive]
-    ringing = (_total_ringing(decay) + _ringing(friction).sum()) / len(model.state_names)
+    L, dt = sparse.csr_array(system.continuous.laplacian), system.dt
+    massive = system.inertia > 0
+    decay = dt / 2 * _per_unit(L, ~massive, system.damping)
+    friction = dt / 2 * system.damping[massive] / system.inertia[massive]
+    ringing = (_total_ringing(decay) + _ringing(friction).sum()) / system.states
     if not massive.any():
         return Stiffness(float(ringing), None)
-    squares = _per_unit(model.L, massive, model.inertia)  # its eigenvalues are the ω²
+    squares = _per_unit(L, massive, system.inertia)  # its eigenvalues are the ω²
     return Stiffness(float(ringing), float((dt / 2) ** 2 * (squares**2).sum() / squares.trace()))
 
 
-def _per_unit(L: sparse.csr_array, nodes: Array, units: Array) -> sparse.csr_array:
+def _per_unit(L: sparse.csr_array, nodes: Mask, units: Array) -> sparse.csr_array:
     """A symmetric matrix that is similar to diag(units)⁻¹·L on these nodes."""
     root = sparse.diags_array(units[nodes] ** -0.5)
-    return sparse.csr_array(root @ L[nodes][:, nodes] @ root)
+    scaled = sparse.csr_array(root @ L[nodes][:, nodes] @ root)
+    if not np.isfinite(scaled.data).all():
+        raise FloatingPointError  # sparse products do not report an overflow themselves
+    return scaled
 
 
 def _ringing(z: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -50,7 +51,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     solver: str | None = None
-    max_states: int = MAX_STATES
+    max_states: int | None = None
 
     @property
     def dense_limit(self) -> int:
@@ -60,7 +61,7 @@ class Options:
     @property
     def network_limit(self) -> int:
         """The most states of a network, under whichever solver may take it."""
-        if self.max_states != MAX_STATES or self.solver == "dense":
+        if self.max_states is not None or self.solver == "dense":
             return self.dense_limit
         return MAX_SPARSE_STATES
 
@@ -83,7 +84,11 @@ class Options:
                 raise InputError(f"--{name.replace('_', '-')} does not apply to {what}")
 
     def allow_only(self, names: Iterable[str], what: str) -> None:
+        """Raise if an option was given that neither ``what`` nor a table beside it can use."""
         allowed = {*names, *_OPTIONS_OF_EVERY_SOURCE}
+        tables = (self.Q, self.R, self.nodes, self.edges)
+        if any(isinstance(x, str | os.PathLike) and os.path.lexists(x) for x in tables):
+            allowed |= {"decimal", "encoding"}
         self.refuse((field.name for field in fields(self) if field.name not in allowed), what)
 
     def with_defaults(self, **defaults: Any) -> Self:

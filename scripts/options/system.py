@@ -12,6 +12,7 @@ import click
 from sparsegain.errors import InputError, TooLargeError
 
 if TYPE_CHECKING:
+    from sparsegain.plant.sparse_system import SparseSystem
     from sparsegain.plant.system import System
 
 
@@ -71,7 +72,8 @@ class Loader:
 
     given: dict[str, Any]
 
-    def __call__(self, source: str) -> System:
+    def __call__(self, source: str) -> System | Any:
+        """A ``System``, or a ``SparseSystem`` where the solver is sparse."""
         from sparsegain.envs.loading import load_system
 
         return load_system(source, **self.given)
@@ -86,7 +88,7 @@ class Loader:
         except TooLargeError as error:
             raise TooLargeError(f"{error} ({reason})") from None
 
-    def exact_counterpart(self, source: str) -> System | None:
+    def exact_counterpart(self, source: str) -> System | SparseSystem | None:
         """The exactly sampled network, where Tustin's rule was kept without being asked for."""
         from sparsegain.envs.loading import exact_counterpart
 

@@ -1,0 +1,204 @@
+"""The weights Q and R as users give them: a number, a diagonal, a matrix, or by name."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.arrays import Array, as_array, as_number, as_weight
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.phrases import counted, listed, nearest
+from sparsegain.envs.readers.plants import weights as weight_files
+from sparsegain.envs.readers.tables import NamedTable
+from sparsegain.envs.readers.text.decoding import to_number
+from sparsegain.errors import InputError
+from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.system import System
+
+_ALL_OTHERS = "*"
+_KINDS = {"--Q": "state", "--R": "input"}
+
+
+@dataclass(frozen=True)
+class _Weighed:
+    """The states or the inputs of a system, with the weights that they have unless told.
+
+    ``own`` is a diagonal or a matrix. ``nodes`` gives the positions that each node's name means.
+    """
+
+    option: str
+    names: Sequence[str]
+    own: Array
+    nodes: Mapping[str, list[int]] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> str:
+        return _KINDS[self.option]
+
+
+def read_weights(
+    option: str,
+    value: Any,
+    names: Sequence[str],
+    *,
+    definite: bool = False,
+    options: Options | None = None,
+    notes: list[str] | None = None,
+) -> Array:
+    """The matrix that "--Q" or "--R" gives to signals that have names but no system.
+
+    ``value`` takes the forms of ``load_system``, and None means the identity. What was skipped or
+    assumed is added to ``notes``.
+    """
+    weighed = _Weighed(option, names, np.ones(len(names)))
+    if value is not None:
+        value = _given(weighed, value, options or Options(), {}, [] if notes is None else notes)
+    return as_weight(option, value, len(names), definite=definite)
+
+
+def given_weights(
+    system: System | SparseSystem, options: Options, aliases: Mapping[str, str], notes: list[str]
+) -> dict[str, Any]:
+    """Those of Q and R that the options give: each a diagonal, or else a matrix."""
+    network, found = system.network, {}
+    for letter, names in (("Q", system.state_names), ("R", system.input_names)):
+        if (value := getattr(options, letter)) is None:
+            continue
+        nodes: dict[str, list[int]] = {}
+        if network is not None:
+            nodes = {node: [] for node in network.nodes}
+            places = network.state_nodes if letter == "Q" else network.input_nodes
+            for position, node in enumerate(places):
+                nodes[network.nodes[node]].append(position)
+        weighed = _Weighed(f"--{letter}", names, _compact(getattr(system, letter)), nodes)
+        found[letter] = _given(weighed, value, options, aliases, notes)
+    return found
+
+
+def reweighted(system: System, options: Options) -> System:
+    """A plant with the options' Q and R in place of its own. Both weigh one step."""
+    notes = list(system.notes)
+    changes = given_weights(system, options, {}, notes)
+    if not changes:
+        return system
+    for letter in changes:
+        if not np.array_equal(own := getattr(system, letter), np.eye(len(own))):
+            notes.append(f"Took {letter} from --{letter}, in place of the plant's own.")
+    if not system.N.any():
+        return system.replace(**changes, notes=notes)
+    if len(changes) == 2:
+        notes.append("Dropped the plant's cross term N, as --Q and --R give the whole cost.")
+        return system.replace(**changes, N=None, notes=notes)
+    notes.append("Kept the plant's cross term N; giving both --Q and --R drops it.")
+    without = system.replace(**changes, N=None, notes=notes)
+    try:
+        return without.replace(N=system.N)
+    except InputError:
+        raise InputError(
+            f"--{next(iter(changes))} is too small for the plant's cross term N, so a cost could "
+            "be negative; give both --Q and --R, which drops N"
+        ) from None
+
+
+def _given(
+    weighed: _Weighed, value: Any, options: Options, aliases: Mapping[str, str], notes: list[str]
+) -> Any:
+    if isinstance(value, str) and (numbers := _typed_numbers(weighed.option, value)):
+        value = numbers
+    elif isinstance(value, str | os.PathLike):
+        others = {**aliases, **{name: name for name in (*weighed.nodes, _ALL_OTHERS)}}
+        value = weight_files.read_weights(value, weighed.names, weighed.kind, others, options)
+    if isinstance(value, NamedTable):
+        notes += [f"{weighed.option}: {note}" for note in value.notes]
+        value = {row.names[0]: row.figures["weight"] for row in value.rows if row.figures}
+    if isinstance(value, Mapping):
+        value = _by_name(weighed, value, aliases, notes)
+    return _checked(weighed, value)
+
+
+def _typed_numbers(option: str, text: str) -> list[float]:
+    """The numbers in "2" or "1,0,5", or none if the text names a file."""
+    words = [word.strip() for word in text.strip().removeprefix("[").removesuffix("]").split(",")]
+    numbers = [number for word in words if (number := to_number(word)) is not None]
+    if len(numbers) < len(words):
+        if os.path.lexists(text) or re.search(r"\.[A-Za-z]\w*$", text):
+            return []
+        raise InputError(
+            f"{option} takes a number, numbers with commas between them, or a file, not {text!r}"
+        )
+    if any(re.fullmatch(r"0\d+", word) for word in words[1:]):
+        raise InputError(
+            f"{option}: a comma in {text} separates two weights; write one number as 1000 or 0.05"
+        )
+    return numbers
+
+
+def _by_name(
+    weighed: _Weighed, weights: Mapping[Any, Any], aliases: Mapping[str, str], notes: list[str]
+) -> Array:
+    """The diagonal. A state's own name counts before its node's, and that before "*"."""
+    own_positions = defaultdict(list)
+    for position, name in enumerate(weighed.names):
+        own_positions[name].append(position)
+    everything = {_ALL_OTHERS: list(range(len(weighed.names)))}
+    positions = {**everything, **weighed.nodes, **own_positions}
+    entries = []
+    for key, weight in weights.items():
+        name = str(key) if str(key) in positions else aliases.get(str(key), str(key))
+        if name not in positions:
+            fault = f"there is no {weighed.kind} {name!r}; {nearest(name, positions)}"
+            raise InputError(f"{weighed.option}: {fault}")
+        entries.append((name, as_number(f"{weighed.option}: the weight of {name!r}", weight)))
+    diagonal = np.full(len(weighed.names), np.nan)
+    for name, weight in sorted(entries, key=lambda e: (e[0] in own_positions, e[0] != _ALL_OTHERS)):
+        diagonal[positions[name]] = weight
+    if idle := [name for name, _ in entries if not positions[name]]:
+        notes.append(f"{weighed.option}: skipped nodes with no {weighed.kind}: {listed(idle)}.")
+    unnamed = np.isnan(diagonal)
+    if not unnamed.any():
+        return diagonal
+    rest = counted(int(unnamed.sum()), weighed.kind)
+    if weighed.own.ndim == 2:
+        raise InputError(
+            f"{weighed.option} leaves out {rest}, and the plant's own weights are not diagonal; "
+            f"name them too, or give all others one weight under the name {_ALL_OTHERS}"
+        )
+    kept = "the weight 1" if (weighed.own[unnamed] == 1).all() else "the plant's own weights"
+    notes.append(f"{weighed.option}: left {kept} to {rest} that it does not name.")
+    return np.where(unnamed, weighed.own, diagonal)
+
+
+def _checked(weighed: _Weighed, value: Any) -> Any:
+    option, size = weighed.option, len(weighed.names)
+    weights = value if sparse.issparse(value) else as_array(option, value)
+    if weights.shape == (size, size):
+        weights = _compact(weights)
+        if weights.ndim == 2:
+            return weights
+    elif weights.ndim > 1 and (weights.ndim > 2 or min(weights.shape) != 1):
+        raise InputError(f"{option} has shape {weights.shape}, but this system needs {size, size}")
+    diagonal = as_array(option, weights).ravel()
+    if len(diagonal) not in (1, size):
+        raise InputError(
+            f"{option} has {len(diagonal):,} numbers, but there "
+            f"{'is' if size == 1 else 'are'} {counted(size, weighed.kind)}: "
+            f"{listed(weighed.names)}; give one number for all, or one for each"
+        )
+    least = int(diagonal.argmin())
+    whose = f": the weight of {weighed.names[least]!r}" if len(diagonal) > 1 else ""
+    as_number(option + whose, diagonal[least], positive=option == "--R")
+    return np.broadcast_to(diagonal, size).copy()
+
+
+def _compact(weights: Any) -> Any:
+    """The diagonal of a diagonal matrix, dense or sparse. Anything else stays as it is."""
+    if weights.ndim == 2 and (weights != 0).sum() == np.count_nonzero(weights.diagonal()):
+        return weights.diagonal()
+    return weights
