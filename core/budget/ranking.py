@@ -162,6 +162,8 @@ def _eliminate(
         keys[chosen[:step]] = np.inf
         chosen[step] = best = keys.argmin()
         changes[step] = sign * scores[best]
+        if step == most - 1:
+            break
         for done, slot in enumerate(slots[best], start=step * width):
             row = matrix[source[slot], source] * factor * factor[slot]
             row -= updates[:done, slot] @ updates[:done]

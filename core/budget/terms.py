@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
@@ -22,10 +25,11 @@ class Terms:
         wiring, counted = budget.wiring, budget.structure
         allowed = _allowed(budget, packing)
         # A limit that a dense gain meets would only slow the search down.
-        caps = {s: cap for s in STRUCTURES if _binds(cap := budget.most(s), wiring.total(s))}
-        fan_in = _binds(budget.links_per_actuator, wiring.total("sensors"))
+        given = budget.limits
+        caps = {s: given[s] for s in STRUCTURES if given.get(s, math.inf) < wiring.total(s)}
+        fan_in = given.get("links per actuator", math.inf) < wiring.total("sensors")
         thrifty = budget.max_loss is not None
-        prices = _prices(budget, packing, allowed) if thrifty or "price" in budget.limits else {}
+        prices = _prices(budget, packing, allowed) if thrifty or "price" in given else {}
         structures = {*caps, *prices, *["links"] * fan_in, *[counted] * thrifty}
         parts = self.parts = Parts(wiring, packing, structures or {counted}, allowed)
         self.counted = parts.groups.get(counted) or Groups.of(wiring, packing, counted, allowed)
@@ -38,20 +42,16 @@ class Terms:
             limits["price"] = self._allowance(prices, budget.max_price)
         self.limits = Limits(parts, tuple(limits.values()))
         self.besides = Limits(parts, tuple(one for name, one in limits.items() if name != counted))
-        measures = [prices, {counted: 1.0}] if thrifty else []
-        self.measures = [self._allowance(measure, 0.0) for measure in measures if measure]
+        self.measures = [self._allowance(prices, 0.0)] if thrifty and prices else []
+        self.measures += [self._allowance({counted: 1.0}, 0.0)] if thrifty else []
 
     def _allowance(
-        self, by_structure: dict[str, Array] | dict[str, float], cap: float
+        self, by_structure: Mapping[str, Array | float], cap: float
     ) -> Allowance:
         prices = np.zeros(self.parts.total)
         for structure, values in by_structure.items():
             prices[self.parts.spans[structure]] = values
         return Allowance(self.parts, tuple(by_structure), prices, cap)
-
-
-def _binds(cap: int | None, total: int) -> bool:
-    return cap is not None and cap < total
 
 
 def _allowed(budget: Budget, packing: Packing | None) -> Mask:
