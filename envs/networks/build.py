@@ -13,7 +13,7 @@ from sparsegain.arrays import as_count, as_number
 from sparsegain.envs.networks.noises import as_variance, dense_noise, edge_noise
 from sparsegain.envs.networks.sampling import sampled_model
 from sparsegain.envs.networks.solvers import choose_solver, needs_dense
-from sparsegain.envs.networks.stiffness import choose_sampling, stiffness
+from sparsegain.envs.networks.stiffness import choose_sampling, jitter_notes, stiffness
 from sparsegain.envs.networks.tables import OwnFigures, own_figures
 from sparsegain.envs.networks.topology import grounded_network
 from sparsegain.envs.networks.weights import given_weights
@@ -42,7 +42,8 @@ def network_system(
         system, matrices = _weighted(system, own, options, graph.aliases, notes)
         solver = choose_solver(system, options, needs_dense(options, [*matrices]), notes)
         sampling, why = choose_sampling(stiffness(system), options.sampling, default_sampling)
-    system = system.replace(sampling=sampling, notes=[*graph.notes, why, *notes])
+        notes = [*graph.notes, why, *jitter_notes(system), *notes]
+    system = system.replace(sampling=sampling, notes=notes)
     return system if solver == "sparse" else _dense(system, matrices, options)
 
 

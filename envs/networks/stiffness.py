@@ -19,6 +19,8 @@ from sparsegain.plant.sparse_system import SAMPLINGS, SparseSystem
 # Up to these, a 5% design by Tustin's rule lost at most about a point more under exact sampling.
 MOST_RINGING = 0.5
 MOST_WARPING = 0.1
+# Up to this, in radians, the model's best gain lost under 1% on the network with noisy weights.
+_MOST_JITTER = 0.1
 # Up to here all the eigenvalues take 8 MB and a tenth of a second.
 _EXACT_NODES = 1000
 # With these the estimate was within 0.001 of the ringing near its limit, on grids and hubs.
@@ -47,13 +49,15 @@ class Stiffness:
         return self.ringing > MOST_RINGING or (self.warping or 0) > MOST_WARPING
 
     def __str__(self) -> str:
-        figures = [("ringing", self.ringing, MOST_RINGING), ("warping", self.warping, MOST_WARPING)]
-        told = [
+        figures = []
+        if self.ringing or self.warping is None:
+            figures.append(("ringing", self.ringing, MOST_RINGING))
+        if self.warping is not None:
+            figures.append(("warping", self.warping, MOST_WARPING))
+        return "; ".join(
             f"{name} {round(value, 4):.3g}, {'above' if value > most else 'not above'} {most}"
             for name, value, most in figures
-            if value is not None and (value > most or not self.stiff)
-        ]
-        return "; ".join(told)
+        )
 
 
 def choose_sampling(measured: Stiffness, asked: str | None, default: str) -> tuple[str, str]:
@@ -84,6 +88,31 @@ def stiffness(system: SparseSystem) -> Stiffness:
         return Stiffness(float(ringing), None)
     squares = _per_unit(L, massive, system.inertia)  # its eigenvalues are the ω²
     return Stiffness(float(ringing), float((dt / 2) ** 2 * (squares**2).sum() / squares.trace()))
+
+
+def jitter_notes(system: SparseSystem) -> list[str]:
+    """A warning if an edge's noise shifts its own oscillation too far for a first-order model.
+
+    Alone, an edge oscillates at ω² = w·(1/m + 1/m'), less what damping takes. A relative change δ
+    of its weight turns that oscillation by δ·ω·dt/2 within a step.
+    """
+    massive, ends = system.inertia > 0, abs(system.continuous.incidence)
+    lightness = np.divide(1, system.inertia, out=np.zeros(len(massive)), where=massive)
+    decay = ends @ (system.damping * lightness / 2) / np.maximum(ends @ massive, 1)
+    frequency = np.sqrt(np.maximum(system.network.weights * (ends @ lightness) - decay**2, 0))
+    jitter = np.sqrt(system.edge_variance) * frequency * system.dt / 2
+    if jitter.max() <= _MOST_JITTER:
+        return []
+    source, target = (system.network.nodes[i] for i in system.network.edges[jitter.argmax()])
+    step = system.dt * _MOST_JITTER / jitter.max()
+    unit = 10 ** (np.floor(np.log10(step)) - 1)
+    others = np.count_nonzero(jitter > _MOST_JITTER) - 1
+    return [
+        f"Costs and stability may be far from the network's: the noise of the edge from {source!r} "
+        f"to {target!r}{f' (and of {others:,} more)' if others else ''} shifts its oscillation by "
+        f"{jitter.max():.2f} rad a step, and the model of noise holds up to {_MOST_JITTER}. "
+        f"Take --dt {step // unit * unit:.2g} or less, or give such edges less noise with --edges."
+    ]
 
 
 def _per_unit(L: sparse.csr_array, nodes: Mask, units: Array) -> sparse.csr_array:
