@@ -7,8 +7,9 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
-from sparsegain.arrays import Array
+from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.plant.low_rank_noise import LowRankNoise
 from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise, combined
 from sparsegain.runtime.limits import require_memory
@@ -49,6 +50,23 @@ class JointNoise:
             on_both = _mixed(_side_by_side(on_x, on_u), sparse.vstack([of_x, of_u], format="csr"))
         on_state = _mixed(*_used(on_A, to_A[:, in_A & ~in_B]))
         return cls(on_state, _mixed(*_used(on_B, to_B[:, in_B & ~in_A])), on_both)
+
+    def __bool__(self) -> bool:
+        parts = (self.on_state, self.on_input, self.on_both)
+        return any(part is not None and part.variance.any() for part in parts)
+
+    def scaled(self, factor: float) -> Self:
+        """The noise with all variances times ``factor``."""
+        on_both = None if self.on_both is None else self.on_both.scaled(factor)
+        return type(self)(self.on_state.scaled(factor), self.on_input.scaled(factor), on_both)
+
+    def with_inputs(self, rows: Indices | Mask | list[int]) -> Self:
+        """The noise of a system that has only these inputs."""
+        n, m = self.on_input.shape
+        kept, on_both = np.eye(m)[:, rows], self.on_both
+        if on_both is not None:
+            on_both = on_both.times(block_diag(np.eye(n), kept))
+        return type(self)(self.on_state, self.on_input.times(kept), on_both)
 
     def under(self, K: Array) -> tuple[Noise, ...]:
         """The independent noises on A + BK."""

@@ -17,9 +17,11 @@ from sparsegain.arrays import Array, symmetrized
 
 Operator: TypeAlias = Callable[[Array], Array]
 
+# A basis takes up to 48 MB, but has at least 20 vectors: restarting sooner stalls near the edge.
 _BASIS_NUMBERS = 6_000_000
 _SHORTEST_BASIS = 20
-_PERRON_RESTARTS = 12
+# Each Ritz value costs an eigenproblem of the basis's size, so restarts are cheaper than length.
+_PERRON_BASIS, _PERRON_RESTARTS = 60, 12
 
 
 class _Arnoldi:
@@ -88,7 +90,7 @@ def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Arr
     """
     root = math.inf
     for _ in range(_PERRON_RESTARTS):
-        process = _Arnoldi(lambda X: symmetrized(T(X)), start, 60, hasty=False)
+        process = _Arnoldi(lambda X: symmetrized(T(X)), start, _PERRON_BASIS, hasty=False)
         for j in range(process.length):
             new = process.extend(j)
             if new and j > 8 and j % 4 != 3 and j + 1 < process.length:

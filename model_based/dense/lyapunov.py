@@ -1,9 +1,9 @@
-"""Generalized Lyapunov equations, solved without their n² × n² matrix."""
+"""Generalized Lyapunov equations, in coordinates where norms mean something."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,15 +11,24 @@ import numpy as np
 
 from sparsegain.arrays import Array, converted, is_definite, symmetrized
 from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.kronecker import DIRECT_STATES, KroneckerFactors
 from sparsegain.model_based.dense.krylov import gmres_cycle, perron_pair
-from sparsegain.model_based.dense.smith import SlowModes, smith_sum, squarings
+from sparsegain.model_based.dense.smith import SlowModes, smith_sum
 from sparsegain.symmetric_products import congruence
 
 _EPSILON = float(np.finfo(float).eps)
+# Below this many states the time goes into calls, and single precision saves none of it.
 _SINGLE_FROM = 24
 # What one cycle in single precision can be trusted to gain.
 _SINGLE_REDUCTION = 1e-5
+# A cycle that gains less than a digit changes the method, so this many are never all slow.
 _MOST_CYCLES = 40
+# Most solves end within the short basis. The long one is for stable loops on which it stalls.
+_SHORT_BASIS, _LONG_BASIS = 40, 300
+# A solve that rounding stops above its tolerance still counts up to this residual.
+_STALLED = 1e-3
+# Where GMRES fails, factoring still takes under a second and 300 MB up to this many states.
+_LAST_RESORT_STATES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +38,7 @@ class Solution:
     X: Array
     C: Array
     residual: Array
+    converged: bool = True
 
     def verdict(self) -> bool | None:
         """Whether the loop is mean-square stable, or None if this solution does not tell.
@@ -49,6 +59,7 @@ class LyapunovSolver:
     equation: with X = S(Y) it reads Y = C + G'YG + noise(S(Y)), where G is the first power of F
     that the sum leaves out. If G has low rank, its ``tail`` completes the sum and that term goes.
     Cycles run in single precision while that makes progress, and residuals are taken in double.
+    Small equations are factored instead.
     """
 
     def __init__(
@@ -57,11 +68,8 @@ class LyapunovSolver:
         self.loop, self.powers, self._tail = loop, powers, tail
 
     @classmethod
-    def of(cls, loop: ClosedLoop) -> Self | None:
-        """The solver, or None if the loop is unstable even without its noise."""
-        powers = squarings(loop.F, 0.5 if loop.noises else 1e-17)
-        if powers is None:
-            return None
+    def of(cls, loop: ClosedLoop, powers: list[Array]) -> Self:
+        """The solver for a loop whose F decays through these squarings."""
         # Where F forgets quickly and the noise sets the pace, a Smith sum does not pay.
         if len(powers) <= 4 and len(loop.F) >= _SINGLE_FROM and loop.noise_strength() > 0.2:
             return cls(loop, powers[:1])
@@ -70,13 +78,15 @@ class LyapunovSolver:
     def transposed(self) -> Self:
         return type(self)(self.loop.transposed(), [power.T for power in self.powers])
 
-    def solve(self, C: Array, tolerance: float, guess: Array | None = None) -> Solution | None:
-        """Solve to a relative residual, or to rounding. None means that the loop is unstable.
+    def solve(self, C: Array, tolerance: float, guess: Array | None = None) -> Solution:
+        """Solve to a relative residual, or to rounding.
 
-        A solution alone does not show stability: see ``Solution.verdict``.
+        A solution that has converged does not yet show stability: see ``Solution.verdict``.
         """
         if not self.loop.noises:
             return self._checked(symmetrized(smith_sum(self.powers[:-1], C)), C)
+        if len(C) <= DIRECT_STATES:
+            return self._factored(C, tolerance)
         single = len(C) >= _SINGLE_FROM
         if not single:
             tolerance = min(tolerance, 1e-9)  # small solves are cheap, and often ill conditioned
@@ -86,7 +96,7 @@ class LyapunovSolver:
             warm = self._checked(guess, C)
             if (warm_size := float(np.linalg.norm(warm.residual))) < size:
                 best, size = warm, warm_size
-        length, known_stable = 40, False
+        length = _SHORT_BASIS
         for _ in range(_MOST_CYCLES):
             floor = 4 * _EPSILON * float(np.linalg.norm(best.X))
             if size <= max(tolerance * scale, floor):
@@ -103,23 +113,35 @@ class LyapunovSolver:
             if not slow:
                 continue
             if best.verdict() is False:
-                return None
+                return replace(best, converged=False)
             if single:
                 single = False
-            elif size <= 1e4 * floor or (stuck and known_stable):
+            elif size <= 1e4 * floor or (stuck and length == _LONG_BASIS):
                 break
-            elif not known_stable:
+            elif length == _SHORT_BASIS:
                 # Far outside the stable set GMRES would need a basis of the whole space.
                 if perron_pair(self._sweep, np.eye(len(C)), 1e-6)[0] >= 1:
-                    return None
-                length, known_stable = 300, True
-        return best if size <= max(tolerance, 1e-3) * scale else None
+                    return replace(best, converged=False)
+                length = _LONG_BASIS
+        if size > 1e4 * floor and len(C) <= _LAST_RESORT_STATES:
+            return self._factored(C, tolerance)
+        return replace(best, converged=size <= max(tolerance, _STALLED) * scale)
 
-    def is_stable(self) -> bool:
-        """Decide mean-square stability with a definite right-hand side."""
+    def verdict(self) -> bool | None:
+        """Whether the loop is mean-square stable, by a definite right-hand side, if that tells."""
         n = len(self.loop.F)
-        solution = self.solve(np.eye(n), 0.5 / math.sqrt(n))
-        return solution is not None and solution.verdict() is True
+        return self.solve(np.eye(n), 0.5 / math.sqrt(n)).verdict()
+
+    def _factored(self, C: Array, tolerance: float) -> Solution:
+        X = self._factors.solve(C)
+        # One step of refinement mends what pivoting loses among entries of unlike sizes.
+        solution = self._checked(X + self._factors.solve(self._checked(X, C).residual), C)
+        size = np.linalg.norm(solution.residual) / (np.linalg.norm(C) or 1)
+        return replace(solution, converged=bool(size <= max(tolerance, _STALLED)))
+
+    @cached_property
+    def _factors(self) -> KroneckerFactors:
+        return KroneckerFactors(self.loop.directions())
 
     def _checked(self, X: Array, C: Array) -> Solution:
         return Solution(X, C, symmetrized(self.loop(X)) - X + C)

@@ -2,99 +2,205 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, Mask
-from sparsegain.model_based.dense.balanced import Balanced
-from sparsegain.model_based.dense.lyapunov import LyapunovSolver
+from sparsegain.arrays import Array, Mask, as_matrix
+from sparsegain.effort import TIGHTEST, TOLERANCE
+from sparsegain.errors import InputError
+from sparsegain.model_based.dense.model import Model
+from sparsegain.model_based.dense.moments import NOT_ASKED_FOR, Moments
 from sparsegain.model_based.dense.riccati import solve_riccati
 from sparsegain.model_based.dense.stability import loop_radius
-from sparsegain.oracle import TOLERANCE, Evaluation
+from sparsegain.oracle import BaseOracle, Evaluation
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
-from sparsegain.runtime.threads import blas_threads
+from sparsegain.wiring import Wiring
+
+# The cost's error is of second order, so this leaves it twelve digits.
+_FOR_THE_COST = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class _Solved:
-    cost: float
-    P: Array
-    Sigma: Array
+class ExactOracle(BaseOracle):
+    """The oracle of a known system, for state feedback u = Kx.
 
+    With F = A + BK, its noise ΔF, and Q_K = Q + K'RK + NK + K'N'::
 
-class ExactOracle:
-    """The oracle of a known system. Each solve starts from the last stabilizing gain's solution.
+        P = Q_K + F'PF + E ΔF'PΔF,    Σ = Σ_0 + FΣF' + E ΔF Σ ΔF'
+        J = tr(P Σ_0),                ∇J = 2 (R_K K + B'PA + N' + E ΔB'PΔA) Σ
 
-    With F = A + BK and Q_K = Q + K'RK + NK + K'N'::
+    Every finite cost comes with a Lyapunov certificate of mean-square stability. Each solve starts
+    from the last stabilizing gain's solution.
 
-        P = Q_K + F'PF + Σ α A_i'P A_i + Σ β (B_j K)'P (B_j K)
-        Σ = Σ_0 + FΣF' + Σ α A_i Σ A_i' + Σ β (B_j K) Σ (B_j K)'
-        J = tr(P Σ_0),    ∇J = 2 (R_K K + B'PA + N') Σ
+    Parameters
+    ----------
+    system
+        The plant, its noise and its cost.
 
-    Every finite cost comes with a Lyapunov certificate of mean-square stability.
+    Raises
+    ------
+    InputError
+        If ``system`` is not a ``System``. Each method raises it for a gain of the wrong shape.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System(0.5, 1, A_noise=1, A_variance=0.25))
+    >>> round(oracle.cost([[0]]), 6), round(oracle.cost(oracle.optimal_gain()), 6)
+    (2.0, 1.535184)
+
+    References
+    ----------
+    B. Gravell, Y. Guo and T. Summers, "Sparse optimal control of networks with multiplicative
+    noise via policy gradient", 2019.
     """
 
-    sampled = False
-
     def __init__(self, system: System) -> None:
-        self.system = system
-        self.shape = (system.inputs, system.states)
-        self._model = Balanced.of(system)
+        self._model = dense_model(system)
+        self.system, self.shape = system, (system.inputs, system.states)
         self._optimum: Array | None = None
-        self._P: Array | None = None
-        self._Sigma: Array | None = None
+        self._last: Moments | None = None
 
-    def stabilizing_gain(self) -> Array:
-        """The dense optimum."""
+    @cached_property
+    def wiring(self) -> Wiring:
+        """What counts as a link, an actuator and a sensor: the system's own wiring."""
+        return self.system.wiring
+
+    def optimal_gain(self) -> Array:
+        """Solve the Riccati equation.
+
+        Returns
+        -------
+        ndarray
+            The dense gain of least cost.
+
+        Raises
+        ------
+        NotStabilizableError
+            If no gain is mean-square stabilizing.
+        InputError
+            If the least cost is approached only at the edge of stability.
+        """
         if self._optimum is None:
-            with blas_threads(self.system.states), np.errstate(all="ignore"):
-                K, self._P = solve_riccati(self._model)
-            self._optimum = K / self._model.unit
+            with self._model.threads():
+                self._optimum, P = solve_riccati(self._model)
+            self._last = Moments(math.nan, P, self._last.Sigma if self._last else NOT_ASKED_FOR)
         return self._optimum.copy()
 
-    def cost(self, K: Array) -> float:
-        solved = self._solve(K, 1e-6)
-        return np.inf if solved is None else solved.cost
+    def starting_gain(self) -> Array:
+        """Give searches their start.
+
+        Returns
+        -------
+        ndarray
+            ``optimal_gain()``.
+        """
+        return self.optimal_gain()
+
+    def cost(self, K: ArrayLike) -> float:
+        """Compute the cost of a gain.
+
+        Parameters
+        ----------
+        K
+            (inputs, states).
+
+        Returns
+        -------
+        float
+            J(K), or infinity if K is not mean-square stabilizing.
+        """
+        with self._model.threads():
+            moments = self._solve(shaped(K, self.shape), _FOR_THE_COST)
+        return math.inf if moments is None else moments.cost
 
     def evaluate(
-        self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
+        self, K: ArrayLike, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
     ) -> Evaluation:
-        unit = self._model.unit
-        with blas_threads(self.system.states):
-            solved = self._solve(K, tolerance)
-            if solved is None:
+        """Compute the cost, the gradient and the curvature.
+
+        Parameters
+        ----------
+        K
+            (inputs, states).
+        pattern
+            Not used: the whole gradient costs no more than a part.
+        tolerance
+            The relative residual of the two equations.
+
+        Returns
+        -------
+        Evaluation
+            With an infinite cost if K is not mean-square stabilizing.
+        """
+        K = shaped(K, self.shape)
+        with self._model.threads():
+            if (moments := self._solve(K, tolerance)) is None:
                 return Evaluation.unstable(K)
-            R_K, cross = self._model.input_terms(solved.P)
-            gradient = 2 * (R_K @ (K * unit) + cross) @ solved.Sigma * unit
-        return Evaluation(K, solved.cost, gradient, R_K, solved.Sigma * np.outer(unit, unit))
+            R_K, cross = self._model.input_terms(moments.P)
+            gradient = (2 * (R_K.dot(K) + cross)).dot(moments.Sigma)
+        return Evaluation(K, moments.cost, gradient, R_K, moments.Sigma.copy())
 
-    def cost_matrix(self, K: Array) -> Array | None:
-        """P, or None if K is not mean-square stabilizing."""
-        solved = self._solve(K, 1e-11)
-        return None if solved is None else solved.P / np.outer(self._model.unit, self._model.unit)
+    def cost_matrix(self, K: ArrayLike) -> Array | None:
+        """Compute the matrix P for which x'Px is the expected cost from x.
 
-    def radius(self, K: Array) -> float:
-        with blas_threads(self.system.states), np.errstate(all="ignore"):
-            return loop_radius(self._model.closed_loop(K * self._model.unit))
+        Parameters
+        ----------
+        K
+            (inputs, states).
 
-    def _solve(self, K: Array, tolerance: float) -> _Solved | None:
-        model = self._model
-        K = K * model.unit
-        # A trial gain far outside the stable set overflows, which only means an infinite cost.
-        with blas_threads(self.system.states), np.errstate(all="ignore"):
-            solver = LyapunovSolver.of(model.closed_loop(K))
-            if solver is None:
-                return None
-            backward = solver.solve(model.stage_weight(K), tolerance, self._P)
-            if backward is None or (verdict := backward.verdict()) is False:
-                return None
-            forward = solver.transposed().solve(model.initial_covariance, tolerance, self._Sigma)
-            if forward is None:
-                return None
-            if not (verdict or forward.verdict() or solver.is_stable()):
-                return None
-            # Weighing P's residual by Σ cancels the cost's error to first order.
-            cost = np.vdot(backward.X, forward.C) + np.vdot(backward.residual, forward.X)
-        self._P, self._Sigma = backward.X, forward.X
-        return _Solved(max(float(cost), 0.0), backward.X, forward.X)
+        Returns
+        -------
+        ndarray or None
+            P, or None if K is not mean-square stabilizing.
+        """
+        with self._model.threads():
+            moments = self._solve(shaped(K, self.shape), TIGHTEST)
+        return None if moments is None else moments.P.copy()
+
+    def radius(self, K: ArrayLike) -> float:
+        """Compute the mean-square radius.
+
+        Parameters
+        ----------
+        K
+            (inputs, states).
+
+        Returns
+        -------
+        float
+            The factor by which second moments grow each step: below 1 exactly if K stabilizes.
+        """
+        with self._model.threads(), np.errstate(all="ignore"):
+            return loop_radius(self._model.closed_loop(shaped(K, self.shape)))
+
+    def _solve(self, K: Array, tolerance: float) -> Moments | None:
+        moments = self._model.solve(K, tolerance, self._last)
+        self._last = moments or self._last
+        return moments
+
+
+def dense_model(system: System) -> Model:
+    """The model of a ``System``. Anything else is refused with the remedy."""
+    if isinstance(system, System):
+        return Model.of(system)
+    if isinstance(system, SparseSystem):
+        raise InputError(
+            "this needs n × n matrices, which a SparseSystem does not hold; use assess_sparse or "
+            "ModelBasedAgent, or load the network with solver='dense'"
+        )
+    raise InputError(
+        f"this needs a System, not a {type(system).__name__}; "
+        "sparsegain.envs.load_system makes one from a name, a file or a graph"
+    )
+
+
+def shaped(K: ArrayLike, shape: tuple[int, int]) -> Array:
+    """K as an array of this shape. A search's trial gain passes even if it has overflowed."""
+    if type(K) is np.ndarray and K.shape == shape and K.dtype == np.float64:
+        return K
+    return as_matrix("the gain K", K, shape)

@@ -13,26 +13,51 @@ from sparsegain.symmetric_products import congruence
 
 # 2⁴⁴ steps: a mode that has not decayed by then cannot be told from an undamped one.
 _MOST_DOUBLINGS = 44
-_OVERFLOW = 1e100
+# Squared norms up to this can be squared once more without overflow.
+_OVERFLOW = 1e150
+# While powers stay below this squared norm, rounding in their squares cannot fake growth.
+_TRUSTED = 1e9
+# Below this many states, or above this share of them, a factored tail saves too little.
 _LOW_RANK_FROM = 200
 _RANK_SHARE = 1 / 8
 
 
-def squarings(F: Array, small: float) -> list[Array] | None:
-    """F, F², F⁴, … up to the first whose squared norm is ``small``; None if they do not decay."""
-    powers = [F]
-    for _ in range(_MOST_DOUBLINGS):
-        size = float(np.vdot(powers[-1], powers[-1]))
-        if size <= small:
-            return powers
-        if not size < _OVERFLOW:
-            break
-        powers.append(powers[-1] @ powers[-1])
-    return None
+@dataclass(frozen=True, eq=False)
+class Squarings:
+    """F, F², F⁴, … up to the first whose squared norm is ``small``, and what they show.
+
+    They show that F ``decays``, or that it ``grows`` or stands still, or neither if they are so
+    large that rounding may have taken over. ``peak`` is their largest squared norm.
+    """
+
+    powers: list[Array]
+    small: float
+    peak: float
+    decays: bool = False
+    grows: bool = False
+
+    @classmethod
+    def of(cls, F: Array, small: float) -> Self:
+        powers, peak = [F], 0.0
+        for _ in range(_MOST_DOUBLINGS):
+            G = powers[-1]
+            size = float(np.vdot(G, G))
+            if size <= small:
+                return cls(powers, small, peak, decays=True)
+            # The trace of a stable power is below n, whatever the units.
+            if not size < _OVERFLOW or (size > 4 * len(F) and abs(G.trace()) > 2 * len(F)):
+                return cls([F], small, peak, grows=peak < _TRUSTED and abs(G.trace()) > 2 * len(F))
+            peak = max(peak, size)
+            powers.append(G.dot(G))
+        return cls([F], small, peak, grows=peak < _TRUSTED)
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.powers[0]).all())
 
 
 def smith_sum(powers: Sequence[Array], X: Array) -> Array:
-    """Σ F'^t X F^t over t < 2^k, by Smith's doubling, from the first k ``squarings`` of F."""
+    """Σ F'^t X F^t over t < 2^k, by Smith's doubling, from the first k squarings of F."""
     for power in powers:
         X = X + congruence(power, X)
     return X
@@ -58,10 +83,9 @@ class SlowModes:
             return None
         U = np.linalg.qr(G @ np.random.default_rng(0).standard_normal((n, rank)))[0]
         W = U.T @ G
-        powers = squarings(W @ U, 1e-7) if size - np.vdot(W, W) < 1e-12 * size else None
-        if powers is None:
+        if size - np.vdot(W, W) >= 1e-12 * size or not (rest := Squarings.of(W @ U, 1e-7)).decays:
             return None
-        U, W, *powers = (converted(matrix, np.float32) for matrix in (U, W, *powers))
+        U, W, *powers = (converted(matrix, np.float32) for matrix in (U, W, *rest.powers))
         return cls(U, W, powers)
 
     def __call__(self, X: Array) -> Array:

@@ -9,40 +9,104 @@ wherever lightly damped modes crowd the edge of its spectrum.
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from sparsegain.arrays import Array, converted
+from sparsegain.errors import SparsegainWarning
 from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.coordinates import View, balancing, like_units
 from sparsegain.model_based.dense.krylov import perron_pair
-from sparsegain.model_based.dense.smith import smith_sum, squarings
+from sparsegain.model_based.dense.moments import is_stable
+from sparsegain.model_based.dense.smith import Squarings, smith_sum
 
+# The radius's relative accuracy: about what the noise gains allow near a lightly damped mode.
 _ACCURACY = 1e-9
+# The secant search takes under ten steps; bisection from the widest bracket would take forty.
 _MOST_STEPS = 80
+# From this many states on a radius takes seconds, so rough noise gains are tried first.
 _LARGE = 200
 
 
+@np.errstate(all="ignore")
 def loop_margin(loop: ClosedLoop) -> float:
     """The factor on all variances at which the loop stops being mean-square stable."""
     # A large network has many almost equal noise gains, which take long to tell apart.
-    gain, _ = _noise_gain(loop, np.eye(len(loop.F)), 1e-4 if len(loop.F) >= _LARGE else 1e-9)
-    return 1 / gain if gain else math.inf
+    tolerance = 1e-4 if len(loop.F) >= _LARGE else _ACCURACY
+    gain = max(_noise_gain(part, None, tolerance)[0] for part in _irreducible_parts(loop))
+    margin = 1 / gain if gain else math.inf
+    if 0 < margin < math.inf and (margin > 1) != (stable := is_stable(loop)):
+        return _edge(lambda factor: is_stable(loop.louder(factor)), stable)
+    return margin
 
 
+@np.errstate(all="ignore")
 def loop_radius(loop: ClosedLoop) -> float:
-    """The spectral radius of the loop: the rate at which second moments grow or decay."""
+    """The spectral radius of the loop: the rate at which second moments grow or decay.
+
+    It is below 1 exactly when the loop has a certificate of stability, and so a finite cost.
+    """
     if not np.isfinite(np.vdot(loop.F, loop.F)):
         return math.inf
+    radius = max(map(_irreducible_radius, _irreducible_parts(loop)))
+    if not radius < math.inf or (radius < 1) == (stable := is_stable(loop)):
+        return radius
+    # Eigenvalues of a loop that is far from normal can mislead, and a certificate cannot.
+    if abs(radius - 1) <= 10 * _ACCURACY:
+        return math.nextafter(1, 0) if stable else 1.0
+    certified = 1 / _edge(lambda factor: is_stable(loop.divided(1 / factor)), stable)
+    if not stable:
+        warnings.warn(
+            f"the mean-square radius seems to be {radius:.6g}, but the loop is so ill conditioned "
+            f"that double precision can only show it to be at most {certified:.6g}",
+            SparsegainWarning,
+            stacklevel=2,
+        )
+    return certified
+
+
+def _edge(holds: Callable[[float], bool], holds_at_one: bool) -> float:
+    """The factor up to which something holds, by bisection. It is above 1 if it holds at 1."""
+    inner, outer = 0.0, 1e-3 if holds_at_one else -1e-3
+    while abs(outer) < 50 and holds(math.exp(outer)) == holds_at_one:
+        inner, outer = outer, 4 * outer
+    while abs(outer - inner) > _ACCURACY:
+        middle = (inner + outer) / 2
+        inner, outer = (
+            (middle, outer) if holds(math.exp(middle)) == holds_at_one else (inner, middle)
+        )
+    return math.exp((inner + outer) / 2)
+
+
+def _irreducible_parts(loop: ClosedLoop) -> list[ClosedLoop]:
+    """The groups of states that all act on one another, balanced. The worst one sets the radius.
+
+    A cascade of like parts has a multiple eigenvalue, which no iteration would find accurately.
+    """
+    sizes = np.sqrt(loop.F**2 + loop.entry_variances())
+    np.fill_diagonal(sizes, 0)
+    count, labels = connected_components(sizes > 0, connection="strong")
+    parts = []
+    for states in (np.flatnonzero(labels == label) for label in range(count)):
+        part, unit = loop.among(states) if count > 1 else loop, balancing(sizes[states][:, states])
+        parts.append(part if like_units(unit) else part.rescaled(unit))
+    return parts
+
+
+def _irreducible_radius(loop: ClosedLoop) -> float:
     base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
     strength = loop.noise_strength()
-    if not 0 < strength < math.inf:
+    if len(loop.F) == 1 or not 0 < strength < math.inf:
         return base + strength
     # Rough noise gains save most of the work on a large network, but can mislead the search.
     if len(loop.F) >= _LARGE:
         gap, consistent = _find_gap(loop, base, strength, 3e-2)
         if consistent:
             return base + gap
-    return base + _find_gap(loop, base, strength, 1e-9)[0]
+    return base + _find_gap(loop, base, strength, _ACCURACY)[0]
 
 
 def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tuple[float, bool]:
@@ -50,16 +114,13 @@ def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tup
 
     This is a safeguarded secant search on log g against log(r − base), which is close to a line.
     """
-    n = len(loop.F)
-    mode: Array = np.eye(n)
+    mode: Array | None = None
     least = _ACCURACY * (base + 1e-6 * min(gap, 1))
     gap, low, high = max(gap, least), 0.0, math.inf
     tolerance, slope = roughest, -1.0
     previous: tuple[float, float] | None = None
     for step in range(_MOST_STEPS):
-        # Some of the identity stays in the start, as another mode may lead at this rate.
-        start = mode + 1e-2 / n**0.5 * np.eye(n)
-        gain, mode = _noise_gain(loop.divided(base + gap), start, tolerance)
+        gain, mode = _noise_gain(loop.divided(base + gap), mode, tolerance)
         if gain == 0 or (gain < 1 and gap <= least):
             return 0.0, not low
         excess = min(math.log(gain), 10.0)
@@ -81,15 +142,24 @@ def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tup
     return gap, False
 
 
-def _noise_gain(loop: ClosedLoop, start: Array, tolerance: float) -> tuple[float, Array]:
-    powers = squarings(loop.F, tolerance / 10)
-    if powers is None:
-        return math.inf, start
-    summed = powers[:-1]
-    if len(start) >= _LARGE and tolerance >= 1e-4 and max(map(np.max, map(np.abs, powers))) < 1e3:
+def _noise_gain(
+    loop: ClosedLoop, guess: Array | None, tolerance: float
+) -> tuple[float, Array | None]:
+    """g(1), and its eigenmatrix, of which ``guess`` is an earlier one."""
+    n = len(loop.F)
+    view, start = View(loop, Squarings.of(loop.F, tolerance / 10)), np.eye(n) / math.sqrt(n)
+    if n < _LARGE or not view.is_mild():
+        view = view.conditioned(start, start)
+    if not view.squarings.decays:
+        return math.inf, guess
+    if guess is not None and 0 < (size := np.linalg.norm(guess := view.weight(guess))) < math.inf:
+        # Some of the identity stays in the start, as another mode may lead at this rate.
+        start = guess / size + 1e-2 * start
+    loop, summed = view.loop, view.squarings.powers[:-1]
+    if n >= _LARGE and tolerance >= 1e-4:
         loop, start = loop.astype(np.float32), converted(start, np.float32)
         summed = [converted(power, np.float32) for power in summed]
     gain, mode = perron_pair(
         lambda X: loop.add_noise(smith_sum(summed, X), np.zeros_like(X)), start, tolerance
     )
-    return gain, mode.astype(float)
+    return gain, view.users_weight(mode.astype(float))

@@ -1,0 +1,177 @@
+"""State coordinates in which one closed loop is well conditioned.
+
+Iterations judge residuals by their norm, and a certificate of stability must stand out from
+rounding. Both fail where the states' units differ widely, or where second moments swell hugely
+before they decay. Coordinates are chosen from the loop's own powers, over its whole horizon: a few
+steps of a finely sampled chain would say nothing of where its states settle.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.linalg.lapack import dgebal
+
+from sparsegain.arrays import Array, symmetrized
+from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.smith import Squarings
+
+# Units within this factor of one another cost the solvers nothing.
+_LIKE_UNITS = 16
+# A loop whose powers stay within this mean square per state needs no look at its units.
+_MILD_PEAK = 16
+# Squaring loses about as many digits as this mean square has; past it the basis must change.
+_LARGEST_PEAK = 1e4
+# States that matter less than this to the cost keep their units, as far as that is harmless.
+_MINOR = 1e-3
+# Noise is followed through this many couplings in a row.
+_NOISE_ROUNDS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """States z with x = Tz, where ``forth`` is T and ``back`` its inverse.
+
+    A vector stands for a diagonal T. Its entries are powers of two, so that the change is exact.
+    """
+
+    forth: Array
+    back: Array
+
+    def weight(self, X: Array) -> Array:
+        """T'XT: a cost matrix for z."""
+        return _congruent(self.forth, X)
+
+    def moment(self, X: Array) -> Array:
+        """T⁻¹XT⁻¹': a second moment of z."""
+        return _congruent(self.back.T, X)
+
+    def inverse(self) -> Self:
+        return type(self)(self.back, self.forth)
+
+    def squared_units(self) -> Array:
+        """The diagonal of TT'."""
+        return self.forth**2 if self.forth.ndim == 1 else np.vecdot(self.forth, self.forth)
+
+    def then(self, other: Self) -> Self:
+        if self.forth.ndim == other.forth.ndim == 1:
+            return type(self)(self.forth * other.forth, self.back * other.back)
+        forth = _matrix(self.forth) @ _matrix(other.forth)
+        return type(self)(forth, _matrix(other.back) @ _matrix(self.back))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A loop and the squarings of its F, in the given coordinates, or the user's if None."""
+
+    loop: ClosedLoop
+    squarings: Squarings
+    coordinates: Coordinates | None = None
+
+    def weight(self, X: Array) -> Array:
+        return X if self.coordinates is None else self.coordinates.weight(X)
+
+    def moment(self, X: Array) -> Array:
+        return X if self.coordinates is None else self.coordinates.moment(X)
+
+    def users_weight(self, X: Array) -> Array:
+        return X if self.coordinates is None else self.coordinates.inverse().weight(X)
+
+    def users_moment(self, X: Array) -> Array:
+        return X if self.coordinates is None else self.coordinates.inverse().moment(X)
+
+    @property
+    def peak(self) -> float:
+        return self.squarings.peak / len(self.loop.F)
+
+    def is_mild(self, *diagonals: Array) -> bool:
+        """Whether the loop decays without a hump, and each diagonal is of one order of size."""
+        even = all(0 < sizes.max() <= _LIKE_UNITS**2 * sizes.min() for sizes in diagonals)
+        return even and self.squarings.decays and self.peak <= _MILD_PEAK
+
+    def conditioned(self, weight: Array, covariance: Array) -> View:
+        """The loop in coordinates fit for these right-hand sides: ``self`` if it is in them."""
+        view = self._balanced(weight, covariance)
+        if view.squarings.decays and view.peak > _LARGEST_PEAK:
+            view = view._balanced()  # for a hump among states that the cost does not meet
+        if view.squarings.grows or (view.squarings.decays and view.peak <= _LARGEST_PEAK):
+            return view
+        return view._triangular()._balanced(weight, covariance) if view.squarings.finite else view
+
+    def _balanced(self, weight: Array | None = None, covariance: Array | None = None) -> View:
+        if not self.squarings.decays:
+            return self
+        ones = np.ones(len(self.loop.F))
+        seen = ones if weight is None else np.abs(self.weight(weight).diagonal())
+        reached = ones if covariance is None else np.abs(self.moment(covariance).diagonal())
+        unit = _units(self.loop, self.squarings, seen, reached)
+        return self if like_units(unit) else self._rescaled(unit)
+
+    def _triangular(self) -> View:
+        """In Schur's basis, where units alone can remove any hump and squaring keeps the poles."""
+        view = self
+        if not self.squarings.decays:
+            view = self._rescaled(balancing(self.loop.F))
+        triangle, basis = schur(view.loop.F, check_finite=False)
+        return view._changed(view.loop.rotated(basis, triangle), Coordinates(basis, basis.T))
+
+    def _rescaled(self, unit: Array) -> View:
+        return self._changed(self.loop.rescaled(unit), Coordinates(unit, 1 / unit))
+
+    def _changed(self, loop: ClosedLoop, change: Coordinates) -> View:
+        whole = change if self.coordinates is None else self.coordinates.then(change)
+        return View(loop, Squarings.of(loop.F, self.squarings.small), whole)
+
+
+def like_units(unit: Array) -> bool:
+    """Whether these units differ too little to be worth a change."""
+    return bool(unit.max() <= _LIKE_UNITS * unit.min())
+
+
+def balancing(matrix: Array) -> Array:
+    """Powers of two that give each state's row and column like norms."""
+    return dgebal(matrix, scale=1)[3] if np.isfinite(matrix).all() else np.ones(len(matrix))
+
+
+def _units(loop: ClosedLoop, squarings: Squarings, seen: Array, reached: Array) -> Array:
+    """Powers of two that make the diagonals of P and Σ alike, from those of their sources."""
+    n = len(seen)
+    # Variances are carried as if the states were uncorrelated, so that nothing can cancel.
+    horizon = np.eye(n) + squarings.powers[0] ** 2
+    for power in squarings.powers[1:]:
+        horizon += power**2 @ horizon
+    noise = loop.entry_variances()
+    log_reached = np.log2(_carried(horizon, noise, reached))
+    log_seen = np.log2(_carried(horizon.T, noise.T, seen))
+    importance = (log_reached + log_seen) / 2
+    chief = importance.argmax()
+    if not np.isfinite(importance[chief]):
+        return np.ones(n)
+    # Each state takes the unit nearest to the chief's that keeps its P and Σ below this size.
+    size = np.maximum(importance, importance[chief] + np.log2(_MINOR))
+    usual = (log_reached[chief] - log_seen[chief]) / 2
+    return np.exp2(np.round((np.clip(usual, log_reached - size, size - log_seen) - usual) / 2))
+
+
+def _carried(horizon: Array, noise: Array, source: Array) -> Array:
+    """Roughly the x with x = horizon (source + noise x); with less noise if there is no such x."""
+    quiet = horizon @ source
+    for _ in range(2):
+        total = quiet
+        for _ in range(min(len(source), _NOISE_ROUNDS) + 1):
+            total, last = quiet + horizon @ (noise @ total), total
+            if (total <= 2 * last).all():
+                return total
+        noise = noise / (2 * np.max(total[last > 0] / last[last > 0], initial=1))
+    return total
+
+
+def _congruent(T: Array, X: Array) -> Array:
+    return X * T * T[:, None] if T.ndim == 1 else symmetrized(T.T @ X @ T)
+
+
+def _matrix(T: Array) -> Array:
+    return np.diag(T) if T.ndim == 1 else T

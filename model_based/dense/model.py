@@ -1,0 +1,163 @@
+"""A system as the dense solvers use it."""
+
+from __future__ import annotations
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from sparsegain.arrays import Array, Indices, Mask, symmetrized
+from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.kronecker import (
+    DIRECT_STATES,
+    DIRECT_STATES_WITHOUT_NOISE,
+    KroneckerFactors,
+)
+from sparsegain.model_based.dense.moments import NOT_ASKED_FOR, Moments, solve_loop
+from sparsegain.plant.joint_noise import JointNoise
+from sparsegain.plant.system import System
+from sparsegain.runtime.threads import blas_threads
+from sparsegain.symmetric_products import congruence, symmetric_product
+
+# A plain LU solve is taken at its word up to this bound on the cost's condition number. The bound
+# is loose by some hundreds, so that leaves nine digits.
+_WELL_CONDITIONED = 1e9
+# BLAS starts no threads at this size, and asking it not to would double the time of a solve.
+_TINY = 8
+_MODELS: WeakKeyDictionary[System, Model] = WeakKeyDictionary()
+
+
+class _Stacked(NamedTuple):
+    """A small system as a few arrays, so that each formula takes one or two calls."""
+
+    directions: Array  # [A B] and the noise's directions of variance 1, (count, n, n + m)
+    rows: Array  # the same as (count·n, n + m)
+    weight: Array  # [[Q, N], [N', R]]
+    identity: Array
+    start_size: float  # ‖Σ_0‖²
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The matrices of a system, and the terms of its equations under a gain."""
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    N: Array
+    initial_covariance: Array
+    noise: JointNoise
+
+    @staticmethod
+    def of(system: System) -> Model:
+        """The model of a system, which is kept as long as the system is."""
+        if (model := _MODELS.get(system)) is None:
+            s = system
+            model = _MODELS[s] = Model(s.A, s.B, s.Q, s.R, s.N, s.initial_covariance, s.noise)
+        return model
+
+    def with_inputs(self, rows: Indices | Mask | list[int]) -> Model:
+        """The model with only these inputs."""
+        B, R = self.B[:, rows], self.R[rows][:, rows]
+        return replace(self, B=B, R=R, N=self.N[:, rows], noise=self.noise.with_inputs(rows))
+
+    def without_noise(self) -> Model:
+        return replace(self, noise=self.noise.scaled(0))
+
+    def threads(self) -> AbstractContextManager[None]:
+        """The BLAS threads that suit this size."""
+        return nullcontext() if max(self.B.shape) <= _TINY else blas_threads(len(self.A))
+
+    def closed_loop(self, K: Array) -> ClosedLoop:
+        return ClosedLoop(self.A + self.B @ K, self.noise.under(K))
+
+    def stage_weight(self, K: Array) -> Array:
+        """Q_K, for which one step costs x'Q_K x."""
+        return self.Q + symmetrized((K.T @ self.R + 2 * self.N) @ K)
+
+    def input_terms(self, P: Array) -> tuple[Array, Array]:
+        """R_K = R + B'PB + E ΔB'PΔB, and the cross term B'PA + N' + E ΔB'PΔA."""
+        if self._stacked:
+            n, joint = len(P), self._joint_terms(self._stacked, P)
+            return joint[n:, n:], joint[n:, :n]
+        BP, (on_inputs, across) = self.B.T @ P, self.noise.input_terms(P)
+        R_K = symmetrized(self.R + symmetric_product(BP.T, self.B) + on_inputs)
+        return R_K, BP @ self.A + self.N.T + across
+
+    def state_term(self, P: Array) -> Array:
+        """Q + A'PA + E ΔA'PΔA."""
+        if self._stacked:
+            return self._joint_terms(self._stacked, P)[: len(P), : len(P)]
+        return self.Q + congruence(self.A, P) + self.noise.state_term(P)
+
+    @np.errstate(all="ignore")  # a wild trial gain overflows, which only means an infinite cost
+    def solve(
+        self,
+        K: Array,
+        tolerance: float,
+        guess: Moments | None = None,
+        *,
+        with_covariance: bool = True,
+    ) -> Moments | None:
+        """The moments under K, or None unless K is shown to be mean-square stabilizing."""
+        if stacked := self._stacked:
+            n, T = len(self.A), np.concatenate((stacked.identity, K))
+            directions = stacked.rows.dot(T)
+            factors = KroneckerFactors(directions.reshape(-1, n, n))
+            # The loop is stable exactly when this is positive definite. Its size also bounds the
+            # inverse's, so a small one needs no residual to be trusted.
+            X = factors.solve(stacked.identity)
+            condition = (1 + _squared(directions)) * math.sqrt(_squared(X))
+            if condition < _WELL_CONDITIONED:
+                if dpotrf(X)[1]:
+                    return None
+                P, start = factors.solve(T.T.dot(stacked.weight.dot(T))), self.initial_covariance
+                cost = float(P.ravel().dot(start.ravel()))
+                if (
+                    condition * math.sqrt(_squared(P) * stacked.start_size)
+                    <= _WELL_CONDITIONED * cost
+                ):
+                    Sigma = factors.solve(start, True) if with_covariance else NOT_ASKED_FOR
+                    return Moments(cost, P, Sigma)
+        loop, weight, start = self.closed_loop(K), self.stage_weight(K), self.initial_covariance
+        return solve_loop(loop, weight, start, tolerance, guess, with_covariance=with_covariance)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its equations are solved directly, and so to rounding whatever the tolerance."""
+        return self._stacked is not None
+
+    @cached_property
+    def _stacked(self) -> _Stacked | None:
+        n, m = self.B.shape
+        if n > (DIRECT_STATES if self.noise else DIRECT_STATES_WITHOUT_NOISE):
+            return None
+        mean = np.concatenate((self.A, self.B), axis=1)
+        directions = np.concatenate((mean[None], self.noise.directions()))
+        weight = np.empty((n + m, n + m))
+        weight[:n, :n], weight[:n, n:], weight[n:, :n], weight[n:, n:] = (
+            self.Q,
+            self.N,
+            self.N.T,
+            self.R,
+        )
+        size = _squared(self.initial_covariance)
+        return _Stacked(directions, directions.reshape(-1, n + m), weight, np.eye(n), size)
+
+    @staticmethod
+    def _joint_terms(stacked: _Stacked, P: Array) -> Array:
+        images = (P @ stacked.directions).reshape(stacked.rows.shape)
+        joint = stacked.rows.T.dot(images)
+        return stacked.weight + (joint + joint.T) * 0.5
+
+
+def _squared(matrix: Array) -> float:
+    flat = matrix.ravel()
+    return float(flat.dot(flat))

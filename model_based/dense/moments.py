@@ -1,0 +1,106 @@
+"""The cost matrix and the state covariance of a closed loop, once it is shown to be stable."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsegain.arrays import Array
+from sparsegain.errors import SparsegainWarning
+from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.coordinates import View
+from sparsegain.model_based.dense.lyapunov import LyapunovSolver
+from sparsegain.model_based.dense.smith import Squarings
+
+# The squared norm at which F's powers end. Smith's sum alone must reach rounding; as a
+# preconditioner it need only leave less than it takes.
+_NOISE_FREE_END, _PRECONDITIONER_END = 1e-17, 0.5
+
+
+class Moments(NamedTuple):
+    """J = tr(PΣ_0), P and Σ. ``Sigma`` is empty if it was not asked for.
+
+    ``squared_units`` are those of the states in which norms of P mean something, if not the user's.
+    """
+
+    cost: float
+    P: Array
+    Sigma: Array
+    squared_units: Array | None = None
+
+
+NOT_ASKED_FOR: Array = np.empty((0, 0))
+
+
+@np.errstate(all="ignore")  # a loop far outside the stable set overflows, which only shows that
+def solve_loop(
+    loop: ClosedLoop,
+    weight: Array,
+    covariance: Array,
+    tolerance: float,
+    guess: Moments | None = None,
+    *,
+    with_covariance: bool = True,
+) -> Moments | None:
+    """Solve P = weight + L(P) and Σ = covariance + L'(Σ) to a relative residual.
+
+    None means that the loop has no certificate of mean-square stability.
+    """
+    for view in _views(loop, weight, covariance):
+        solver = LyapunovSolver.of(view.loop, view.squarings.powers)
+        backward = solver.solve(view.weight(weight), tolerance, guess and view.weight(guess.P))
+        if (verdict := backward.verdict()) is False:
+            return None
+        if not backward.converged:
+            continue
+        start = view.moment(covariance)
+        cost, Sigma = float(np.vdot(backward.X, start)), NOT_ASKED_FOR
+        if with_covariance:
+            warm = view.moment(guess.Sigma) if guess and guess.Sigma.size else None
+            forward = solver.transposed().solve(start, tolerance, warm)
+            if not forward.converged:
+                continue
+            # Weighing P's residual by Σ cancels the cost's error to first order.
+            cost += float(np.vdot(backward.residual, forward.X))
+            verdict, Sigma = verdict or forward.verdict(), view.users_moment(forward.X)
+        if verdict is None:
+            verdict = solver.verdict()
+        if not (is_stable(loop) if verdict is None else verdict):
+            return None
+        units = view.coordinates and view.coordinates.squared_units()
+        return Moments(max(cost, 0.0), view.users_weight(backward.X), Sigma, units)
+    # P alone is asked for by the Riccati solver, which goes on to its next gain.
+    if with_covariance and is_stable(loop):
+        warnings.warn(
+            "a gain is mean-square stabilizing, but its equations are too ill conditioned to solve "
+            "in double precision, so its cost counts as infinite",
+            SparsegainWarning,
+            stacklevel=2,
+        )
+    return None
+
+
+@np.errstate(all="ignore")
+def is_stable(loop: ClosedLoop) -> bool:
+    """Whether the loop has a certificate of mean-square stability."""
+    identity = np.eye(len(loop.F))
+    for view in _views(loop, identity, identity):
+        verdict = LyapunovSolver.of(view.loop, view.squarings.powers).verdict()
+        if verdict is not None:
+            return verdict
+    return False
+
+
+def _views(loop: ClosedLoop, weight: Array, covariance: Array) -> Iterator[View]:
+    """The coordinates worth trying, in which the loop is stable without its noise."""
+    end = _PRECONDITIONER_END if loop.noises else _NOISE_FREE_END
+    users = View(loop, Squarings.of(loop.F, end))
+    # Choosing units takes a tenth of a solve, so a loop that seems to need none is tried as it is.
+    if mild := users.is_mild(weight.diagonal(), covariance.diagonal()):
+        yield users
+    view = users.conditioned(weight, covariance)
+    if view.squarings.decays and not (mild and view is users):
+        yield view
