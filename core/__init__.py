@@ -4,27 +4,44 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sparsegain.budget import meet_budget
-    from sparsegain.budget.pattern_descent import Polished
+    from sparsegain.budget import Budget, meet_budget
     from sparsegain.budget.polishing import polish
+    from sparsegain.effort import Effort
     from sparsegain.optimizers import minimize
-    from sparsegain.oracle import Evaluation, Oracle
+    from sparsegain.oracle import BaseOracle, Evaluation, Oracle
     from sparsegain.plant.network import Network
     from sparsegain.plant.noise import RankOneNoise
+    from sparsegain.plant.sparse_system import SparseSystem
     from sparsegain.plant.system import System
-    from sparsegain.results import Design, Estimate, FrontierPoint, Status
+    from sparsegain.prices import Prices
+    from sparsegain.results import (
+        Accuracy,
+        Design,
+        Estimate,
+        FrontierPoint,
+        OperatingPoint,
+        Polished,
+        Status,
+    )
     from sparsegain.sweeps import Sweep, SweepPoint, sweep
     from sparsegain.wiring import Wiring
 
 __all__ = [
+    "Accuracy",
+    "BaseOracle",
+    "Budget",
     "Design",
+    "Effort",
     "Estimate",
     "Evaluation",
     "FrontierPoint",
     "Network",
+    "OperatingPoint",
     "Oracle",
     "Polished",
+    "Prices",
     "RankOneNoise",
+    "SparseSystem",
     "Status",
     "Sweep",
     "SweepPoint",
@@ -38,32 +55,29 @@ __all__ = [
 
 # Loaded on first use, so that the command's --help needs no numerical library.
 _MODULES = {
-    "meet_budget": "budget",
-    "Polished": "budget.pattern_descent",
-    "polish": "budget.polishing",
-    "minimize": "optimizers",
-    "Evaluation": "oracle",
-    "Oracle": "oracle",
-    "Network": "plant.network",
-    "RankOneNoise": "plant.noise",
-    "System": "plant.system",
-    "Design": "results",
-    "Estimate": "results",
-    "FrontierPoint": "results",
-    "Status": "results",
-    "Sweep": "sweeps",
-    "SweepPoint": "sweeps",
-    "sweep": "sweeps",
-    "Wiring": "wiring",
+    "budget": "Budget meet_budget",
+    "budget.polishing": "polish",
+    "effort": "Effort",
+    "optimizers": "minimize",
+    "oracle": "BaseOracle Evaluation Oracle",
+    "plant.network": "Network",
+    "plant.noise": "RankOneNoise",
+    "plant.sparse_system": "SparseSystem",
+    "plant.system": "System",
+    "prices": "Prices",
+    "results": "Accuracy Design Estimate FrontierPoint OperatingPoint Polished Status",
+    "sweeps": "Sweep SweepPoint sweep",
+    "wiring": "Wiring",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("sparsegain")
-    if name not in _MODULES:
+    if name not in _HOMES:
         raise AttributeError(f"module 'sparsegain' has no attribute {name!r}")
-    return getattr(import_module(f"sparsegain.{_MODULES[name]}"), name)
+    return getattr(import_module(f"sparsegain.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

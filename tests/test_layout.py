@@ -16,7 +16,7 @@ PACKAGES = [".".join(("sparsegain", *folder.parts)).replace(".core", "") for fol
 
 # Within each layer, a folder imports only those before it. "." is the layer's own top.
 ORDER = {
-    "core": ". runtime plant regularizers budget optimizers sweeps",
+    "core": ". runtime plant regularizers optimizers/methods optimizers budget sweeps",
     "model_based": "dense sparse bounds .",
     "envs": "readers readers/text readers/tables readers/graphs readers/plants networks loading .",
     "agents": "statistics collection estimators/identification estimators uncertainty . sb3",

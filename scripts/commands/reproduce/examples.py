@@ -30,7 +30,7 @@ def threshold_example() -> ThresholdExample:
     oracle = ExactOracle(system)
     cut = hard_threshold(oracle, THRESHOLD)
     eigenvalue = np.abs(np.linalg.eigvals(system.A + system.B @ cut.gain)).max()
-    return ThresholdExample(oracle.stabilizing_gain(), cut.gain, float(eigenvalue), cut.stable)
+    return ThresholdExample(oracle.optimal_gain(), cut.gain, float(eigenvalue), cut.stable)
 
 
 def two_valleys(x: Array) -> Array:

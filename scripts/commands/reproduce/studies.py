@@ -79,4 +79,4 @@ def _baselines(study: Study) -> Baselines:
         FrontierPoint(count, hard_threshold(oracle, keep=count, structure=structure).cost)
         for count in np.unique(np.geomspace(fewest, total, 25).round().astype(int)).tolist()
     )
-    return Baselines(total, oracle.cost(oracle.stabilizing_gain()), frontier, thresholded)
+    return Baselines(total, oracle.cost(oracle.optimal_gain()), frontier, thresholded)

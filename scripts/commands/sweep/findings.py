@@ -46,7 +46,7 @@ def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any
     """The summary's cost, counts and stability are those of the greatest γ."""
     system, last = oracle.system, sweep[-1]
     try:
-        optimal_cost = oracle.cost(oracle.stabilizing_gain())
+        optimal_cost = oracle.cost(oracle.optimal_gain())
     except InputError:
         # From a start of the user's, a sweep works even where no gain reaches the least cost.
         optimal_cost = math.nan
