@@ -1,0 +1,285 @@
+"""What a given gain does to a large network: its cost, its stability, and what it depends on."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.arrays import Array, Indices, as_count, as_number
+from sparsegain.errors import UnstableGainError
+from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, Plant
+from sparsegain.model_based.sparse.estimate import estimate_cost, passes_stability_test
+from sparsegain.model_based.sparse.exact import ExactPass, Progress
+from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.oracle import SparseOracle
+from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.response import Move, Sums, UnsettledError
+from sparsegain.packing import Packing
+from sparsegain.plant.sparse_system import SparseSystem
+
+# Five of these standard errors are the 0.2% within which a reported cost is meant to lie.
+STANDARD_ERROR = 4e-4
+# Up to the first size the exact pass is as quick as an estimate. Up to the second it takes
+# seconds, and replaces an estimate that falls short.
+_EXACT_AT_ONCE, _EXACT_IF_NEEDED = 256, 2048
+# Probes times states for a curve over time: about 1% of noise, which a chart does not show.
+_CURVE_SAMPLES, _MOST_COPIES = 200_000, 32
+_UNSHOWN = "The gain looks mean-square stable, but is too near the edge for that to be shown."
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The cost and the stability of a gain on a large network.
+
+    Attributes
+    ----------
+    cost, standard_error
+        J(K), infinite unless the gain is ``stable``; and the error of its estimate.
+    cost_exact
+        Whether all unit vectors were used, so that the standard error is 0.
+    stable
+        Whether the gain is mean-square stabilizing, or None if its response is too slow to tell.
+    stability
+        How that is known: "certified" by a Lyapunov certificate, "tested" by a randomized test
+        that an unstable gain passes with a probability under 1e-12, or an "estimate".
+    warnings
+        Why the gain is not stable, or what else fell short.
+    """
+
+    cost: float
+    standard_error: float
+    cost_exact: bool
+    stable: bool | None
+    stability: str
+    warnings: tuple[str, ...] = ()
+
+
+class SparseAnalysis:
+    """Answers questions about gains for one ``SparseSystem``, which it factors once.
+
+    Gains may be sparse or dense, and None means no control. No answer depends on the probes of a
+    search, or on the questions asked before.
+
+    Parameters
+    ----------
+    system
+        The network.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based.sparse import SparseAnalysis
+    >>> analysis = SparseAnalysis(load_system("karate", solver="sparse"))
+    >>> found = analysis.assess(-0.1 * sparse.eye_array(33))
+    >>> found.stable, found.stability, found.cost < analysis.assess(None).cost
+    (True, 'certified', True)
+    """
+
+    def __init__(self, system: SparseSystem) -> None:
+        self.system = system
+
+    @cached_property
+    def _plant(self) -> Plant:
+        return Plant(self.system, ESTIMATE)
+
+    @cached_property
+    def _palette(self) -> Palette:
+        return Palette(self.system)
+
+    def _gain(self, K: Any) -> sparse.csr_array:
+        shape = (self.system.inputs, self.system.states)
+        return sparse.csr_array(shape) if K is None else self.system.as_gain(K)
+
+    def assess(
+        self,
+        K: Any,
+        *,
+        exact: bool = False,
+        error: float = STANDARD_ERROR,
+        jobs: int = 1,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Assessment:
+        """The cost and the stability of u = Kx. An unstable gain is an answer, not an error.
+
+        Parameters
+        ----------
+        K
+            The gain.
+        exact
+            Use all unit vectors, in time that grows with the square of the size. Small systems
+            always get this.
+        error
+            The standard error to aim for otherwise, as a share of the cost.
+        jobs, scheduler
+            The processes, or the Dask scheduler, that share the exact pass.
+        progress
+            Called during the exact pass with the columns done and the columns expected.
+
+        Returns
+        -------
+        Assessment
+        """
+        loop, states = ClosedLoop(self._plant, self._gain(K)), self.system.states
+        error = as_number("error", error, positive=True)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                # This finds an unstable gain in a few blocks, where the exact pass might not.
+                tested = passes_stability_test(loop, self._palette)
+                if not exact and states > _EXACT_AT_ONCE:
+                    cost, spread = estimate_cost(loop, self._palette, error)
+                    if spread <= error * cost or states > _EXACT_IF_NEEDED:
+                        return _estimated(cost, spread, error, tested)
+                exact_pass = ExactPass(loop, self._palette, jobs, scheduler, progress)
+                cost, certified = exact_pass.cost_and_stability()
+        except UnsettledError as unsettled:
+            verdict = "is not" if unsettled.grew else "could not be shown to be"
+            reason = f"The loop {verdict} mean-square stable: {unsettled.reason}."
+            stable = False if unsettled.grew else None
+            return Assessment(math.inf, 0.0, False, stable, "estimate", (reason,))
+        stability = "certified" if certified else "tested" if tested else "estimate"
+        warnings = () if certified or tested else (_UNSHOWN,)
+        return Assessment(float(cost), 0.0, True, True, stability, warnings)
+
+    def cost(self, K: Any, *, error: float = STANDARD_ERROR) -> float:
+        """J(K) as ``assess`` estimates it, without the test of stability or the exact pass.
+
+        Parameters
+        ----------
+        K
+            The gain.
+        error
+            The standard error to aim for, as a share of the cost.
+
+        Returns
+        -------
+        float
+            Infinite if the response does not die away.
+        """
+        if self.system.states <= _EXACT_AT_ONCE:
+            return self.assess(K).cost
+        loop = ClosedLoop(self._plant, self._gain(K))
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return estimate_cost(loop, self._palette, as_number("error", error, positive=True))[
+                    0
+                ]
+        except UnsettledError:
+            return math.inf
+
+    def stage_costs(self, K: Any, steps: int) -> Array:
+        """The expected cost of each of the first steps, to a few percent.
+
+        Parameters
+        ----------
+        K
+            The gain, which may be unstable.
+        steps
+            How many.
+
+        Returns
+        -------
+        ndarray
+            One cost a step; infinite once it overflows.
+        """
+        system, plant, rng = self.system, self._plant, np.random.default_rng(3)
+        loop = ClosedLoop(plant, self._gain(K))
+        costs = np.full(as_count("steps", steps), np.inf)
+        copies = min(math.ceil(_CURVE_SAMPLES / system.states / WIDTH), _MOST_COPIES)
+
+        def drawn(colours: Indices, variances: Array) -> Array:
+            return next(Probes(colours, rng).blocks(np.sqrt(variances / copies), plant.dtype))
+
+        blocks = [
+            drawn(self._palette.states(WIDTH), system.initial_covariance) for _ in range(copies)
+        ]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(len(costs)):
+                sums = Sums(loop)
+                for X in blocks:
+                    sums.add_move(Move(0.0, X, X))
+                if not math.isfinite(sums.cost):
+                    break
+                costs[step], noise = sums.cost, plant.variances * sums.readings
+                blocks = [loop.step(X) for X in blocks]
+                for X in blocks:
+                    X += plant.disturb(drawn(self._palette.directions(WIDTH), noise))
+        return costs
+
+    def failure_rises(self, K: Any) -> tuple[sparse.csr_array, Array]:
+        """About how much the cost rises if one link, or one actuator, is lost.
+
+        The rest of the gain stays as it is. This is the quadratic model at K, from one evaluation.
+        It falls short for the last link that holds down a slow mode, and cannot foresee a loss of
+        stability.
+
+        Parameters
+        ----------
+        K
+            A stabilizing gain.
+
+        Returns
+        -------
+        links : csr_array
+            (actuators, sensors) as in ``system.wiring``, with an entry for each link of K.
+        actuators : ndarray
+            One for each actuator; 0 where it is not used.
+
+        Raises
+        ------
+        UnstableGainError
+            If K does not look mean-square stabilizing.
+        """
+        gain, wiring = self._gain(K).tocoo(), self.system.wiring
+        rows, columns = gain.row.astype(np.intp), gain.col.astype(np.intp)
+        oracle = SparseOracle(self.system, Packing(gain.shape, rows, columns), probes=WIDTH)
+        found = oracle.evaluate(gain.data[None])
+        if not found.stable:
+            raise UnstableGainError("the gain is not mean-square stabilizing to begin with")
+        rises = (found.gain * (found.curvature().diagonal * found.gain / 2 - found.gradient))[0]
+        shape = (len(wiring.actuator_names), len(wiring.sensor_names))
+        links = sparse.csr_array((rises, (rows, wiring.sensor_of_column[columns])), shape)
+        return links, links.sum(axis=1)
+
+
+def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
+    """The cost and the stability of u = Kx on a large network.
+
+    Parameters
+    ----------
+    system
+        The network.
+    K
+        The gain, sparse or dense. None means no control.
+    **options
+        Those of ``SparseAnalysis.assess``.
+
+    Returns
+    -------
+    Assessment
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based.sparse import assess
+    >>> assess(load_system("chain", solver="sparse"), np.eye(6)).stable
+    False
+    """
+    return SparseAnalysis(system).assess(K, **options)
+
+
+def _estimated(cost: float, spread: float, error: float, tested: bool) -> Assessment:
+    warnings = () if tested else (_UNSHOWN,)
+    if spread > error * cost:
+        warnings += (
+            f"Slow modes leave the cost with a standard error of {spread / cost:.2%}; "
+            "--certify computes it exactly.",
+        )
+    return Assessment(cost, spread, False, True, "tested" if tested else "estimate", warnings)

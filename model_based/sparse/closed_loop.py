@@ -1,0 +1,173 @@
+"""A network under a gain, as maps of blocks of states.
+
+The noise has one direction for each actuator and then one for each noisy edge. Direction i reads
+the number c_i'x, which is the actuator's command or the difference across the edge, and adds that
+times d_i and a random factor to the next state.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.arrays import Array
+from sparsegain.model_based.sparse.kernels import empty_block
+from sparsegain.model_based.sparse.operators import Product, Solve, Solver, as_block
+from sparsegain.plant.sparse_sampling import symmetric_lu
+from sparsegain.plant.sparse_system import SparseSystem
+
+# Past this product of a rate and dt, single precision loses the differences across an edge.
+_STIFFEST_SINGLE = 1e6
+# A row of a factor loses a few dozen small entries, whose sum should stay under the tolerance.
+_FILL_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How closely a response is computed.
+
+    Attributes
+    ----------
+    sampling
+        The error allowed in A.
+    tail
+        The share of a response that may be left out at its end.
+    slow
+        A state that changes by less than this share in a step is followed by shifted solves.
+    exact
+        Whether to use double precision, keep all fill, and refine the shifted solves.
+    """
+
+    sampling: float
+    tail: float
+    slow: float
+    exact: bool = False
+
+
+# Two, three and four pairs of poles under diffusion. An error e in a search's model costs the
+# design only about e², and an estimate must stay well under its standard error of 4e-4.
+SEARCH = Precision(sampling=5e-4, tail=1e-5, slow=0.06)
+ESTIMATE = Precision(sampling=1e-5, tail=1e-5, slow=0.02)
+EXACT = Precision(sampling=1e-7, tail=1e-8, slow=0.02, exact=True)
+
+
+class Plant:
+    """The factored operators of a system, which all its closed loops share."""
+
+    def __init__(self, system: SparseSystem, precision: Precision) -> None:
+        self.system, self.precision = system, precision
+        model, sampled, dt = system.continuous, system.sampled(precision.sampling), system.dt
+        self.turn = sampled.turn
+        # With inertia the partial fractions are large and cancel.
+        double = precision.exact or sampled.turn or sampled.decay > _STIFFEST_SINGLE
+        self.dtype = np.dtype(np.float64 if double else np.float32)
+        poles, enter, factors, leave = zip(*sampled.resolvents, strict=True)
+        fill = 0 if precision.exact else _FILL_SHARE * precision.sampling
+        shifts = [abs(pole / dt * (pole / dt * model.inertia + model.damping)) for pole in poles]
+        solver = Solver(factors, self.dtype, [fill * shift for shift in shifts])
+
+        self.noisy_edges = np.flatnonzero(system.edge_variance)
+        self.variances = np.concatenate(
+            [system.actuator_variance, system.edge_variance[self.noisy_edges]]
+        )
+        incidence = model.incidence[self.noisy_edges]
+        self.directions = sparse.hstack(
+            [model.actuators, -incidence.T * model.weights[self.noisy_edges]], format="csr"
+        )
+        self.direct = Product(sampled.direct, self.dtype)
+        sides = zip(poles, enter, strict=True)
+        self.advance = solver.between(
+            leave, [sparse.hstack([pole * side, dt * model.actuators]) for pole, side in sides]
+        )
+        self.force = solver.between(leave, [dt * sparse.eye_array(model.nodes)] * len(poles))
+        self.sense = solver.between([incidence @ model.angles @ side for side in leave], enter)
+        self._push = Product(self.directions, self.dtype)
+
+    def disturb(self, amounts: Array) -> Array:
+        """Σ_i d_i·amounts[i]."""
+        return self.force(self._push(amounts))
+
+    def disturbance_effects(self, V: Array) -> Array:
+        """d_i'V for each direction i."""
+        return self._push.T(self.force.T(V))
+
+
+class ClosedLoop:
+    """A_K = A + BK, and solves with I − μ·A_K."""
+
+    def __init__(self, plant: Plant, K: sparse.csr_array) -> None:
+        self.plant, self.K = plant, K
+        self.inputs, self.states = K.shape
+        self.gain = Product(K, plant.dtype)
+        self._shifted: dict[float, Solve] = {}
+        self._stacked = empty_block(self.states + self.inputs, plant.dtype)
+
+    def step(self, X: Array) -> Array:
+        self._stacked[: self.states] = X
+        self.gain(X, self._stacked[self.states :])
+        return self.plant.direct.add_to(self.plant.advance(self._stacked), X)
+
+    def open_step_back(self, V: Array) -> tuple[Array, Array]:
+        """A'V and B'V."""
+        both = self.plant.advance.T(V)
+        return self.plant.direct.T.add_to(both[: self.states], V), both[self.states :]
+
+    def read(self, X: Array) -> Array:
+        """c_i'X for each direction i."""
+        readings = empty_block(len(self.plant.variances), self.plant.dtype)
+        self.gain(X, readings[: self.inputs])
+        if len(readings) > self.inputs:
+            self.plant.sense(X, readings[self.inputs :])
+        return readings
+
+    def resolve(self, shift: float, W: Array) -> Array:
+        """(I − shift·A_K)⁻¹W under Tustin's rule, which on slow states is close to the hold."""
+        stacked = empty_block(self.states + self.inputs, np.float64)
+        stacked[: self.states], stacked[self.states :] = W, 0
+        return self._rounded(self._solve(shift)(stacked))
+
+    def resolve_back(self, shift: float, W: Array) -> tuple[Array, Array]:
+        """V with (I − shift·A_K)'V = W, and B'V, again under Tustin's rule."""
+        both = self._rounded(self._solve(shift).T(as_block(W, np.float64)))
+        return both[: self.states], both[self.states :]
+
+    def _rounded(self, X: Array) -> Array:
+        return X if X.dtype == self.plant.dtype else as_block(X, self.plant.dtype)
+
+    @cached_property
+    def _tustin(self) -> tuple[Any, Any, Any]:
+        """M⁻¹, M⁻¹(A_K − I) and M⁻¹B, which are all sparse under Tustin's rule."""
+        model, dt = self.plant.system.continuous, self.plant.system.dt
+        inputs = dt * model.forcing @ model.actuators
+        identity = sparse.eye_array(self.states)
+        return identity - dt / 2 * model.F, dt * model.F + inputs @ self.K, inputs
+
+    def _solve(self, shift: float) -> Solve:
+        """[W; U] ↦ (I − shift·A_K)⁻¹(W + BU), in double precision since it is nearly singular."""
+        if shift not in self._shifted:
+            inverse, change, inputs = self._tustin
+            solver = Solver([symmetric_lu((1 - shift) * inverse - shift * change)], np.float64)
+            self._shifted[shift] = solver.between(
+                [sparse.eye_array(self.states)], [sparse.hstack([inverse, inputs])]
+            )
+        return self._shifted[shift]
+
+
+class AdjointLoop:
+    """The transpose of a closed loop. Its readings are the effects of the noise directions."""
+
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._loop, self.plant = loop, loop.plant
+
+    def step(self, V: Array) -> Array:
+        return self._loop.gain.T.add_to(*self._loop.open_step_back(V))
+
+    def read(self, V: Array) -> Array:
+        return self.plant.disturbance_effects(V)
+
+    def resolve(self, shift: float, W: Array) -> Array:
+        return self._loop.resolve_back(shift, W)[0]

@@ -1,0 +1,165 @@
+"""The cost of a gain from fresh probes, without bias, and a randomized test of its stability."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.special import lambertw
+
+from sparsegain.arrays import Array
+from sparsegain.model_based.sparse.closed_loop import ClosedLoop
+from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.operators import as_block
+from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
+
+FALSE_PASS = 1e-12
+_TEST_BLOCKS = (2, 8, 32)
+# The test's share of plain state noise: enough to excite every mode, too little to fail it.
+_EXCITATION = 0.003
+# Past the last term the series is taken as geometric, which is right to about a tenth.
+_SERIES_TAIL = 3e-4
+# The k-th term of a series that does not converge is at least 1/k of its sum so far.
+_LOCAL_TAIL = 0.1
+# Enough to tell a noise that feeds back 97% of itself from one that feeds back 103%.
+_MOST_TERMS, _GROWN = 400, 1e4
+_FEWEST_REPLICATES, _MOST_REPLICATES = 6, 24
+_SLOW_RANKS = (0, 64, 128, 256)
+
+
+def respond(loop: ClosedLoop, blocks: Iterator[Array]) -> Sums:
+    sums = Sums(loop)
+    for block in blocks:
+        sums.add_response(block)
+    return sums
+
+
+def noise_series(
+    loop: ClosedLoop, first: Array, probes: Callable[[], Probes], cost: float, base: Array
+) -> tuple[float, list[Array]]:
+    """The cost of the noise that the readings ``first`` cause, and T·first, T²·first and so on.
+
+    Each term has its own probes, so none is biased. The series ends once it adds little to ``cost``
+    and, in every direction, little to ``base``: one unstable node adds little to the cost at first.
+    """
+    plant, terms, costs = loop.plant, [first], [0.0]
+    # A direction that is next to never excited must not keep the series going.
+    total, silent = base + 1e-6 * base.max(), plant.variances == 0
+    for count in range(1, _MOST_TERMS):
+        sizes = np.sqrt(plant.variances * terms[-1])
+        if not sizes.any():
+            return sum(costs), terms[1:]
+        sums = respond(loop, map(plant.disturb, probes().blocks(sizes, plant.dtype)))
+        terms.append(sums.readings)
+        costs.append(sums.cost)
+        total = total + sums.readings
+        if count == 1:
+            continue
+        if terms[-1].max() > _GROWN * max(terms[1].max(), terms[2].max()):
+            break
+        if costs[-1] < costs[-2] or not costs[-1]:
+            rest = costs[-1] ** 2 / (costs[-2] - costs[-1] or 1)
+            local = (count * terms[-1] <= _LOCAL_TAIL * total) | silent
+            if rest <= _SERIES_TAIL * (cost + sum(costs)) and local.all():
+                return sum(costs) + rest, terms[1:]
+    if terms[-1].max() < terms[len(terms) // 2].max():
+        raise UnsettledError("the noise is at the very edge of feeding itself", False)
+    raise UnsettledError("the noise feeds itself", True)
+
+
+def passes_stability_test(loop: ClosedLoop, palette: Palette) -> bool:
+    """Whether the loop is shown mean-square stable. An unstable one passes with ``FALSE_PASS``.
+
+    It is stable if every response dies away and noise of some size s > 0 causes readings T·s < s.
+    Both are means of squares of Gaussian probes, and by Chernoff's bound the mean of b such squares
+    is under κ times its expectation with a probability of at most (κ·e^(1 − κ))^(b/2).
+
+    Raises
+    ------
+    UnsettledError
+        If the loop looks unstable.
+    """
+    plant, noisy = loop.plant, loop.plant.variances > 0
+    ones, rng = np.ones(loop.states), np.random.default_rng(4)
+    quiet = respond(loop, Probes(palette.states(WIDTH), rng).blocks(ones, plant.dtype))
+    terms = noise_series(
+        loop,
+        quiet.readings,
+        lambda: Probes(palette.directions(WIDTH), rng),
+        quiet.cost,
+        quiet.readings,
+    )[1]
+    # Any s will do. Weighing late terms up moves it towards the one with the least T·s/s.
+    boost = 30 ** (1 / max(len(terms), 3))
+    s = quiet.readings + sum(boost ** (k + 1) * term for k, term in enumerate(terms))
+    sizes, sums = np.sqrt(plant.variances * s)[:, None], Sums(loop)
+    for blocks in range(1, _TEST_BLOCKS[-1] + 1):
+        W = plant.disturb(as_block(sizes * rng.standard_normal((len(s), WIDTH)), plant.dtype))
+        W += math.sqrt(_EXCITATION) * rng.standard_normal(W.shape)
+        # An unstable mode would keep its part of the excitation, which is far above this floor.
+        sums.add_response(W, floor=1e-3 * _EXCITATION * WIDTH)
+        if blocks in _TEST_BLOCKS:
+            probes, chance = blocks * WIDTH, FALSE_PASS / len(_TEST_BLOCKS)
+            kappa = -lambertw(-(chance ** (2 / probes)) / math.e).real
+            if (sums.readings <= kappa * probes * s)[noisy].all():
+                return True
+    return False
+
+
+def estimate_cost(loop: ClosedLoop, palette: Palette, error: float) -> tuple[float, float]:
+    """The cost and its standard error, which is at most the share ``error`` if that is in reach.
+
+    Independent replicates give both. Where they scatter too much, slow modes are the cause, and
+    ever more of those get probes of their own.
+    """
+    ranks = [rank for rank in _SLOW_RANKS if 8 * rank <= loop.states]
+    # Not the search's seed. Gains share it, so that most of the error cancels in a loss.
+    rng = np.random.default_rng(1)
+    for rank in ranks:
+        costs: list[float] = []
+        for cost in _replicates(loop, palette, rng, rank):
+            costs.append(cost)
+            if len(costs) < _FEWEST_REPLICATES:
+                continue
+            mean, deviation = float(np.mean(costs)), float(np.std(costs, ddof=1))
+            needed = (deviation / (error * mean)) ** 2 if deviation else 0
+            if needed <= len(costs):
+                return mean, deviation / math.sqrt(len(costs))
+            if len(costs) == _MOST_REPLICATES or (needed > _MOST_REPLICATES and rank < ranks[-1]):
+                break
+    return mean, deviation / math.sqrt(len(costs))
+
+
+def _replicates(
+    loop: ClosedLoop, palette: Palette, rng: np.random.Generator, rank: int
+) -> Iterator[float]:
+    plant, roots = loop.plant, np.sqrt(loop.plant.system.initial_covariance)
+    states, directions = palette.states(max(rank, WIDTH)), palette.directions(max(rank // 2, WIDTH))
+    slow_states = slow_directions = None
+    if rank:
+        quiet, images = _slow_images(loop, Probes(states, rng).blocks(roots, plant.dtype))
+        slow_states = np.linalg.qr(roots[:, None] * np.hstack(images))[0]
+        effects = np.hstack([plant.disturbance_effects(Y) for Y in images[: len(images) // 2]])
+        sizes = np.sqrt(plant.variances * quiet.readings)
+        slow_directions = np.linalg.qr(sizes[:, None] * effects)[0]
+    while True:
+        quiet = respond(loop, Probes(states, rng, slow_states).blocks(roots, plant.dtype))
+        noise, _ = noise_series(
+            loop,
+            quiet.readings,
+            lambda: Probes(directions, rng, slow_directions),
+            quiet.cost,
+            quiet.readings,
+        )
+        yield quiet.cost + noise
+
+
+def _slow_images(loop: ClosedLoop, blocks: Iterator[Array]) -> tuple[Sums, list[Array]]:
+    """PW for each block W, which lies mostly in the modes that cost most."""
+    sums, none = Sums(loop), np.zeros(0, dtype=np.intp)
+    weights = np.zeros(len(loop.plant.variances))
+    weights[: loop.inputs] = loop.plant.system.R
+    recordings = (Recording(loop, W, sums, room=0) for W in blocks)
+    return sums, [each.backward(weights, np.zeros(0), none, none) for each in recordings]

@@ -1,0 +1,153 @@
+"""The cost and the stability of a gain from all unit vectors, in blocks that workers share."""
+
+from __future__ import annotations
+
+import math
+import threading
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.arrays import Array
+from sparsegain.model_based.sparse.closed_loop import EXACT, ClosedLoop, Plant
+from sparsegain.model_based.sparse.estimate import noise_series, respond
+from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.operators import as_block
+from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.response import UnsettledError
+from sparsegain.plant.sparse_sampling import symmetric_lu
+from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.runtime.parallel import run_tasks
+
+Progress = Callable[[int, int], object]
+
+# Enough tasks for a progress bar and a few dozen workers; each carries a copy of the system.
+_TASKS = 64
+# The share of the cost that may be left to probes, which get it right to a few percent. Where a
+# pass is a few blocks, more passes are cheap.
+_LEFT_TO_PROBES, _LEFT_IF_SMALL, _SMALL = 1e-4, 1e-7, 512
+_MOST_PASSES = 20
+_SERIES_COLOURS = 128
+
+_worker = threading.local()
+
+
+class _Totals(NamedTuple):
+    cost: float
+    readings: Array
+    remainder: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """The responses to some columns, which are states or, if ``forces``, forces at the nodes."""
+
+    run: uuid.UUID
+    system: SparseSystem
+    K: sparse.csr_array
+    columns: sparse.csc_array
+    forces: bool
+
+
+def _respond(task: _Task) -> _Totals:
+    # A worker factors the system once for all its tasks of a run.
+    if getattr(_worker, "run", None) != task.run:
+        _worker.loop, _worker.run = ClosedLoop(Plant(task.system, EXACT), task.K), task.run
+    firsts = range(0, task.columns.shape[1], WIDTH)
+    blocks = (as_block(task.columns[:, at : at + WIDTH].toarray(), np.float64) for at in firsts)
+    sums = respond(_worker.loop, map(_worker.loop.plant.force, blocks) if task.forces else blocks)
+    return _Totals(sums.cost, sums.readings, sums.remainder)
+
+
+class ExactPass:
+    """The exact figures of one gain. ``rough`` is its loop at a lower precision, for guesses."""
+
+    def __init__(
+        self,
+        rough: ClosedLoop,
+        palette: Palette,
+        jobs: int,
+        scheduler: str | None,
+        progress: Progress | None,
+    ) -> None:
+        self._loop, self._palette, self._progress = rough, palette, progress
+        self._system, self._jobs, self._scheduler = rough.plant.system, jobs, scheduler
+        self._run, self._rng = uuid.uuid4(), np.random.default_rng(2)
+        self._done = self._total = 0
+
+    def cost_and_stability(self) -> tuple[float, bool]:
+        """The cost, and whether a Lyapunov certificate of mean-square stability was found."""
+        covariance = self._system.initial_covariance
+        try:
+            cost, certified = self._solve(covariance)
+            # A singular Σ_0 leaves modes unexcited, about which its response says nothing.
+            if not certified and covariance.min() < covariance.max():
+                certified = self._solve(np.ones(len(covariance)))[1]
+        finally:
+            vars(_worker).clear()
+        return cost, certified
+
+    def _solve(self, covariance: Array) -> tuple[float, bool]:
+        """One pass over the states, then passes over the noise until its fixed point is met."""
+        noisy, nodes = self._loop.plant.variances > 0, self._system.continuous.nodes
+        share = _LEFT_IF_SMALL if nodes <= _SMALL else _LEFT_TO_PROBES
+        roots = sparse.diags_array(np.sqrt(covariance), format="csc")[:, covariance > 0]
+        quiet = self._pass(roots, forces=False, expected=nodes * noisy.any())
+        s = quiet.readings + self._guess(quiet.readings, quiet)[1]
+        for _ in range(_MOST_PASSES):
+            noise = self._pass(self._noise_root(s), forces=True, expected=0)
+            residual = quiet.readings + noise.readings - s
+            more, less = (self._guess(np.maximum(sign * residual, 0), quiet) for sign in (1, -1))
+            cost = quiet.cost + noise.cost + more[0] - less[0]
+            if more[0] + less[0] <= share * cost:
+                # X = (the sum from Σ_0)/2 + (that from the noise) then has X ≻ the map's image.
+                shrinks = (quiet.readings / 2 + noise.readings <= s)[noisy].all()
+                settled = quiet.remainder / 2 + noise.remainder < covariance.min() / 2
+                return cost, bool(shrinks and settled)
+            s = np.maximum(s + residual + more[1] - less[1], quiet.readings)
+        raise UnsettledError("the noise is at the very edge of feeding itself", False)
+
+    def _guess(self, readings: Array, quiet: _Totals) -> tuple[float, Array]:
+        """The cost and the readings that the noise from these readings adds, by probes."""
+        colours = self._palette.directions(_SERIES_COLOURS)
+        cost, terms = noise_series(
+            self._loop, readings, lambda: Probes(colours, self._rng), 0, quiet.readings
+        )
+        return cost, sum(terms, 0 * readings)
+
+    def _noise_root(self, s: Array) -> sparse.csc_array:
+        """Forces whose squares sum to the noise's covariance: at most one for each node."""
+        sizes = np.sqrt(self._loop.plant.variances * s)
+        forces = (self._loop.plant.directions * sizes).tocsc()[:, sizes > 0]
+        if forces.shape[1] <= forces.shape[0]:
+            return forces
+        covariance = forces @ forces.T
+        # Edges alone give a singular Laplacian, which rounding could make indefinite.
+        lu = symmetric_lu(covariance + sparse.diags_array(1e-13 * covariance.diagonal() + 1e-100))
+        return (lu.L * np.sqrt(lu.U.diagonal())).tocsr()[lu.perm_r].tocsc()
+
+    def _pass(self, columns: sparse.csc_array, *, forces: bool, expected: int) -> _Totals:
+        """``expected`` is the number of columns of the pass after this one."""
+        count = columns.shape[1]
+        self._total = self._done + count + expected
+        size = WIDTH * max(1, math.ceil(count / WIDTH / _TASKS))
+        tasks = [
+            _Task(self._run, self._system, self._loop.K, columns[:, at : at + size], forces)
+            for at in range(0, count, size)
+        ]
+        last = self._done + count
+
+        def advance(_: _Totals) -> None:
+            self._done = min(self._done + size, last)
+            if self._progress:
+                self._progress(self._done, self._total)
+
+        parts = run_tasks(
+            _respond, tasks, jobs=self._jobs, scheduler=self._scheduler, progress=advance
+        )
+        nothing = _Totals(0.0, np.zeros(len(self._loop.plant.variances)), 0.0)
+        return _Totals(*map(sum, zip(nothing, *parts, strict=True)))

@@ -1,0 +1,277 @@
+"""The oracle of a large network: costs and gradients on candidate links, from fixed probes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsegain.arrays import Array, Mask
+from sparsegain.curvature import DiagonalCurvature
+from sparsegain.effort import TOLERANCE, Effort
+from sparsegain.errors import InfeasibleError
+from sparsegain.model_based.sparse.closed_loop import (
+    SEARCH,
+    AdjointLoop,
+    ClosedLoop,
+    Plant,
+    Precision,
+)
+from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.operators import add_row_products
+from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
+from sparsegain.oracle import BaseOracle, Evaluation
+from sparsegain.packing import Packing
+from sparsegain.plant.sparse_system import SparseSystem
+
+EFFORT = Effort(
+    start_target=5e-3,
+    start_steps=30,
+    polish_target=3e-3,
+    polish_steps=40,
+    stationary=1e-2,
+    tightest=1e-3,
+    cost_noise=1e-5,
+    backtracks=4,
+    rise=0.02,
+    share=0.3,
+    free=2e-3,
+    round_target=2e-2,
+    round_steps=2,
+    settle_steps=3,
+    grain=2e-3,
+    regrow_up_to=0,
+    swap_evaluations=20,
+    swap_share=0.1,
+    swap_steps=2,
+    random_swaps=False,
+    warm_ups=False,
+)
+# What one evaluation keeps for its backward pass; the rest is computed twice.
+_KEPT_BYTES, _KEPT_MOVES = 250e6, 10
+_MOST_BALANCING = 40
+# The residual of the noise's fixed point enters the cost squared, so it may be this many tails.
+_IMBALANCE = 30
+
+
+class SparseOracle(BaseOracle):
+    """The oracle of a ``SparseSystem``, for gains that are zero outside the candidate entries.
+
+    Rank-one noise enters the second moment through one number a direction, s_i = c_i'Σc_i. Given
+    those it is additive noise, so that::
+
+        Σ = Σ_t A_K^t (Σ_0 + Σ_i ν_i s_i d_i d_i') A_K'^t
+
+    Probes stand in for both terms, and the s_i come from a fixed point. The probes never change, so
+    the cost is a smooth function of K, and the gradient is that function's. A search will fit the
+    probes a little: judge its result with ``assess``.
+
+    Parameters
+    ----------
+    system
+        The network.
+    packing
+        The candidate entries. Gains are packed: their shape is (1, candidates).
+    probes
+        How many stand in for Σ_0; a third as many stand in for the noise. With enough for every
+        state and every direction there is no sampling error.
+    precision
+        How closely each response is computed.
+
+    Attributes
+    ----------
+    cheapest
+        The evaluation of least cost so far, or None.
+
+    Examples
+    --------
+    >>> from sparsegain import meet_budget
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based.sparse import SparseOracle, candidate_links
+    >>> system = load_system("karate", solver="sparse")
+    >>> meet_budget(SparseOracle(system, candidate_links(system, 3)), keep=20).links
+    20
+    """
+
+    packing: Packing
+
+    def __init__(
+        self,
+        system: SparseSystem,
+        packing: Packing,
+        *,
+        probes: int = 96,
+        precision: Precision = SEARCH,
+    ) -> None:
+        self.system, self.packing, self.wiring = system, packing, system.wiring
+        self.shape, self.effort = (1, len(packing.rows)), EFFORT
+        self._plant, palette = Plant(system, precision), Palette(system)
+        rng, few = np.random.default_rng(0), WIDTH * math.ceil(probes / 3 / WIDTH)
+        self._states = Probes(palette.states(probes), rng)
+        self._directions = Probes(palette.directions(few), rng)
+        self._outputs = Probes(palette.states(WIDTH), rng)
+        directions = len(self._plant.variances)
+        move_bytes = (system.states + directions) * WIDTH * self._plant.dtype.itemsize
+        self._room = max(_KEPT_MOVES, int(_KEPT_BYTES / move_bytes / (probes / WIDTH + 1)))
+        self.cheapest: Evaluation | None = None
+        # The last fixed point, from which the next one starts.
+        self._amplification, self._prices = np.ones(directions), np.zeros(directions)
+
+    def starting_gain(self) -> Array:
+        """The ``cheapest`` gain so far, or else one in which each actuator damps its own node."""
+        if self.cheapest is not None:
+            return self.cheapest.gain
+        system, model = self.system, self.system.continuous
+        rows, columns = self.packing.rows, self.packing.columns
+        node = model.node_of_input[rows]
+        m, d, dt = model.inertia[node], model.damping[node], system.dt
+        # The continuous optimum of a lone node, but no more than halves an error in one step.
+        stiffness = np.sqrt((model.angles @ system.Q)[node] / system.R[rows])
+        speed = (model.frequencies @ system.Q)[node] / system.R[rows]
+        friction = np.minimum(np.sqrt(d * d + 2 * m * stiffness + speed) - d, m / dt / 2)
+        stiffness = np.minimum(stiffness, (d + friction) / dt / 2)
+        own = model.node_of_state[columns] == node
+        local = -np.where(columns < model.nodes, stiffness, friction)[None] * own
+        for scale in (0.5, 0.1, 1, 2, 0.01, 0):
+            if math.isfinite(self.cost(scale * local)):
+                return scale * local
+        raise InfeasibleError(
+            "the sparse solver found no mean-square stabilizing gain to start from: it tried no "
+            f"control and local feedback of several strengths, and {self._failure}; "
+            "lower the noise, add actuators, or use --solver dense"
+        )
+
+    def cost(self, K: Array) -> float:
+        """J(K), or infinity if K does not look mean-square stabilizing."""
+        return self.evaluate(K).cost
+
+    def evaluate(
+        self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
+    ) -> Evaluation:
+        """The cost, and the gradient on all candidates, to the oracle's own precision."""
+        if self.cheapest is not None and np.array_equal(K, self.cheapest.gain):
+            return self.cheapest
+        loop = ClosedLoop(self._plant, self.packing.unpack(K))
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = self._evaluate(K, loop)
+        except UnsettledError as error:
+            self._failure = error.reason
+            return Evaluation.unstable(K)
+        if self.cheapest is None or found.cost < self.cheapest.cost:
+            self.cheapest = found
+        return found
+
+    def _evaluate(self, K: Array, loop: ClosedLoop) -> Evaluation:
+        starts = self._states.blocks(np.sqrt(self.system.initial_covariance), self._plant.dtype)
+        sums = Sums(loop)
+        recordings = [Recording(loop, block, sums, self._room) for block in starts]
+        noise = self._balance(loop, sums)
+        for recording in recordings:
+            self._backward(recording, noise.prices, noise.gradient)
+        curvature = _Curvature(self, loop, sums.states + noise.variances)
+        cost = sums.cost + noise.cost
+        return Evaluation.with_curvature(K.copy(), cost, noise.gradient[None], curvature)
+
+    def _backward(self, recording: Recording, prices: Array, gradient: Array) -> Array:
+        weights = self._plant.variances * prices
+        weights[: self.system.inputs] += self.system.R
+        return recording.backward(weights, gradient, self.packing.rows, self.packing.columns)
+
+    def _balance(self, loop: ClosedLoop, quiet: Sums) -> _Noise:
+        """Solve s = s_0 + T·s and its adjoint, given the response without noise."""
+        variances, tolerance = self._plant.variances, _IMBALANCE * self._plant.precision.tail
+        s, prices = quiet.readings * self._amplification, self._prices
+        mixers, rises, last = (_Anderson(), _Anderson()), 0, math.inf
+        for _ in range(_MOST_BALANCING):
+            noise = self._noise(loop, s, prices)
+            following = quiet.readings + noise.readings
+            worth = variances * abs(noise.prices)
+            loop_gain = worth @ noise.readings / (worth @ following or 1)
+            imbalance = max(
+                worth @ abs(following - s), loop_gain * (variances * s) @ abs(noise.prices - prices)
+            )
+            # T·s < s shows that the noise does not feed itself at any single node.
+            shrinks = ((noise.readings < s) | (variances * noise.readings == 0)).all()
+            if shrinks and imbalance <= tolerance * quiet.cost:
+                ratio = np.divide(following, quiet.readings, where=quiet.readings > 0, out=0 * s)
+                self._amplification, self._prices = np.minimum(ratio, 1e3), noise.prices
+                # Weighing the residual by its price cancels the cost's error to first order.
+                noise.cost += (variances * noise.prices) @ (following - s)
+                return noise
+            rises, last = (rises + 1) * (imbalance > last and not shrinks), imbalance
+            if rises == 4 or not math.isfinite(imbalance):
+                break
+            scale = np.divide(1, following, where=following > 0, out=0 * s)
+            mixed = mixers[0](s, following, scale)
+            prices = mixers[1](prices, noise.prices, variances * s)
+            if (mixed < quiet.readings * 0.999).any():
+                mixed, prices = following, noise.prices
+            s = mixed
+        raise UnsettledError("the noise feeds itself", True)
+
+    def _noise(self, loop: ClosedLoop, s: Array, prices: Array) -> _Noise:
+        """The response to noise of the size that s gives it."""
+        plant, sums, gradient = self._plant, Sums(loop), np.zeros(self.shape[1])
+        sizes, slopes = np.sqrt(plant.variances * s), np.zeros(len(s))
+        for block in self._directions.blocks(sizes, plant.dtype) if sizes.any() else ():
+            recording = Recording(loop, plant.disturb(block), sums, self._room)
+            effects = plant.disturbance_effects(self._backward(recording, prices, gradient))
+            add_row_products(slopes, 1.0, effects, block)
+        prices = np.divide(slopes, sizes**2, where=sizes > 0, out=0 * s)
+        return _Noise(sums.cost, sums.states, sums.readings, prices, gradient)
+
+    def input_curvature(self, loop: ClosedLoop) -> Array:
+        """The diagonal of R_K, from a sum of squares along the transposed loop."""
+        system, sums = self.system, Sums(AdjointLoop(loop))
+        weights = system.Q + (loop.K * loop.K).T @ system.R
+        for block in self._outputs.blocks(np.sqrt(weights), self._plant.dtype):
+            sums.add_response(block)
+        return system.R + (1 + system.actuator_variance) * sums.readings[: system.inputs]
+
+
+@dataclass
+class _Noise:
+    """What the noise adds. ``prices`` are d_i'Pd_i, the cost of unit noise in each direction."""
+
+    cost: float
+    variances: Array
+    readings: Array
+    prices: Array
+    gradient: Array
+
+
+class _Curvature(DiagonalCurvature):
+    """2·R_K[i, i]·Σ[j, j]. It takes one more response, which most evaluations never need."""
+
+    def __init__(self, oracle: SparseOracle, loop: ClosedLoop, variances: Array) -> None:
+        self._oracle, self._K, self._plant, self._variances = oracle, loop.K, loop.plant, variances
+
+    @cached_property
+    def diagonal(self) -> Array:  # type: ignore[override]
+        packing = self._oracle.packing
+        inputs = self._oracle.input_curvature(ClosedLoop(self._plant, self._K))
+        # A state that is never excited has no curvature, and no gradient either.
+        variances = np.maximum(self._variances, 1e-12 * self._variances.max())
+        return 2 * (inputs[packing.rows] * variances[packing.columns])[None]
+
+
+class _Anderson:
+    """Anderson's acceleration of x ← g(x): the mix of recent values whose residuals cancel best."""
+
+    def __init__(self) -> None:
+        self._values: list[Array] = []
+        self._residuals: list[Array] = []
+
+    def __call__(self, x: Array, value: Array, scale: Array) -> Array:
+        # Five earlier values catch the few slow modes of the noise near the edge of stability.
+        self._values = [*self._values[-5:], value]
+        self._residuals = [*self._residuals[-5:], value - x]
+        changes = np.diff(self._residuals, axis=0) * scale
+        if not len(changes) or not np.isfinite(changes).all():
+            return value
+        mix = np.linalg.lstsq(changes.T, (value - x) * scale, rcond=1e-8)[0]
+        return value - mix @ np.diff(self._values, axis=0)
