@@ -11,13 +11,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, DTypeLike
 
-from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
+from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number
 from sparsegain.envs.loading import load_system
 from sparsegain.envs.noise_laws import Gaussian, NoiseLaw
-from sparsegain.envs.scales import measure_scales
+from sparsegain.envs.plants import AnySystem, as_plant
 from sparsegain.envs.spec import READER_OPTIONS, unpacked
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.plant.system import System
 
 DEFAULT_SYSTEM = "chain"
 # Many time constants of a controlled network, and part of what NoisyNetwork-v0 promises.
@@ -68,14 +67,11 @@ class Dynamics:
             raise InputError(f"divergence_factor must be from 1 to {_LARGEST_FACTOR:g}")
         self.system = system = _load(system, reader_options)
         self._start = Gaussian(system.initial_covariance)
-        self._deviations = np.sqrt(np.concatenate([system.A_variance, system.B_variance]))
-        self._cross_term = 2 * system.N if system.N.any() else None
-        additive = None
-        if additive_noise is not None:
-            additive = as_weight("additive_noise", additive_noise, system.states)
+        self._plant = as_plant(system, additive_noise)
+        additive = self._plant.additive
         self._additive = Gaussian(additive) if additive is not None and additive.any() else None
 
-        scales = measure_scales(system, additive)
+        scales = self._plant.scales()
         if action_bound is None:
             action_bound = [_rounded(_BOUND_MARGIN * size) for size in scales.actions]
         self._action_bound = self._representable("action_bound", _as_bound(action_bound, system))
@@ -108,7 +104,7 @@ class Dynamics:
 
     def draw_noise(self, rng: np.random.Generator, count: int) -> Array:
         """The noise of one step, a row for each copy: that on A, that on B, and the additive."""
-        draws = self._deviations * self._law.draw(rng, (count, len(self._deviations)))
+        draws = self._law.draw(rng, (count, self._plant.noises))
         if self._additive is None:
             return draws
         return np.hstack([draws, self._additive.draw(rng, count)])
@@ -117,8 +113,10 @@ class Dynamics:
         """One step of each row of ``states``, which has taken ``elapsed`` steps before."""
         x = states.astype(np.float64, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
-            costs = self._stage_costs(x, actions)
-            following = self._next_states(noise, x, actions)
+            costs = self._plant.stage_costs(x, actions)
+            following = self._plant.next_states(x, actions, noise[:, : self._plant.noises])
+            if self._additive is not None:
+                following += noise[:, self._plant.noises :]
         # Written so that a NaN from an overflow counts as diverged.
         bounded = (costs <= self.cost_limit) & (np.abs(following).max(axis=1) <= self.state_limit)
         diverged = ~bounded
@@ -129,21 +127,6 @@ class Dynamics:
             following = np.nan_to_num(following).clip(-self.state_limit, self.state_limit)
         truncated = elapsed + 1 >= (self.horizon or np.inf)
         return Transition(following.astype(self.dtype, copy=False), -costs, diverged, truncated)
-
-    def _stage_costs(self, x: Array, u: Array) -> Array:
-        weighted = u @ self.system.R
-        if self._cross_term is not None:
-            weighted += x @ self._cross_term
-        return np.vecdot(x @ self.system.Q, x) + np.vecdot(weighted, u)
-
-    def _next_states(self, noise: Array, x: Array, u: Array) -> Array:
-        system, split, count = self.system, len(self.system.state_noise), len(self._deviations)
-        following = x @ system.A.T + u @ system.B.T
-        following += system.state_noise.act(noise[:, :split], x)
-        following += system.input_noise.act(noise[:, split:count], u)
-        if self._additive is not None:
-            following += noise[:, count:]
-        return following
 
     def _representable(self, what: str, sizes: ArrayLike) -> Array:
         sizes, limits = np.asarray(sizes), np.finfo(self.dtype)
@@ -170,7 +153,7 @@ def check_reset_options(options: dict[str, Any] | None, known: tuple[str, ...]) 
     return options or {}
 
 
-def _load(source: Any, reader_options: dict[str, Any]) -> System:
+def _load(source: Any, reader_options: dict[str, Any]) -> AnySystem:
     for name in reader_options:
         if name not in READER_OPTIONS:
             own = inspect.signature(Dynamics).parameters.values()
@@ -178,7 +161,7 @@ def _load(source: Any, reader_options: dict[str, Any]) -> System:
             choices = unknown_name("option", name, [*known, "render_mode", *READER_OPTIONS])
             raise UnknownOptionError(f"got an unexpected keyword argument {name!r}: {choices}")
     source = unpacked(source)
-    if isinstance(source, System) and not reader_options:
+    if isinstance(source, AnySystem) and not reader_options:
         return source
     return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
 
@@ -190,7 +173,7 @@ def _as_dtype(dtype: DTypeLike) -> type[np.floating[Any]]:
     raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
 
 
-def _as_bound(bound: ArrayLike, system: System) -> Array:
+def _as_bound(bound: ArrayLike, system: AnySystem) -> Array:
     sizes = as_array("action_bound", bound)
     if sizes.shape not in ((), (system.inputs,)) or sizes.min() <= 0:
         raise InputError(

@@ -20,8 +20,8 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
     Parameters
     ----------
     system
-        A ``System``, a built-in name, a networkx graph or a path; "chain" by default. Keywords
-        that are not listed here, such as ``dt``, go to ``load_system``.
+        A ``System``, a ``SparseSystem``, a built-in name, a networkx graph or a path; "chain" by
+        default. Keywords that are not listed here, such as ``dt``, go to ``load_system``.
     horizon
         The steps until an episode is truncated, or None for no end.
     render_mode

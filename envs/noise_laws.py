@@ -36,12 +36,13 @@ class NoiseLaw:
 
 
 class Gaussian:
-    """Zero-mean Gaussian vectors with a covariance that may be singular or badly scaled."""
+    """Zero-mean Gaussian vectors. The covariance may be singular, badly scaled, or a diagonal."""
 
     def __init__(self, covariance: Array) -> None:
-        self._spread = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        variances = covariance if covariance.ndim == 1 else covariance.diagonal()
+        self._spread = np.sqrt(np.maximum(variances, 0))
         self._mixing: Array | None = None
-        if np.count_nonzero(covariance) > np.count_nonzero(covariance.diagonal()):
+        if np.count_nonzero(covariance) > np.count_nonzero(variances):
             # The root of the correlations, since small variances would drown in rounding.
             unit = np.where(self._spread > 0, self._spread, 1)
             values, vectors = np.linalg.eigh(np.clip(covariance / unit / unit[:, None], -1, 1))

@@ -11,16 +11,19 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy import sparse
 
 from sparsegain.arrays import Array
+from sparsegain.envs.plants import AnySystem
 from sparsegain.envs.rendering import Frame
 from sparsegain.plant.network import Network
-from sparsegain.plant.system import System
 
 # Matplotlib's cycle has this many colours, so a longer legend would be ambiguous.
 _MOST_NAMED_STATES = 10
 # Kamada and Kawai's layout takes seconds beyond this.
 _MOST_NODES_FOR_SPRINGS = 150
+# Forces between all pairs take many seconds beyond this, and distances to a few pivots serve.
+_MOST_NODES_FOR_FORCES, _PIVOTS = 500, 30
 
 
 class Painter(ABC):
@@ -45,13 +48,15 @@ class Painter(ABC):
 class GraphPainter(Painter):
     """Each node takes the colour of its first state. A node without one is a black square."""
 
-    def __init__(self, system: System, network: Network) -> None:
+    def __init__(self, system: AnySystem, network: Network) -> None:
         super().__init__()
         places = _layout(network)
         nodes, self._shown = np.unique(network.state_nodes, return_index=True)
-        size = np.clip(4000 / len(places), 8, 300)
+        size = np.clip(4000 / len(places), 8 if len(places) < _MOST_NODES_FOR_FORCES else 2, 300)
         # One scale for all frames, so that they compare; logarithmic, since states decay.
-        spread = float(np.sqrt(system.initial_covariance.diagonal()[self._shown].max())) or 1.0
+        covariance = system.initial_covariance
+        variances = covariance if covariance.ndim == 1 else covariance.diagonal()
+        spread = float(np.sqrt(variances[self._shown].max())) or 1.0
         norm = SymLogNorm(spread / 10, vmin=-3 * spread, vmax=3 * spread)
         edges = LineCollection(list(places[network.edges]), colors="0.7", linewidths=0.8, zorder=0)
         self._axes.add_collection(edges)
@@ -59,7 +64,14 @@ class GraphPainter(Painter):
         self._axes.scatter(x, y, s=size / 2, c="black", marker="s")
         x, y = places[nodes].T
         self._nodes = self._axes.scatter(
-            x, y, s=size, c=np.zeros(len(nodes)), cmap="RdBu_r", norm=norm, ec="0.3"
+            x,
+            y,
+            s=size,
+            c=np.zeros(len(nodes)),
+            cmap="RdBu_r",
+            norm=norm,
+            ec="0.3",
+            lw=min(size / 10, 1.5),
         )
         self._axes.set_axis_off()
         ticks = spread * np.array([-3, -1, -0.3, -0.1, 0, 0.1, 0.3, 1, 3])
@@ -72,7 +84,7 @@ class GraphPainter(Painter):
 class TracePainter(Painter):
     """A line for each state, over the latest steps of the episode."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: AnySystem) -> None:
         super().__init__()
         self._lines = self._axes.plot(np.zeros((1, system.states)), marker=".", markevery=[-1])
         self._axes.set(xlabel="step", ylabel="state")
@@ -91,11 +103,13 @@ class TracePainter(Painter):
         self._axes.set(xlim=(steps[0], max(step, 20) + 1), ylim=(-height, height))
 
 
-def make_painter(system: System) -> Painter:
+def make_painter(system: AnySystem) -> Painter:
     return TracePainter(system) if system.network is None else GraphPainter(system, system.network)
 
 
 def _layout(network: Network) -> Array:
+    if len(network.nodes) > _MOST_NODES_FOR_FORCES:
+        return _pivot_layout(network)
     graph = nx.empty_graph(len(network.nodes))
     graph.add_edges_from(network.edges.tolist())
     if len(graph) <= _MOST_NODES_FOR_SPRINGS and nx.is_connected(graph):
@@ -103,3 +117,15 @@ def _layout(network: Network) -> Array:
     else:
         places = nx.spring_layout(graph, seed=0)
     return np.array([places[node] for node in graph])
+
+
+def _pivot_layout(network: Network) -> Array:
+    """Brandes and Pich's pivot scaling, in time linear in the edges."""
+    count = len(network.nodes)
+    graph = sparse.csr_array((np.ones(len(network.edges)), network.edges.T), (count, count))
+    pivots = np.random.default_rng(0).choice(count, _PIVOTS, replace=False)
+    hops = sparse.csgraph.dijkstra(graph, directed=False, indices=pivots, unweighted=True)
+    squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    return np.linalg.svd(squares, full_matrices=False)[2][:2].T

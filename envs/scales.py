@@ -13,6 +13,7 @@ import numpy as np
 
 from sparsegain.arrays import Array, symmetrized
 from sparsegain.plant.noise import DenseNoise
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 
 # The values below set the spaces of NoisyNetwork-v0, so a change needs a new version of it.
@@ -26,6 +27,8 @@ _SETTLED = 1e-3
 _FAINTEST = 1e-2
 # An input that would need more than this to be felt counts as useless.
 _MOST_WIDENING = 100
+# They give a mean square within about a third, and so a size within a sixth.
+_PROBES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,9 @@ def measure_scales(system: System, additive: Array | None) -> Scales:
             or _first_moments(system, start)
         )
     states, costs = moments.states, moments.costs
-    exciting = _exciting_actions(system, states.max(axis=0), max(costs))
+    variances = states.max(axis=0)
+    effect = (1 / variances[variances > 0]) @ system.B[variances > 0] ** 2
+    exciting = _exciting_actions(effect, system.R.diagonal(), variances, max(costs))
     actions = np.sqrt(np.maximum(moments.actions.max(axis=0), exciting**2))
     # One step of such actions counts too, so that neither size can be zero.
     return Scales(
@@ -78,12 +83,33 @@ def measure_scales(system: System, additive: Array | None) -> Scales:
     )
 
 
-def _exciting_actions(system: System, variances: Array, stage_cost: float) -> Array:
-    """Each input at the size where it moves the state by its spread, or costs as a state does."""
-    varying = variances > 0
-    effect = (1 / variances[varying]) @ system.B[varying] ** 2
-    state_cost = stage_cost / varying.sum() if stage_cost > 0 else 1.0
-    price = system.R.diagonal() / state_cost
+def probe_scales(system: SparseSystem, additive: Array | None) -> Scales:
+    """The sizes at the start and one step on, as for a large dense system, from a few probes."""
+    rng = np.random.default_rng(0)
+    start = system.initial_covariance + (0 if additive is None else additive)
+    x, u = (rng.choice([-1.0, 1.0], (_PROBES, size)) for size in (system.states, system.inputs))
+    following = np.mean(system.step(np.sqrt(start) * x, 0 * u) ** 2, axis=0)
+    pushed = np.mean(system.step(0 * x, u) ** 2, axis=0)
+    variances, costs = np.maximum(start, following), [system.Q @ start, system.Q @ following]
+    # An input acts most at its own node, so it is credited with what all inputs do there.
+    shares = np.divide(pushed, variances, out=np.zeros_like(pushed), where=variances > 0)
+    effect = np.bincount(system.network.state_nodes, shares)[system.network.input_nodes]
+    actions = _exciting_actions(effect, system.R, variances, float(max(costs)))
+    moved = np.sum(system.step(0 * x, actions * u) ** 2) / _PROBES
+    return Scales(
+        actions,
+        state=float(np.sqrt(start.sum() + following.sum() + moved)),
+        cost=float(sum(costs) + system.R @ actions**2),
+    )
+
+
+def _exciting_actions(effect: Array, weights: Array, variances: Array, stage_cost: float) -> Array:
+    """Each input at the size where it moves the state by its spread, or costs as a state does.
+
+    ``effect`` is the square of what a unit input moves, in spreads; ``weights`` is R's diagonal.
+    """
+    state_cost = stage_cost / np.count_nonzero(variances > 0) if stage_cost > 0 else 1.0
+    price = weights / state_cost
     sizes = 1 / np.sqrt(effect + price)
     # A dear input is widened until it is felt; one that is next to useless is left alone.
     felt = sizes * np.sqrt(effect) / _FAINTEST
@@ -117,7 +143,7 @@ def _closed_loop_moments(
         K, P = _look_ahead(system, X, steps, final_weight)
     except np.linalg.LinAlgError:
         return None
-    F = system.A + system.B @ K
+    F, noises = system.A + system.B @ K, system.noise.under(K)
     stage = system.Q + K.T @ system.R @ K + 2 * system.N @ K
     total, inflow = np.vdot(P, X), np.vdot(P, W)
     states, actions, costs = [], [], []
@@ -131,7 +157,7 @@ def _closed_loop_moments(
         states.append(X.diagonal().copy())
         actions.append(U.diagonal().copy())
         costs.append(float(np.vdot(stage, X)))
-        X = F @ X @ F.T + system.state_noise.forward(X) + system.input_noise.forward(U) + W
+        X = F @ X @ F.T + sum(noise.forward(X) for noise in noises) + W
     return _Moments(np.array(states), np.array(actions), costs)
 
 
@@ -141,11 +167,11 @@ def _look_ahead(system: System, X: Array, steps: int, final_weight: float) -> tu
     # A definite final weight lets the gain see unstable modes that Q does not.
     P = system.Q + np.eye(system.states) * final_weight * (np.vdot(system.Q, X) or 1.0) / X.trace()
     for _ in range(steps):
-        PB = P @ B
-        coupling = PB.T @ A + system.N.T
-        K = -np.linalg.solve(system.R + B.T @ PB + system.input_noise.adjoint(P), coupling)
+        PB, (on_inputs, across) = P @ B, system.noise.input_terms(P)
+        coupling = PB.T @ A + system.N.T + across
+        K = -np.linalg.solve(system.R + B.T @ PB + on_inputs, coupling)
         previous = P.diagonal()
-        P = symmetrized(system.Q + A.T @ P @ A + system.state_noise.adjoint(P) + coupling.T @ K)
+        P = symmetrized(system.Q + A.T @ P @ A + system.noise.state_term(P) + coupling.T @ K)
         if not (np.abs(P.diagonal() - previous) > _SETTLED * previous).any():
             break
     return K, P

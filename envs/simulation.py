@@ -5,8 +5,8 @@ from __future__ import annotations
 from gymnasium.envs.registration import EnvSpec
 
 from sparsegain.envs.dynamics import Dynamics
+from sparsegain.envs.plants import AnySystem
 from sparsegain.envs.spec import portable
-from sparsegain.plant.system import System
 
 
 class Simulation:
@@ -14,7 +14,7 @@ class Simulation:
     _spec: EnvSpec | None = None
 
     @property
-    def system(self) -> System:
+    def system(self) -> AnySystem:
         """The system that is simulated, for exact answers about a policy."""
         return self._dynamics.system
 

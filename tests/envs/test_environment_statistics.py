@@ -31,12 +31,12 @@ def standard_errors_off(samples, expected):
 
 
 def rollout(env, x):
-    cost, moment = 0, 0
+    total, moment = 0, 0
     for _ in range(HORIZON):
         moment = moment + x[..., :, None] * x[..., None, :]
         x, reward, *_ = env.step(x @ K.T)
-        cost = cost - reward
-    return cost, moment
+        total = total - reward
+    return total, moment
 
 
 def assert_agrees(costs, moments):
@@ -102,3 +102,19 @@ def test_starts_have_a_singular_and_badly_scaled_covariance():
     assert not x[:, 2].any()
     x, root = np.delete(x, 2, axis=1).astype(float), np.delete(root, 2, axis=0)
     assert standard_errors_off(x[:, :, None] * x[:, None, :], root @ root.T) < 4
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_correlated_noise_has_the_cost_of_a_kronecker_solve(law):
+    mixing = np.array([[1, 0, 0, 0], [0.6, 0.8, 0, 0], [0.8, 0, 0.6, 0], [0, -1, 0, 0]])
+    system = SYSTEM.replace(noise_correlation=mixing @ mixing.T)
+    deviations = np.sqrt([*SYSTEM.A_variance, *SYSTEM.B_variance])
+    directions = deviations[:, None, None] * np.concatenate([SYSTEM.A_noise, SYSTEM.B_noise @ K])
+    # The same closed loop, with independent noises on A alone.
+    independent = np.einsum("kr,kij->rij", mixing, directions)
+    loop = SYSTEM.replace(A_noise=independent, A_variance=1, B_variance=0)
+    envs = NoisyNetworkVectorEnv(40_000, system, noise_law=law)
+    costs, moments = rollout(envs, envs.reset(seed=0)[0])
+    assert standard_errors_off(costs, kronecker_cost(loop, K)) < 4
+    assert standard_errors_off(moments, kronecker_solutions(loop, K)[1]) < 4
+    assert standard_errors_off(costs, kronecker_cost(SYSTEM, K)) > 4
