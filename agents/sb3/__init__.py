@@ -4,7 +4,7 @@ try:
     from sparsegain.agents.sb3.adapter import VecEnvAdapter
     from sparsegain.agents.sb3.callback import SparsityCallback
     from sparsegain.agents.sb3.gain import read_gain
-    from sparsegain.agents.sb3.policy import LinearPolicy
+    from sparsegain.agents.sb3.policy import LinearPolicy, LinearSACPolicy
 except ModuleNotFoundError as error:
     if str(error.name).partition(".")[0] not in ("stable_baselines3", "torch"):
         raise
@@ -13,4 +13,10 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from None
 
-__all__ = ["LinearPolicy", "SparsityCallback", "VecEnvAdapter", "read_gain"]
+__all__ = [
+    "LinearPolicy",
+    "LinearSACPolicy",
+    "SparsityCallback",
+    "VecEnvAdapter",
+    "read_gain",
+]

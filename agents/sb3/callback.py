@@ -29,6 +29,25 @@ class SparsityCallback(BaseCallback):
         The prox's step, as a share of the sum of the learning rates. That sum is about as far as
         Adam can move an entry, so 0 leaves the gain dense and, for "l1", 1 keeps it at zero. It is
         not the γ of a sweep: PPO normalizes the cost's scale away.
+
+    Raises
+    ------
+    InputError
+        For an unknown regularizer or a negative strength; and in training, for another policy.
+
+    Examples
+    --------
+    >>> from stable_baselines3 import PPO
+    >>> from sparsegain.agents.sb3 import LinearPolicy, SparsityCallback, read_gain
+    >>> from sparsegain.envs import NoisyNetworkEnv
+    >>> model = PPO(LinearPolicy, NoisyNetworkEnv("two-state"), n_steps=64, n_epochs=1, seed=0)
+    >>> read_gain(model.learn(64, callback=SparsityCallback("l1", strength=2))).tolist()
+    [[0.0, 0.0]]
+
+    References
+    ----------
+    L. Xiao, "Dual averaging methods for regularized stochastic learning and online optimization",
+    Journal of Machine Learning Research 11, 2010.
     """
 
     def __init__(self, regularizer: str | Regularizer = "l1", strength: float = 0.05) -> None:
