@@ -11,10 +11,14 @@ from sparsegain.model_based.analysis import (
     optimal_gain,
     state_covariance,
 )
+from sparsegain.model_based.bounds import bound_design
 from sparsegain.model_based.dense.oracle import ExactOracle
+from sparsegain.model_based.output_feedback import OutputFeedbackOracle
 
 __all__ = [
     "ExactOracle",
+    "OutputFeedbackOracle",
+    "bound_design",
     "cost",
     "cost_matrix",
     "expected_stage_costs",
