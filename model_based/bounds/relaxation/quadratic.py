@@ -31,16 +31,15 @@ class Quadratic:
         if C is None:
             return self
         root = square_root(self.S)
-        measured = C @ root
-        sizes = np.linalg.norm(measured, axis=1)
-        sizes[sizes == 0] = 1.0
-        U, values, V = np.linalg.svd(measured / sizes[:, None], full_matrices=False)
-        wanted = self.centre @ root
+        measured, wanted = C @ root, self.centre @ root
+        live = measured.any(axis=1)
+        sizes = np.linalg.norm(measured[live], axis=1)[:, None]
+        U, values, V = np.linalg.svd(measured[live] / sizes, full_matrices=False)
         unseen = wanted - wanted @ V.T @ V
-        clear = values > _REPEATED * values[0]
+        clear = values > _REPEATED * values.max(initial=0.0)
         U, values, V = U[:, clear], values[clear], V[clear]
-        seen = sizes[:, None] * U * values
-        centre = (wanted @ V.T / values) @ U.T / sizes
+        seen, centre = np.zeros((len(C), len(values))), np.zeros((len(wanted), len(C)))
+        seen[live], centre[:, live] = sizes * U * values, (wanted @ V.T / values) @ (U / sizes).T
         least = self.least + float(np.vdot(self.R @ unseen, unseen))
         return type(self)(least, self.R, seen @ seen.T, centre)
 

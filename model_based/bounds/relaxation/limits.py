@@ -6,16 +6,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
-from sparsegain.results import Design
+from sparsegain.budget import Budget
 from sparsegain.wiring import STRUCTURES, Wiring
-
-if TYPE_CHECKING:
-    from sparsegain.budget import Budget
 
 # Sums of prices round differently in another order, and a bound must cover every admitted pattern.
 _PRICE_ROUNDING = 1e-9
@@ -39,13 +36,10 @@ class Limits:
     prices: tuple[Array, Array, Array] | None = None
 
     @classmethod
-    def of(cls, budget: Budget, design: Design) -> Self:
-        """The limits of a budget, leaving out those that nothing can exceed.
-
-        ``max_loss`` is no limit on a pattern, so the design's own count or price stands for it.
-        """
-        wiring = design.wiring
-        allowed = np.ones(design.gain.shape, bool) if budget.allowed is None else budget.allowed
+    def of(cls, budget: Budget) -> Self:
+        """The limits of a budget, leaving out ``max_loss`` and those that nothing can exceed."""
+        wiring = budget.wiring
+        allowed = np.ones(wiring.shape, bool) if budget.allowed is None else budget.allowed
         limits = cls(wiring, allowed)
         given = {kind: budget.most(kind) for kind in STRUCTURES}
         most = given | {"per_actuator": budget.links_per_actuator, "price": budget.max_price}
@@ -66,10 +60,31 @@ class Limits:
             return self
         return replace(self, **{kind: most})  # type: ignore[arg-type]
 
+    def only(self, unit: str) -> Self:
+        """The limits on whole actuators, or on whole sensors. For "links", all of them."""
+        if unit == "links":
+            return self
+        lines = type(self)(self.wiring, self.allowed).at_most(unit, getattr(self, unit))
+        if self.prices is None:
+            return lines
+        links, actuators, sensors = self.prices
+        prices = 0 * links, actuators * (unit == "actuators"), sensors * (unit == "sensors")
+        return replace(lines, prices=prices).at_most("price", self.price)
+
+    def admit_no_link(self) -> bool:
+        """Whether the zero gain is the only one within the limits."""
+        links, actuators, sensors = self.prices or (np.zeros(1),) * 3
+        affordable = links + actuators[:, None] + sensors <= self.price * (1 + _PRICE_ROUNDING)
+        counts = self.links, self.actuators, self.sensors, self.per_actuator
+        return min(counts) < 1 or not (self.offered & affordable).any()
+
     @cached_property
     def offered(self) -> Mask:
         """The links that have an allowed entry, as an (actuators, sensors) mask."""
-        return self.wiring.links(self.allowed)
+        actuators, sensors = map(self.wiring.total, ("actuators", "sensors"))
+        offered, (rows, columns) = np.zeros((actuators, sensors), bool), self.allowed.nonzero()
+        offered[self.wiring.actuator_of_row[rows], self.wiring.sensor_of_column[columns]] = True
+        return offered
 
     @cached_property
     def binding(self) -> tuple[str, ...]:

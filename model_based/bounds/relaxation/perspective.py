@@ -18,8 +18,8 @@ from scipy.linalg import eigvalsh, solve_triangular
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.curvature import inverse
-from sparsegain.model_based.bounds.limits import Limits
-from sparsegain.model_based.bounds.quadratic import Quadratic, square_root
+from sparsegain.model_based.bounds.relaxation.limits import Limits
+from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic, square_root
 
 # Past this condition number, rounding would spoil the tangent by more than _ROUNDING.
 _CONDITION = 1e9

@@ -15,42 +15,47 @@ from scipy.linalg import block_diag, eigvalsh
 
 from sparsegain.arrays import Array, is_definite, symmetrized
 from sparsegain.curvature import inverse
-from sparsegain.model_based.bounds.quadratic import Quadratic, square_root
-from sparsegain.plant.system import System
+from sparsegain.model_based.bounds.relaxation.optimum import Optimum
+from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic, square_root
+from sparsegain.model_based.dense.model import Model
+from sparsegain.model_based.dense.moments import solve_loop
 
 # Further terms of a series would raise the bound's excess over the optimum by less than this.
 _NEGLIGIBLE = 2e-3
 # The share of the second step's tangent. More gains height and loses curvature; on the paper's
-# network, the power grids and the karate club the best share lay between 0.5 and 0.7.
-_TANGENT = 0.6
+# network, the power grids and the karate club the best share lay between 0.3 and 0.45.
+_TANGENT = 0.37
 # The tangent may take this much of the curvature in any direction.
 _MOST_TAKEN = 0.8
 # Up to this condition number, a solve with S leaves nine digits.
 _CONDITION = 1e6
+# An unstable mode that no sensor sees grows without end, and would drown the others in rounding.
+_RUNAWAY = 1e6
+# Each try takes the rate four times nearer to 1.
+_RATE_TRIES = 4
 
 
-def least_covariance(model: System, C: Array | None, steps: int) -> tuple[Array, Array]:
+def least_covariance(model: Model, C: Array | None, steps: int) -> tuple[Array, Array]:
     """An S below Σ_K for all stabilizing gains that see only Cx, and the part of S that they see.
 
     What a Kalman filter cannot tell from Cx passes through A untouched by any gain. Each step of
     the recursion gives such an S, so stopping early is safe.
     """
-    S, unseen = model.initial_covariance, np.zeros_like(model.A)
+    S, C = model.initial_covariance, C if C is None else C[C.any(axis=1)]
+    unseen = np.zeros_like(S) if C is None else _unseen(S, C)
+    runaway = _RUNAWAY * S.trace()
     for _ in range(steps):
-        following = model.initial_covariance + model.noise.on_state.forward(S)
+        last, S = S, symmetrized(model.initial_covariance + model.noise.on_state.forward(S))
         if C is not None:
-            following += model.A @ unseen @ model.A.T
-            unseen = _unseen(following, C)
-        S, last = symmetrized(following), S
-        if _settled(S.diagonal() - last.diagonal(), S) and (
-            C is None or last is not model.initial_covariance
-        ):
+            S = S + symmetrized(model.A @ unseen @ model.A.T)
+            unseen = _unseen(S, C)
+        if _settled(S.diagonal() - last.diagonal(), S) or S.trace() > runaway:
             break
     return S, S - unseen
 
 
 def with_second_step(
-    model: System, first: Quadratic, seen: Array, K: Array, steps: int
+    model: Model, first: Quadratic, seen: Array, K: Array, steps: int
 ) -> Quadratic | None:
     """A quadratic that is higher near K, for it also counts where the gain sends ``seen``.
 
@@ -83,7 +88,25 @@ def with_second_step(
     return Quadratic(value - float(np.vdot(step, slope)), R, left, K - step)
 
 
-def input_reach(model: System, R: Array) -> Array:
+def covariance_sensitivity(optimum: Optimum) -> float:
+    """A κ for which each gain's excess is at least q/(1 + √(κq))², where q = tr(R*·E·Σ*·E').
+
+    The state is the optimal loop's plus that loop's response to the input v = Ex, whose cost
+    E v'R*v is the excess. The response's second moment is at most κ·Σ* for each unit of that cost.
+    This counts all steps, where a finely sampled plant makes the first two worth next to nothing.
+    """
+    model, Sigma = optimum.model, optimum.Sigma
+    forward, reach = model.closed_loop(optimum.K).transposed(), input_reach(model, optimum.R)
+    # Any rate between the radius and 1 will do. Halfway is best, and this is a mean of 1 − radius.
+    margin = np.vdot(optimum.P, model.initial_covariance) / max(np.vdot(optimum.P, Sigma), 1e-300)
+    for gap in np.clip(margin, 1e-12, 1.0) / 2 / 4.0 ** np.arange(_RATE_TRIES):
+        loop = forward.divided(1 - gap)
+        if response := solve_loop(loop, reach / gap, Sigma, 1e-9, with_covariance=False):
+            return 1.01 * largest_ratio(response.P, Sigma)
+    return math.inf
+
+
+def input_reach(model: Model, R: Array) -> Array:
     """E B̃R⁻¹B̃' for the noisy B̃: the most that inputs of cost u'Ru = 1 add to a second moment."""
     V, noise = inverse(R), model.noise
     reach = model.B @ V @ model.B.T + noise.on_input.forward(V)
