@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -117,9 +117,10 @@ def _given(
         value = weight_files.read_weights(value, weighed.names, weighed.kind, others, options)
     if isinstance(value, NamedTable):
         notes += [f"{weighed.option}: {note}" for note in value.notes]
-        value = {row.names[0]: row.figures["weight"] for row in value.rows if row.figures}
-    if isinstance(value, Mapping):
-        value = _by_name(weighed, value, aliases, notes)
+        rows = [(row.names[0], row.figures["weight"]) for row in value.rows if row.figures]
+        value = _by_name(weighed, rows, aliases, notes)
+    elif isinstance(value, Mapping):
+        value = _by_name(weighed, value.items(), aliases, notes)
     return _checked(weighed, value)
 
 
@@ -141,7 +142,7 @@ def _typed_numbers(option: str, text: str) -> list[float]:
 
 
 def _by_name(
-    weighed: _Weighed, weights: Mapping[Any, Any], aliases: Mapping[str, str], notes: list[str]
+    weighed: _Weighed, rows: Iterable[tuple[Any, Any]], aliases: Mapping[str, str], notes: list[str]
 ) -> Array:
     """The diagonal. A state's own name counts before its node's, and that before "*"."""
     own_positions = defaultdict(list)
@@ -149,17 +150,22 @@ def _by_name(
         own_positions[name].append(position)
     everything = {_ALL_OTHERS: list(range(len(weighed.names)))}
     positions = {**everything, **weighed.nodes, **own_positions}
-    entries = []
-    for key, weight in weights.items():
+    weights: dict[str, float] = {}
+    for key, weight in rows:
         name = str(key) if str(key) in positions else aliases.get(str(key), str(key))
         if name not in positions:
             fault = f"there is no {weighed.kind} {name!r}; {nearest(name, positions)}"
             raise InputError(f"{weighed.option}: {fault}")
-        entries.append((name, as_number(f"{weighed.option}: the weight of {name!r}", weight)))
+        number = as_number(f"{weighed.option}: the weight of {name!r}", weight)
+        if weights.setdefault(name, number) != number:
+            raise InputError(
+                f"{weighed.option} gives {name!r} two weights; what was merged into one node "
+                "takes one row"
+            )
     diagonal = np.full(len(weighed.names), np.nan)
-    for name, weight in sorted(entries, key=lambda e: (e[0] in own_positions, e[0] != _ALL_OTHERS)):
-        diagonal[positions[name]] = weight
-    if idle := [name for name, _ in entries if not positions[name]]:
+    for name in sorted(weights, key=lambda name: (name in own_positions, name != _ALL_OTHERS)):
+        diagonal[positions[name]] = weights[name]
+    if idle := [name for name in weights if not positions[name]]:
         notes.append(f"{weighed.option}: skipped nodes with no {weighed.kind}: {listed(idle)}.")
     unnamed = np.isnan(diagonal)
     if not unnamed.any():
