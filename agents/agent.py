@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 
 from sparsegain.arrays import Array, as_array, as_matrix
 from sparsegain.budget import meet_budget
+from sparsegain.envs.readers.tables import read_prices
 from sparsegain.errors import InputError, UnstableGainError
-from sparsegain.oracle import Oracle
+from sparsegain.oracle import Oracle, wiring_of
 from sparsegain.prices import PricesLike
 from sparsegain.regularizers import Regularizer
 from sparsegain.results import Design, FrontierPoint
@@ -49,42 +52,113 @@ class Agent(ABC):
         max_actuators: int | None = None,
         max_sensors: int | None = None,
         links_per_actuator: int | None = None,
-        prices: PricesLike | None = None,
+        prices: PricesLike | os.PathLike[str] | None = None,
         max_price: float | None = None,
         effort: float = 1.0,
     ) -> Design:
-        """The best gain found with at most ``keep`` links, or within ``max_loss`` of the optimum.
+        """The best gain found within the limits, or the sparsest within ``max_loss``.
 
-        With neither, it is the dense optimum, or the best gain on the mask ``allow``. See
-        ``sparsegain.meet_budget`` for the arguments and the errors.
+        With no limit it is the dense optimum, or the best gain on the mask ``allow``.
+
+        Parameters
+        ----------
+        keep, max_loss, structure, allow
+            The budget, as for ``sparsegain.meet_budget``.
+        progress
+            Called with each pattern passed on the way.
+        max_actuators, max_sensors, links_per_actuator, max_price
+            Further limits, which all hold together.
+        prices
+            As for ``sparsegain.meet_budget``, or the path of a table of prices.
+        effort
+            Scales the evaluations spent on swaps.
+
+        Returns
+        -------
+        Design
+            Its gain also becomes the agent's own.
+
+        Raises
+        ------
+        BudgetError
+            If the budget was not met. Its ``design`` is the nearest stabilizing one found.
+
+        Examples
+        --------
+        >>> from sparsegain.agents import ModelBasedAgent
+        >>> from sparsegain.envs import load_system
+        >>> agent = ModelBasedAgent(load_system("chain"))
+        >>> agent.design(max_actuators=2, links_per_actuator=3, effort=0).links
+        6
         """
-        design = meet_budget(
-            self.oracle(),
-            keep=keep,
-            max_loss=max_loss,
-            structure=structure,
-            allow=allow,
-            max_actuators=max_actuators,
-            max_sensors=max_sensors,
-            links_per_actuator=links_per_actuator,
-            prices=prices,
-            max_price=max_price,
-            wiring=self.wiring,
-            effort=effort,
-            progress=progress,
-        )
+        if isinstance(prices, str | os.PathLike):
+            prices = read_prices(prices, self.wiring or wiring_of(self.oracle()))
+        limits = {
+            "keep": keep,
+            "max_loss": max_loss,
+            "structure": structure,
+            "allow": allow,
+            "max_actuators": max_actuators,
+            "max_sensors": max_sensors,
+            "links_per_actuator": links_per_actuator,
+            "prices": prices,
+            "max_price": max_price,
+        }
+        design = self._meet(limits, effort, progress)
         self.gain = design.gain
         return design
+
+    def _meet(
+        self,
+        limits: dict[str, Any],
+        effort: float,
+        progress: Callable[[FrontierPoint], object] | None,
+    ) -> Design:
+        """The design for these keywords of ``Budget``."""
+        return meet_budget(
+            self.oracle(), **limits, wiring=self.wiring, effort=effort, progress=progress
+        )
 
     def sweep(
         self, regularizer: str | Regularizer, gammas: Sequence[float] | None = None, **options: Any
     ) -> Sweep:
-        """Minimize J(K) + γ·regularizer(K) for each γ. ``sparsegain.sweep`` has the options."""
+        """Minimize J(K) + γ·regularizer(K) for each γ.
+
+        Parameters
+        ----------
+        regularizer
+            A name, such as "l1", or a ``Regularizer``.
+        gammas
+            The values of γ. By default they run from nearly dense to nearly empty.
+        **options
+            Those of ``sparsegain.sweep``.
+
+        Returns
+        -------
+        Sweep
+            One point for each γ.
+        """
         options.setdefault("wiring", self.wiring)
         return sweep(self.oracle(), regularizer, gammas, **options)
 
     def gradient(self, K: ArrayLike) -> Array:
-        """∇J(K), for a mean-square stabilizing K."""
+        """The gradient of the cost.
+
+        Parameters
+        ----------
+        K
+            A gain for u = Kx.
+
+        Returns
+        -------
+        ndarray
+            ∇J(K), shaped like K.
+
+        Raises
+        ------
+        UnstableGainError
+            If K is not mean-square stabilizing.
+        """
         oracle = self.oracle()
         evaluation = oracle.evaluate(as_matrix("the gain K", K, oracle.shape))
         if not evaluation.stable:
@@ -103,9 +177,24 @@ class Agent(ABC):
     ) -> tuple[Array, Any]:
         """The action for a state or a batch of states, as Stable-Baselines3 calls for it.
 
-        Before any ``design`` this designs the dense gain. The second result is ``state``, unused.
+        Before any ``design`` this designs the dense gain.
+
+        Parameters
+        ----------
+        observation
+            One state, or one a row.
+        state, episode_start, deterministic
+            Unused: the law has no memory and no noise.
+
+        Returns
+        -------
+        action : ndarray
+            Kx, one a row for a batch.
+        state : Any
+            As it was given.
         """
-        gain = self.design().gain if self.gain is None else np.asarray(self.gain)
+        gain = self.design().gain if self.gain is None else self.gain
+        gain = gain if issparse(gain) else np.asarray(gain)
         states = np.atleast_1d(as_array("the observation", observation))
         if states.shape[-1] != gain.shape[1]:
             raise InputError(

@@ -38,7 +38,7 @@ class Prices:
     >>> from sparsegain import System
     >>> from sparsegain.agents import ModelBasedAgent
     >>> from sparsegain.prices import Prices
-    >>> agent = ModelBasedAgent(System([[0.9, 0.2], [0.1, 0.8]], [[1, 0], [0, 1]]))
+    >>> agent = ModelBasedAgent(System([[0.8, 0.2], [0.1, 0.7]], [[1, 0], [0, 1]]))
     >>> prices = Prices(links=1, actuators={"u0": 20, "*": 5})
     >>> agent.design(prices=prices, max_price=10).price
     7.0
@@ -116,7 +116,9 @@ def as_price_list(prices: PricesLike, wiring: Wiring, structure: str) -> PriceLi
     if structure in fitting or len(fitting) == 1:
         return fitting.get(structure) or fitting.popitem()[1]
     if not fitting:
-        raise InputError(f"{refusals[structure]}. Prices(actuators=…) and the like name the kind")
+        by_node = isinstance(prices, Mapping) and not any(isinstance(key, tuple) for key in prices)
+        meant = "actuators" if by_node and structure == "links" else structure
+        raise InputError(f"{refusals[meant]}. Prices(actuators=…) and the like name the kind")
     raise InputError(
         "these prices fit the actuators as well as the sensors; "
         "give Prices(actuators=…) or Prices(sensors=…)"

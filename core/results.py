@@ -16,7 +16,14 @@ from sparsegain.wiring import Wiring
 
 
 class Status(StrEnum):
-    """Why a descent stopped."""
+    """Why a descent stopped. Each member is also its text.
+
+    Examples
+    --------
+    >>> from sparsegain import Status
+    >>> Status.CONVERGED == "converged"
+    True
+    """
 
     CONVERGED = "converged"
     ITERATION_LIMIT = "iteration-limit"
@@ -46,7 +53,13 @@ _MESSAGES = {
 
 @dataclass(frozen=True)
 class FrontierPoint:
-    """The cost of a stabilizing gain that uses ``count`` links, actuators or sensors."""
+    """A point on the curve of cost against sparsity.
+
+    Attributes
+    ----------
+    count, cost
+        How many links, actuators or sensors a stabilizing gain uses, and what it costs.
+    """
 
     count: int
     cost: float
@@ -56,7 +69,14 @@ class FrontierPoint:
 class Estimate:
     """How a learned result was estimated, and how far to trust it.
 
-    The intervals are for the true cost and the true mean-square radius, at ``confidence``.
+    Attributes
+    ----------
+    estimator, steps
+        The estimator's name, and the environment steps or logged rows behind it.
+    cost_interval, radius_interval, confidence
+        Intervals for the true cost and the true mean-square radius, and their nominal coverage.
+    warnings
+        Reasons for doubt, each with its remedy.
     """
 
     estimator: str
@@ -153,8 +173,11 @@ class Design:
         The mean-square radius under K, or None if the oracle cannot tell.
     status
         Whether the kept entries were checked to be stationary.
+    wiring
+        Which entries of K form one link, and the names of the actuators and sensors.
     structure, frontier
-        What the budget counted, and the least cost at each count passed, by rising count.
+        What the budget counted, and the least cost at each count passed within the other
+        limits, by rising count.
     estimate
         None for a design from a model. Otherwise the figures above are estimates, and this
         holds their intervals.
@@ -171,6 +194,14 @@ class Design:
         None, unless the sparse solver made the design.
     prices
         What ``price`` is reckoned from, if prices were given.
+
+    Examples
+    --------
+    >>> from sparsegain import System, meet_budget
+    >>> from sparsegain.model_based import ExactOracle
+    >>> design = meet_budget(ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]])), keep=1)
+    >>> design.links, design.loss < 0.01, design.radius < 1
+    (1, True, True)
     """
 
     gain: Any

@@ -28,9 +28,11 @@ def prune(start: Candidate, limits: Limits, ceiling: float = math.inf) -> Iterat
     """Ever sparser candidates, down to the limits, the cost ``ceiling`` or stability's edge."""
     current = start
     while limit := limits.pressing(current.uses):
-        if (following := _round(current, limit, ceiling)) is None:
-            return
-        yield (current := following)
+        if following := _round(current, limit, ceiling):
+            yield (current := following)
+        else:
+            # Meeting the other limits shows the user which one is at fault.
+            limits = Limits(limits.parts, tuple(one for one in limits.each if one is not limit))
 
 
 def grow(

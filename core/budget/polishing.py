@@ -20,8 +20,34 @@ from sparsegain.runtime.threads import blas_threads
 def polish(oracle: Oracle, K: ArrayLike, pattern: ArrayLike | None = None) -> Polished:
     """Minimize the cost over the gains that are zero outside ``pattern``, starting from K.
 
-    K must be stabilizing. The pattern is K's own by default; entries of K outside it are faded out
-    through stabilizing gains, and a ``BudgetError`` says if that fails. The minimum is a local one.
+    Parameters
+    ----------
+    oracle
+        Supplies costs and gradients.
+    K
+        A stabilizing gain. Its entries outside the pattern are faded out through stabilizing gains.
+    pattern
+        A mask of the entries that may be nonzero; K's own by default.
+
+    Returns
+    -------
+    Polished
+        A local minimum on the pattern.
+
+    Raises
+    ------
+    UnstableGainError
+        If K is not mean-square stabilizing.
+    BudgetError
+        If no stabilizing gain was found on the pattern.
+
+    Examples
+    --------
+    >>> from sparsegain import System, polish
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[1.1, 0.4], [0.3, 0.9]], [[1, 0], [0, 1]]))
+    >>> polish(oracle, [[-1, 0], [0, -1]]).gain.diagonal().round(3).tolist()
+    [-0.837, -0.699]
     """
     gain = as_matrix("the gain K", K, oracle.shape)
     mask = gain != 0 if pattern is None else as_mask("the pattern", pattern, oracle.shape)
@@ -75,6 +101,7 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
         while True:
             between = current.gain + share * (goal - current.gain)
             trial = oracle.evaluate(between, pattern=pattern, tolerance=ROUGH)
+            # A dearer stage lies so near the edge of stability that descents from it crawl.
             if trial.cost < 10 * current.cost:
                 break
             if (share := share / 2) < 0.01:

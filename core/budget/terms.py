@@ -45,9 +45,7 @@ class Terms:
         self.measures = [self._allowance(prices, 0.0)] if thrifty and prices else []
         self.measures += [self._allowance({counted: 1.0}, 0.0)] if thrifty else []
 
-    def _allowance(
-        self, by_structure: Mapping[str, Array | float], cap: float
-    ) -> Allowance:
+    def _allowance(self, by_structure: Mapping[str, Array | float], cap: float) -> Allowance:
         prices = np.zeros(self.parts.total)
         for structure, values in by_structure.items():
             prices[self.parts.spans[structure]] = values

@@ -18,15 +18,31 @@ from sparsegain.optimizers.run import LeftStableSet
 class FixedSteps:
     """Steps of one length, with no line search. The defaults are the paper's.
 
-    Attributes
+    Parameters
     ----------
-    step
+    step, decay
         η. In a sweep it belongs to the least positive γ, and falls as γ to the power ``decay``.
     patience
         Stop once the best iterate has been held for this many iterations.
     gradient_threshold
         The Huber method stops instead when its gradient's Frobenius norm is under this number
         times the count of entries.
+
+    Raises
+    ------
+    InputError
+        If a number is negative, or the step or the patience is zero.
+
+    References
+    ----------
+    Gravell, Guo and Summers, "Sparse optimal control of networks with multiplicative noise via
+    policy gradient", 2019.
+
+    Examples
+    --------
+    >>> from sparsegain.optimizers import FixedSteps
+    >>> FixedSteps(step=0.5, decay=1).scheduled(2).step
+    0.25
     """
 
     step: float = 1e-5
@@ -45,9 +61,10 @@ class FixedSteps:
         return replace(self, step=self.step * growth**-self.decay)
 
     def iterates(self, method: Method, point: Iterate) -> Iterator[Iterate]:
+        """The method's plain updates from ``point``, until a stopping rule fires."""
         record, held = point.objective, 0
         while not self._stops(method, point, held):
-            accuracy = point.accuracy_for(min(method.stationarity(point), 1e-3))
+            accuracy = point.accuracy_for(min(method.stationarity(point), Method.tolerance))
             reached = method.problem.at(method.fixed_step(point, self.step), accuracy)
             if reached is None:
                 raise LeftStableSet

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import as_count, as_number
+from sparsegain.arrays import Array, as_count, as_number
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.optimizers.descents import descent_for
 from sparsegain.optimizers.fixed_steps import FixedSteps
@@ -47,11 +47,16 @@ def minimize(
     fixed_steps: FixedSteps | None = None,
     phi: float | None = None,
     shrink: float | None = None,
+    progress: Callable[[Array], object] | None = None,
 ) -> Run:
     """A local minimum of J(K) + γ g(K) among the stabilizing gains.
 
     Parameters
     ----------
+    oracle
+        Supplies costs and gradients.
+    regularizer, gamma
+        g, by name or as a ``Regularizer``, and its weight γ.
     method
         "proximal" and "proximal-newton" give exact zeros; "subgradient" and "huber" do not.
     start
@@ -68,6 +73,33 @@ def minimize(
     phi, shrink
         The Huber width, and the factor by which it shrinks whenever the descent has settled. By
         default both are chosen; a ``phi`` without ``shrink`` stays fixed.
+    progress
+        Called with the gain of each row of the history.
+
+    Returns
+    -------
+    Run
+        The stationary gain if the descent converged, and else the best that it met.
+
+    Raises
+    ------
+    UnstableGainError
+        If the start is not mean-square stabilizing.
+    InputError
+        For an unknown name, or options that do not go together.
+
+    References
+    ----------
+    Gravell, Guo and Summers, "Sparse optimal control of networks with multiplicative noise via
+    policy gradient", 2019.
+
+    Examples
+    --------
+    >>> from sparsegain import System, minimize
+    >>> from sparsegain.model_based import ExactOracle
+    >>> run = minimize(ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]])), "l1", 2)
+    >>> run.converged, (run.gain != 0).tolist()
+    (True, [[True, False]])
     """
     problem = Problem(oracle, get_regularizer(regularizer), as_number("gamma", gamma))
     if method not in METHODS:
@@ -80,7 +112,7 @@ def minimize(
             rule: Method = _huber(problem, first, phi, shrink, fixed_steps)
         else:
             rule = _PLAIN[method](problem)
-        return run_method(rule, first, tolerance, max_iterations, fixed_steps)
+        return run_method(rule, first, tolerance, max_iterations, fixed_steps, progress)
 
 
 def run_method(
@@ -89,6 +121,7 @@ def run_method(
     tolerance: float | None,
     max_iterations: int | None,
     fixed_steps: FixedSteps | None,
+    progress: Callable[[Array], object] | None = None,
 ) -> Run:
     """Follow ``method`` with the steps that suit the request and the oracle."""
     if fixed_steps is not None:
@@ -100,7 +133,9 @@ def run_method(
     if max_iterations is not None:
         limit = as_count("max_iterations", max_iterations)
     tolerance = method.tolerance if tolerance is None else tolerance
-    return follow(method, first, iterates, as_number("tolerance", tolerance, positive=True), limit)
+    return follow(
+        method, first, iterates, as_number("tolerance", tolerance, positive=True), limit, progress
+    )
 
 
 def _huber(

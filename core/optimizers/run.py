@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,15 @@ from sparsegain.results import Status
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """One entry for the start and one for each iteration, to the accuracy that the descent used."""
+    """One entry for the start and one for each iteration, to the accuracy that the descent used.
+
+    Attributes
+    ----------
+    cost, objective, stationarity
+        As in ``Run``.
+    seconds
+        Since the descent began.
+    """
 
     cost: Array
     objective: Array
@@ -35,13 +43,17 @@ class Run:
     ----------
     evaluation
         The oracle's answer at ``gain``, which is stabilizing whatever the status.
-    objective
-        J(K) + γ g(K).
+    gamma, objective
+        γ, and J(K) + γ g(K).
     stationarity
         The size of the proximal gradient mapping as a share of the cost's gradient. It is zero at
         a local minimum, and at most the tolerance if the status is ``CONVERGED``.
+    status
+        Why the descent stopped.
     evaluations
         Calls of the oracle.
+    history
+        The figures of each iteration.
     """
 
     evaluation: Evaluation
@@ -54,18 +66,22 @@ class Run:
 
     @property
     def gain(self) -> Array:
+        """K."""
         return self.evaluation.gain
 
     @property
     def cost(self) -> float:
+        """J(K), without the penalty."""
         return self.evaluation.cost
 
     @property
     def iterations(self) -> int:
+        """How many steps were taken."""
         return len(self.history.cost) - 1
 
     @property
     def converged(self) -> bool:
+        """Whether the gain was checked to be stationary."""
         return self.status is Status.CONVERGED
 
     def __repr__(self) -> str:
@@ -80,7 +96,12 @@ class LeftStableSet(Exception):
 
 
 def follow(
-    method: Method, start: Iterate, iterates: Iterator[Iterate], tolerance: float, limit: int
+    method: Method,
+    start: Iterate,
+    iterates: Iterator[Iterate],
+    tolerance: float,
+    limit: int,
+    progress: Callable[[Array], object] | None,
 ) -> Run:
     """Take ``iterates`` until one is checked to be stationary, or until they must stop."""
     descent = descent_for(method.problem.oracle)
@@ -96,6 +117,8 @@ def follow(
                 point, measure = checked, method.stationarity(checked)
             seconds = time.perf_counter() - began
             rows.append((point.evaluation.cost, point.objective, measure, seconds))
+            if progress:
+                progress(point.gain)
             if checked and measure <= tolerance:
                 best, status = point, Status.CONVERGED
                 break

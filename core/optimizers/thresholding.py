@@ -16,13 +16,20 @@ from sparsegain.wiring import Wiring
 
 @dataclass(frozen=True, eq=False)
 class Thresholded:
-    """A gain with its small parts cut off. The cost is infinite if that lost stability."""
+    """A gain with its small parts cut off.
+
+    Attributes
+    ----------
+    gain, cost
+        K, and J(K), which is infinite if the cut lost stability.
+    """
 
     gain: Array
     cost: float
 
     @property
     def stable(self) -> bool:
+        """Whether the gain is still mean-square stabilizing."""
         return math.isfinite(self.cost)
 
 
@@ -35,9 +42,38 @@ def hard_threshold(
     gain: ArrayLike | None = None,
     wiring: Wiring | None = None,
 ) -> Thresholded:
-    """Zero the links, actuators or sensors whose norm is under ``threshold``, and correct nothing.
+    """Zero the small links, actuators or sensors of a gain, and correct nothing.
 
-    ``keep`` instead keeps that many of the largest. ``gain`` is the oracle's own by default.
+    Parameters
+    ----------
+    oracle
+        Supplies the cost.
+    threshold, keep
+        Exactly one of the two: the least norm that stays, or how many of the largest stay.
+    structure
+        "links", "actuators" or "sensors".
+    gain
+        The gain to cut. By default the oracle's start, which for a model is the dense optimum.
+    wiring
+        Which entries form one link. By default the oracle's wiring, or else each entry is one.
+
+    Returns
+    -------
+    Thresholded
+        The gain that is left, which may not be stabilizing.
+
+    Raises
+    ------
+    InputError
+        Unless exactly one of ``threshold`` and ``keep`` is given.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.model_based import ExactOracle
+    >>> from sparsegain.optimizers import hard_threshold
+    >>> hard_threshold(ExactOracle(System([[2, 0], [0, 3]], [[1, 0], [0, 1]])), keep=1).stable
+    False
     """
     if (threshold is None) == (keep is None):
         raise InputError("give a threshold or a count to keep: exactly one of the two")

@@ -87,9 +87,41 @@ def descend(
     max_iterations: int | None = None,
     fixed_steps: FixedSteps | None = None,
 ) -> Run:
-    """Minimize J(K) alone, by "gradient", "natural-gradient" or "gauss-newton" descent.
+    """Minimize J(K) alone, by policy gradient steps.
 
-    The other arguments are those of ``minimize``.
+    Parameters
+    ----------
+    oracle
+        Supplies costs and gradients.
+    start
+        A stabilizing gain. By default the oracle's own.
+    method
+        "gradient", "natural-gradient" or "gauss-newton".
+    tolerance, max_iterations, fixed_steps
+        As for ``minimize``.
+
+    Returns
+    -------
+    Run
+        The optimum if the descent converged, and else the best gain that it met.
+
+    Raises
+    ------
+    UnstableGainError
+        If the start is not mean-square stabilizing.
+
+    References
+    ----------
+    Fazel, Ge, Kakade and Mesbahi, "Global convergence of policy gradient methods for the linear
+    quadratic regulator", 2018.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.model_based import ExactOracle
+    >>> from sparsegain.optimizers import descend
+    >>> round(descend(ExactOracle(System(1, 1)), start=-0.1).cost, 4)  # the golden ratio
+    1.618
     """
     if not isinstance(method, str) or method not in _DIRECTIONS:
         raise unknown_name("method", method, _DIRECTIONS)

@@ -24,6 +24,13 @@ class Regularizer(ABC):
     takes_step_arrays
         Whether ``prox`` accepts one step for each entry, which lets the methods even out a badly
         scaled plant.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.regularizers import L1, GroupLasso
+    >>> (L1() + 0.5 * GroupLasso("rows")).value(np.array([[3.0, -4.0]]))
+    9.5
     """
 
     structure: str = "links"
@@ -39,7 +46,20 @@ class Regularizer(ABC):
 
     @abstractmethod
     def prox(self, K: Array, step: float | Array) -> Array:
-        """The X that minimizes g(X) + Σ (X − K)² / (2 step)."""
+        """The proximal operator.
+
+        Parameters
+        ----------
+        K
+            A gain.
+        step
+            A number that is not negative, or one for each entry if ``takes_step_arrays``.
+
+        Returns
+        -------
+        ndarray
+            The X that minimizes g(X) + Σ (X − K)² / (2 step).
+        """
 
     def huber(self, K: Array, phi: float) -> float:
         """g with its corners rounded over a width ``phi``: the Moreau envelope."""

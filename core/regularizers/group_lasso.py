@@ -24,6 +24,22 @@ class GroupLasso(GroupNorm):
         "rows", "columns", or a matrix shaped like the gain in which equal labels mark one group.
     weights
         One number, or one for each group, by rising label.
+
+    Raises
+    ------
+    InputError
+        If a weight is negative, or the labels are not whole numbers.
+
+    References
+    ----------
+    Yuan and Lin, "Model selection and estimation in regression with grouped variables", 2006.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.regularizers import GroupLasso
+    >>> GroupLasso("rows").prox(np.array([[3.0, 4.0], [1.0, 1.0]]), 2.5).tolist()
+    [[1.5, 2.0], [0.0, 0.0]]
     """
 
     def _norms(self, K: Array, partition: Partition) -> Array:

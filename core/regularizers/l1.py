@@ -12,7 +12,25 @@ from sparsegain.regularizers.weights import as_weights, inverse_sizes, require_s
 
 
 class L1(Regularizer):
-    """Σ w_ij |K_ij|. ``weights`` is a number, or an array that broadcasts to the gain's shape."""
+    """Σ w_ij |K_ij|, which removes single entries.
+
+    Parameters
+    ----------
+    weights
+        A number, or an array that broadcasts to the gain's shape.
+
+    Raises
+    ------
+    InputError
+        If a weight is negative.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.regularizers import L1
+    >>> L1().prox(np.array([[3.0, -0.5]]), 1.0).tolist()
+    [[2.0, 0.0]]
+    """
 
     takes_step_arrays = True
 

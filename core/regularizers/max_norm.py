@@ -14,7 +14,25 @@ _TINY = 1e-150
 
 
 class MaxNorm(GroupNorm):
-    """Σ_g w_g max |K_g|, with ``groups`` and ``weights`` as for ``GroupLasso``."""
+    """Σ_g w_g max |K_g|.
+
+    Parameters
+    ----------
+    groups, weights
+        As for ``GroupLasso``.
+
+    Raises
+    ------
+    InputError
+        If a weight is negative, or the labels are not whole numbers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.regularizers import MaxNorm
+    >>> MaxNorm("rows").prox(np.array([[3.0, -1.0]]), 1.0).tolist()
+    [[2.0, -1.0]]
+    """
 
     def _norms(self, K: Array, partition: Partition) -> Array:
         return partition.max(np.abs(K))

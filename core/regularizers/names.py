@@ -24,7 +24,31 @@ REGULARIZERS = tuple(_BY_NAME)
 
 
 def get_regularizer(regularizer: str | Regularizer, *, mu: float = 0.5) -> Regularizer:
-    """The regularizer of that name, or the object itself. ``mu`` is for the sparse group lassos."""
+    """The regularizer of that name, or the object itself.
+
+    Parameters
+    ----------
+    regularizer
+        One of ``REGULARIZERS``, or a ``Regularizer``.
+    mu
+        The share of the group norm in the sparse group lassos.
+
+    Returns
+    -------
+    Regularizer
+        A new object for a name.
+
+    Raises
+    ------
+    InputError
+        For an unknown name, with the known ones.
+
+    Examples
+    --------
+    >>> from sparsegain.regularizers import get_regularizer
+    >>> get_regularizer("row-group")
+    GroupLasso('rows')
+    """
     if isinstance(regularizer, Regularizer):
         return regularizer
     if not isinstance(regularizer, str) or regularizer not in _BY_NAME:

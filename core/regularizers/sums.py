@@ -27,6 +27,24 @@ class WeightedSum(Regularizer):
     """Σ_k w_k g_k(K), which is also what ``+`` and ``*`` make of regularizers.
 
     The Huber form is the weighted sum of the terms' Huber forms.
+
+    Parameters
+    ----------
+    terms
+        The regularizers g_k.
+    weights
+        One for each; 1 by default.
+
+    Raises
+    ------
+    InputError
+        If there is no term, or the weights do not match the terms.
+
+    Examples
+    --------
+    >>> from sparsegain.regularizers import L1, MaxNorm, WeightedSum
+    >>> WeightedSum([L1(), MaxNorm("columns")], [1, 2])
+    1 * L1() + 2 * MaxNorm('columns')
     """
 
     def __init__(self, terms: Iterable[Regularizer], weights: Iterable[float] | None = None):
@@ -82,7 +100,31 @@ class WeightedSum(Regularizer):
 
 
 class SparseGroupLasso(WeightedSum):
-    """(1 − μ) · l1 + μ · group lasso, with ``groups`` as for ``GroupLasso``."""
+    """(1 − μ) · l1 + μ · group lasso.
+
+    Parameters
+    ----------
+    groups
+        As for ``GroupLasso``.
+    mu
+        μ, from 0 to 1.
+
+    Raises
+    ------
+    InputError
+        If μ is outside that range.
+
+    References
+    ----------
+    Simon, Friedman, Hastie and Tibshirani, "A sparse-group lasso", 2013.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.regularizers import SparseGroupLasso
+    >>> SparseGroupLasso("rows", mu=0.5).value(np.array([[3.0, -4.0]]))
+    6.0
+    """
 
     def __init__(self, groups: str | ArrayLike = "rows", mu: float = 0.5) -> None:
         mu = as_number("mu", mu)

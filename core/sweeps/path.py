@@ -41,6 +41,10 @@ class SweepPoint:
 
     Attributes
     ----------
+    gamma, gain
+        γ and K.
+    iterations, seconds
+        What this point took, reweighting included.
     cost, objective
         J(K) and J(K) + γ g(K) at ``gain``, with g the regularizer as it was given.
     sparsity
@@ -77,10 +81,16 @@ class SweepPoint:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The finished ``points``, by rising γ. Iterating over a sweep, or indexing it, gives them.
+    """The gains along a path of γ. Iterating over a sweep, or indexing it, gives its points.
 
-    ``structure`` is what the regularizer removes. ``unfinished`` holds each γ that was not reached,
-    because of Ctrl-C or because the oracle ran out of steps.
+    Attributes
+    ----------
+    points
+        Those that were finished, by rising γ.
+    structure
+        What the regularizer removes.
+    unfinished
+        Each γ that was not reached, because of Ctrl-C or because the oracle ran out of steps.
     """
 
     points: tuple[SweepPoint, ...]
@@ -89,14 +99,17 @@ class Sweep:
 
     @property
     def gammas(self) -> Array:
+        """The γ of each point."""
         return np.array([point.gamma for point in self.points])
 
     @property
     def costs(self) -> Array:
+        """J(K) at each point."""
         return np.array([point.cost for point in self.points])
 
     @property
     def gains(self) -> Array:
+        """The gains, stacked."""
         return np.array([point.gain for point in self.points])
 
     @property
@@ -134,10 +147,14 @@ def sweep(
     wiring: Wiring | None = None,
     progress: Callable[[SweepPoint], object] | None = None,
 ) -> Sweep:
-    """Minimize J(K) + γ g(K) for each γ. Ctrl-C raises ``Interrupted`` with the sweep so far.
+    """Minimize J(K) + γ g(K) for each γ, each from the one before.
 
     Parameters
     ----------
+    oracle
+        Supplies costs and gradients.
+    regularizer
+        g, by name or as a ``Regularizer``.
     gammas, points
         The values of γ, in any order. By default, ``points`` values from nearly dense to nearly
         as sparse as stability allows.
@@ -153,8 +170,34 @@ def sweep(
         What counts as a link. By default the oracle's wiring, or else each entry.
     progress
         Called with each point when it is finished.
+    method, tolerance, max_iterations, fixed_steps, phi, shrink
+        As for ``minimize``.
 
-    The other arguments are those of ``minimize``.
+    Returns
+    -------
+    Sweep
+        One point for each γ that was reached, by rising γ.
+
+    Raises
+    ------
+    UnstableGainError
+        If ``start`` is not mean-square stabilizing.
+    Interrupted
+        On Ctrl-C. Its ``partial`` is the sweep so far.
+
+    References
+    ----------
+    Gravell, Guo and Summers, "Sparse optimal control of networks with multiplicative noise via
+    policy gradient", 2019. Reweighting follows Candès, Wakin and Boyd, "Enhancing sparsity by
+    reweighted ℓ1 minimization", 2008.
+
+    Examples
+    --------
+    >>> from sparsegain import System, sweep
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> [point.links for point in sweep(oracle, "l1", [0, 2, 100])]
+    [2, 1, 0]
     """
     penalty = get_regularizer(regularizer)
     if method not in METHODS:

@@ -11,7 +11,14 @@ from sparsegain.model_based import ExactOracle, cost, gradient, optimal_gain
 from sparsegain.optimizers import METHODS, FixedSteps, descend, hard_threshold, minimize
 from sparsegain.regularizers import L1, REGULARIZERS, GroupLasso, Regularizer, get_regularizer
 from sparsegain.results import Status
-from support import kronecker_cost, kronecker_radius, kronecker_solutions, random_system, two_state
+from support import (
+    finite_differences,
+    kronecker_cost,
+    kronecker_radius,
+    kronecker_solutions,
+    random_system,
+    two_state,
+)
 
 SYSTEM = random_system(0)
 ZERO = np.zeros((3, 4))
@@ -143,6 +150,13 @@ def test_an_unfinished_run_says_so_and_keeps_its_best_iterate(method):
     assert result.objective == pytest.approx(result.history.objective.min(), rel=1e-5)
 
 
+def test_progress_sees_the_gain_of_each_row_of_the_history():
+    gains = []
+    result = run(progress=gains.append)
+    costs = [kronecker_cost(SYSTEM, K) for K in gains]
+    np.testing.assert_allclose(costs, result.history.cost, rtol=1e-5)
+
+
 def test_a_tolerance_below_rounding_stalls():
     assert run(tolerance=1e-18).status is Status.STALLED
 
@@ -165,15 +179,21 @@ def test_a_fixed_huber_width_minimizes_the_smoothed_objective_and_shrinking_remo
 
 @pytest.mark.parametrize("method", ["proximal", "subgradient", "huber"])
 def test_fixed_steps_are_the_papers_updates(method):
-    K, eta = optimal_gain(SYSTEM), 1e-4
-    moved = K - eta * gradient(SYSTEM, K)
+    # Away from the optimum, with one entry that the prox zeroes and some inside the Huber width.
+    K, eta = 0.5 * optimal_gain(SYSTEM), 1e-4
+    for _ in range(4):
+        slope = finite_differences(lambda K: kronecker_cost(SYSTEM, K), K)
+        K[0, 0] = eta * (slope[0, 0] + 1.5)
+    moved = K - eta * slope
+    assert eta * np.abs(slope).min() > 1e-5 and abs(moved[0, 0]) < 3 * eta
+    assert 1 < np.count_nonzero(np.abs(K) < 0.05) < K.size
     expected = {
         "proximal": np.sign(moved) * np.maximum(np.abs(moved) - 3 * eta, 0),
         "subgradient": moved - 3 * eta * np.sign(K),
         "huber": moved - 3 * eta * K / np.maximum(np.abs(K), 0.05),
     }
     options = {"phi": 0.05} if method == "huber" else {}
-    result = run(method=method, fixed_steps=FixedSteps(eta), max_iterations=1, **options)
+    result = run(method=method, start=K, fixed_steps=FixedSteps(eta), max_iterations=1, **options)
     np.testing.assert_allclose(result.gain, expected[method], atol=1e-6)
 
 
