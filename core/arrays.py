@@ -25,8 +25,10 @@ _NEGLIGIBLE = 1e-16
 def as_array(name: str, value: Any) -> Array:
     """A finite float64 copy of an array, nested lists, a number or a SciPy sparse matrix."""
     # The usual case comes first: on a small system the checks below cost as much as a solve.
-    if type(value) is np.ndarray and value.dtype == np.float64 and np.isfinite(value).all():
-        return value.copy()
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        copy = value.copy()
+        if np.count_nonzero(np.isfinite(copy)) == copy.size:
+            return copy
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:

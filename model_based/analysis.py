@@ -7,21 +7,23 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
 from sparsegain.effort import TIGHTEST, TOLERANCE
-from sparsegain.errors import UnstableGainError
-from sparsegain.model_based.dense.oracle import ExactOracle, dense_model
+from sparsegain.errors import InfeasibleError, UnstableGainError
+from sparsegain.model_based.dense.oracle import FOR_THE_COST, ExactOracle, dense_model
 from sparsegain.model_based.dense.riccati import solve_riccati
 from sparsegain.model_based.dense.stability import loop_margin
 from sparsegain.oracle import Evaluation
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 
 
-def cost(system: System, K: ArrayLike) -> float:
+def cost(system: System | SparseSystem, K: ArrayLike) -> float:
     """Compute the cost J(K) = E Σ_t x'Qx + 2x'Nu + u'Ru.
 
     Parameters
     ----------
     system
-        The plant, its noise and its cost.
+        The plant, its noise and its cost. A ``SparseSystem`` gets the exact pass of ``assess``,
+        whose time grows with the square of its size; ``assess`` alone gives a quick estimate.
     K
         The (inputs, states) gain, dense or SciPy sparse.
 
@@ -33,7 +35,9 @@ def cost(system: System, K: ArrayLike) -> float:
     Raises
     ------
     InputError
-        If K has the wrong shape or is not finite, or the system is a ``SparseSystem``.
+        If K has the wrong shape or is not finite.
+    InfeasibleError
+        If the response of a ``SparseSystem`` is too slow to tell whether it is stable.
 
     Examples
     --------
@@ -43,7 +47,13 @@ def cost(system: System, K: ArrayLike) -> float:
     >>> round(cost(system, 0), 6), cost(system, 1)
     (2.0, inf)
     """
-    return ExactOracle(system).cost(system.as_gain(K))
+    if isinstance(system, SparseSystem):
+        return _sparse_cost(system, K)
+    model = dense_model(system)
+    with model.threads():
+        # Σ serves only to correct an iterative solve.
+        moments = model.solve(system.as_gain(K), FOR_THE_COST, with_covariance=not model.is_small)
+    return np.inf if moments is None else moments.cost
 
 
 def gradient(system: System, K: ArrayLike) -> Array:
@@ -330,6 +340,15 @@ def expected_stage_costs(system: System, K: ArrayLike, steps: int) -> Array:
                 break
             costs[step], moment = expected, forward(moment)
     return costs
+
+
+def _sparse_cost(system: SparseSystem, K: ArrayLike) -> float:
+    from sparsegain.model_based.sparse import assess  # only now, since it loads Numba
+
+    found = assess(system, K, exact=True)
+    if found.stable is None:
+        raise InfeasibleError(" ".join(found.warnings))
+    return found.cost
 
 
 def _evaluate(system: System, K: ArrayLike, wanted: str, tolerance: float) -> Evaluation:

@@ -52,9 +52,9 @@ class Coordinates:
     def inverse(self) -> Self:
         return type(self)(self.back, self.forth)
 
-    def squared_units(self) -> Array:
-        """The diagonal of TT'."""
-        return self.forth**2 if self.forth.ndim == 1 else np.vecdot(self.forth, self.forth)
+    def units(self) -> Array:
+        """The size of each x, for a z of size 1, as a power of two."""
+        return np.exp2(np.log2(np.linalg.norm(_matrix(self.forth), axis=1)).round())
 
     def then(self, other: Self) -> Self:
         if self.forth.ndim == other.forth.ndim == 1:
@@ -116,14 +116,20 @@ class View:
         if not self.squarings.decays:
             view = self._rescaled(balancing(self.loop.F))
         triangle, basis = schur(view.loop.F, check_finite=False)
-        return view._changed(view.loop.rotated(basis, triangle), Coordinates(basis, basis.T))
+        squarings = Squarings.of(triangle, self.squarings.small)
+        return view._changed(view.loop.rotated(basis, triangle), squarings, basis, basis.T)
 
     def _rescaled(self, unit: Array) -> View:
-        return self._changed(self.loop.rescaled(unit), Coordinates(unit, 1 / unit))
+        # Powers of two commute with rounding, so the squares need not be taken again.
+        loop, ratios = self.loop.rescaled(unit), unit / unit[:, None]
+        known = [power * ratios for power in self.squarings.powers[1:]]
+        return self._changed(
+            loop, Squarings.of(loop.F, self.squarings.small, known), unit, 1 / unit
+        )
 
-    def _changed(self, loop: ClosedLoop, change: Coordinates) -> View:
-        whole = change if self.coordinates is None else self.coordinates.then(change)
-        return View(loop, Squarings.of(loop.F, self.squarings.small), whole)
+    def _changed(self, loop: ClosedLoop, squarings: Squarings, forth: Array, back: Array) -> View:
+        change = Coordinates(forth, back)
+        return View(loop, squarings, self.coordinates.then(change) if self.coordinates else change)
 
 
 def like_units(unit: Array) -> bool:
@@ -140,12 +146,9 @@ def _units(loop: ClosedLoop, squarings: Squarings, seen: Array, reached: Array) 
     """Powers of two that make the diagonals of P and Σ alike, from those of their sources."""
     n = len(seen)
     # Variances are carried as if the states were uncorrelated, so that nothing can cancel.
-    horizon = np.eye(n) + squarings.powers[0] ** 2
-    for power in squarings.powers[1:]:
-        horizon += power**2 @ horizon
-    noise = loop.entry_variances()
-    log_reached = np.log2(_carried(horizon, noise, reached))
-    log_seen = np.log2(_carried(horizon.T, noise.T, seen))
+    squares, noise = [power * power for power in squarings.powers], loop.entry_variances()
+    log_reached = np.log2(_carried(squares, noise, reached))
+    log_seen = np.log2(_carried([square.T for square in squares], noise.T, seen))
     importance = (log_reached + log_seen) / 2
     chief = importance.argmax()
     if not np.isfinite(importance[chief]):
@@ -156,13 +159,20 @@ def _units(loop: ClosedLoop, squarings: Squarings, seen: Array, reached: Array) 
     return np.exp2(np.round((np.clip(usual, log_reached - size, size - log_seen) - usual) / 2))
 
 
-def _carried(horizon: Array, noise: Array, source: Array) -> Array:
-    """Roughly the x with x = horizon (source + noise x); with less noise if there is no such x."""
-    quiet = horizon @ source
+def _carried(squares: list[Array], noise: Array, source: Array) -> Array:
+    """Roughly the variances that ``source`` builds up; with less noise if they do not settle."""
+
+    def summed(variances: Array) -> Array:
+        for square in squares:
+            variances = variances + square.dot(variances)
+        return variances
+
+    quiet = summed(source)
     for _ in range(2):
         total = quiet
         for _ in range(min(len(source), _NOISE_ROUNDS) + 1):
-            total, last = quiet + horizon @ (noise @ total), total
+            inflow = noise.dot(total)
+            total, last = (quiet + summed(inflow) if inflow.any() else quiet), total
             if (total <= 2 * last).all():
                 return total
         noise = noise / (2 * np.max(total[last > 0] / last[last > 0], initial=1))

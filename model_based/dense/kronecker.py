@@ -15,12 +15,13 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from sparsegain.arrays import Array, Indices
 
 # Up to here the factorization is quicker than GMRES. Without noise it competes with Smith's sum.
-DIRECT_STATES, DIRECT_STATES_WITHOUT_NOISE = 18, 12
+DIRECT_STATES, DIRECT_STATES_WITHOUT_NOISE = 21, 14
 
 
 class _Layout(NamedTuple):
     packed: Indices  # where each unknown sits in X
     unpacked: Indices  # which unknown each entry of X is
+    identity: Array
     doubling: Array  # 1 + I: the unknowns hold half of X's diagonal, as it counts only once
     diagonal: Array
     straight: Indices  # the two places in vec(M) vec(M)' that couple two unknowns
@@ -33,7 +34,8 @@ def _layout(n: int) -> _Layout:
     unpacked[i, j] = unpacked[j, i] = np.arange(len(i))
     straight = (i[:, None] * n + i) * n * n + (j[:, None] * n + j)
     crossed = (j[:, None] * n + i) * n * n + (i[:, None] * n + j)
-    return _Layout(i * n + j, unpacked, 1 + np.eye(n), np.diag(1.0 + (i == j)), straight, crossed)
+    identity, diagonal = 1.0 * (i == j), np.diag(1.0 + (i == j))
+    return _Layout(i * n + j, unpacked, identity, 1 + np.eye(n), diagonal, straight, crossed)
 
 
 _kept_layout = cache(_layout)
@@ -46,13 +48,17 @@ class KroneckerFactors:
         count, n, _ = directions.shape
         self._layout = layout = _kept_layout(n) if n <= DIRECT_STATES else _layout(n)
         flat = directions.reshape(count, n * n)
-        products = flat.T.dot(flat)
+        products = flat.T.dot(flat.copy())  # NumPy would mirror a half, which takes longer
         matrix = layout.diagonal - products.take(layout.straight)
         matrix -= products.take(layout.crossed)
         self._lu, self._pivots, _ = dgetrf(matrix.T, overwrite_a=True)
 
-    def solve(self, C: Array, transposed: bool = False) -> Array:
-        """X = C + Σ M'XM, or C + Σ MXM' if transposed. Not finite if the equation is singular."""
+    def solve(self, C: Array | None = None, transposed: bool = False) -> Array:
+        """X = C + Σ M'XM, or C + Σ MXM' if transposed. C is I by default.
+
+        X is not finite if the equation is singular.
+        """
         layout = self._layout
-        unknowns = dgetrs(self._lu, self._pivots, C.take(layout.packed), transposed)[0]
+        packed = layout.identity if C is None else C.take(layout.packed)
+        unknowns = dgetrs(self._lu, self._pivots, packed, transposed)[0]
         return unknowns.take(layout.unpacked) * layout.doubling

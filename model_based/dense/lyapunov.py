@@ -27,6 +27,8 @@ _MOST_CYCLES = 40
 _SHORT_BASIS, _LONG_BASIS = 40, 300
 # A solve that rounding stops above its tolerance still counts up to this residual.
 _STALLED = 1e-3
+# A decay within 2²⁸ steps is one of 1e-7 a step, and squaring errs by less than 1e-9.
+_FEW_DOUBLINGS = 28
 # Where GMRES fails, factoring still takes under a second and 300 MB up to this many states.
 _LAST_RESORT_STATES = 64
 
@@ -130,14 +132,20 @@ class LyapunovSolver:
     def verdict(self) -> bool | None:
         """Whether the loop is mean-square stable, by a definite right-hand side, if that tells."""
         n = len(self.loop.F)
-        return self.solve(np.eye(n), 0.5 / math.sqrt(n)).verdict()
+        return self.is_contracting or self.solve(np.eye(n), 0.5 / math.sqrt(n)).verdict()
+
+    @property
+    def is_contracting(self) -> bool:
+        """Whether there is no noise, and F's powers decay too soon for rounding to matter."""
+        return not self.loop.noises and len(self.powers) <= _FEW_DOUBLINGS
 
     def _factored(self, C: Array, tolerance: float) -> Solution:
         X = self._factors.solve(C)
         # One step of refinement mends what pivoting loses among entries of unlike sizes.
         solution = self._checked(X + self._factors.solve(self._checked(X, C).residual), C)
-        size = np.linalg.norm(solution.residual) / (np.linalg.norm(C) or 1)
-        return replace(solution, converged=bool(size <= max(tolerance, _STALLED)))
+        floor = 16 * _EPSILON * float(np.linalg.norm(solution.X))
+        limit = max(max(tolerance, _STALLED) * float(np.linalg.norm(C)), floor)
+        return replace(solution, converged=bool(np.linalg.norm(solution.residual) <= limit))
 
     @cached_property
     def _factors(self) -> KroneckerFactors:

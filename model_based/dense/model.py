@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,26 +9,21 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
 from sparsegain.arrays import Array, Indices, Mask, symmetrized
 from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.model_based.dense.kronecker import (
     DIRECT_STATES,
     DIRECT_STATES_WITHOUT_NOISE,
-    KroneckerFactors,
 )
-from sparsegain.model_based.dense.moments import NOT_ASKED_FOR, Moments, solve_loop
+from sparsegain.model_based.dense.moments import Moments, own_units, solve_directly, solve_loop
 from sparsegain.plant.joint_noise import JointNoise
 from sparsegain.plant.system import System
 from sparsegain.runtime.threads import blas_threads
 from sparsegain.symmetric_products import congruence, symmetric_product
 
-# A plain LU solve is taken at its word up to this bound on the cost's condition number. The bound
-# is loose by some hundreds, so that leaves nine digits.
-_WELL_CONDITIONED = 1e9
-# BLAS starts no threads at this size, and asking it not to would double the time of a solve.
-_TINY = 8
+# BLAS starts no threads up to this size, and asking it not to would add a third to a solve.
+_TINY = 13
 _MODELS: WeakKeyDictionary[System, Model] = WeakKeyDictionary()
 
 
@@ -40,7 +34,10 @@ class _Stacked(NamedTuple):
     rows: Array  # the same as (count·n, n + m)
     weight: Array  # [[Q, N], [N', R]]
     identity: Array
-    start_size: float  # ‖Σ_0‖²
+
+    def joint(self, P: Array) -> Array:
+        """The weight on (x, u) of one step that is followed by the cost x'Px."""
+        return self.weight + self.rows.T.dot((P @ self.directions).reshape(self.rows.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +82,17 @@ class Model:
     def input_terms(self, P: Array) -> tuple[Array, Array]:
         """R_K = R + B'PB + E ΔB'PΔB, and the cross term B'PA + N' + E ΔB'PΔA."""
         if self._stacked:
-            n, joint = len(P), self._joint_terms(self._stacked, P)
-            return joint[n:, n:], joint[n:, :n]
+            return self.joint_terms(P)[:2]
         BP, (on_inputs, across) = self.B.T @ P, self.noise.input_terms(P)
         R_K = symmetrized(self.R + symmetric_product(BP.T, self.B) + on_inputs)
         return R_K, BP @ self.A + self.N.T + across
 
-    def state_term(self, P: Array) -> Array:
-        """Q + A'PA + E ΔA'PΔA."""
+    def joint_terms(self, P: Array) -> tuple[Array, Array, Array]:
+        """The two ``input_terms``, and Q + A'PA + E ΔA'PΔA."""
         if self._stacked:
-            return self._joint_terms(self._stacked, P)[: len(P), : len(P)]
-        return self.Q + congruence(self.A, P) + self.noise.state_term(P)
+            n, joint = len(P), self._stacked.joint(P)
+            return joint[n:, n:], joint[n:, :n], joint[:n, :n]
+        return *self.input_terms(P), self.Q + congruence(self.A, P) + self.noise.state_term(P)
 
     @np.errstate(all="ignore")  # a wild trial gain overflows, which only means an infinite cost
     def solve(
@@ -108,24 +105,17 @@ class Model:
     ) -> Moments | None:
         """The moments under K, or None unless K is shown to be mean-square stabilizing."""
         if stacked := self._stacked:
-            n, T = len(self.A), np.concatenate((stacked.identity, K))
-            directions = stacked.rows.dot(T)
-            factors = KroneckerFactors(directions.reshape(-1, n, n))
-            # The loop is stable exactly when this is positive definite. Its size also bounds the
-            # inverse's, so a small one needs no residual to be trusted.
-            X = factors.solve(stacked.identity)
-            condition = (1 + _squared(directions)) * math.sqrt(_squared(X))
-            if condition < _WELL_CONDITIONED:
-                if dpotrf(X)[1]:
-                    return None
-                P, start = factors.solve(T.T.dot(stacked.weight.dot(T))), self.initial_covariance
-                cost = float(P.ravel().dot(start.ravel()))
-                if (
-                    condition * math.sqrt(_squared(P) * stacked.start_size)
-                    <= _WELL_CONDITIONED * cost
-                ):
-                    Sigma = factors.solve(start, True) if with_covariance else NOT_ASKED_FOR
-                    return Moments(cost, P, Sigma)
+            T = np.concatenate((stacked.identity, K))
+            directions = stacked.rows.dot(T).reshape(-1, len(self.A), len(self.A))
+            weight, units = T.T.dot(stacked.weight.dot(T)), guess and guess.units
+            for _ in range(2):
+                moments, trusted = solve_directly(
+                    directions, weight, self.initial_covariance, units, with_covariance
+                )
+                if trusted:
+                    return moments
+                if moments is None or (units := own_units(moments)) is None:
+                    break
         loop, weight, start = self.closed_loop(K), self.stage_weight(K), self.initial_covariance
         return solve_loop(loop, weight, start, tolerance, guess, with_covariance=with_covariance)
 
@@ -141,23 +131,6 @@ class Model:
             return None
         mean = np.concatenate((self.A, self.B), axis=1)
         directions = np.concatenate((mean[None], self.noise.directions()))
-        weight = np.empty((n + m, n + m))
-        weight[:n, :n], weight[:n, n:], weight[n:, :n], weight[n:, n:] = (
-            self.Q,
-            self.N,
-            self.N.T,
-            self.R,
-        )
-        size = _squared(self.initial_covariance)
-        return _Stacked(directions, directions.reshape(-1, n + m), weight, np.eye(n), size)
-
-    @staticmethod
-    def _joint_terms(stacked: _Stacked, P: Array) -> Array:
-        images = (P @ stacked.directions).reshape(stacked.rows.shape)
-        joint = stacked.rows.T.dot(images)
-        return stacked.weight + (joint + joint.T) * 0.5
-
-
-def _squared(matrix: Array) -> float:
-    flat = matrix.ravel()
-    return float(flat.dot(flat))
+        halves = (np.concatenate(row, axis=1) for row in ((self.Q, self.N), (self.N.T, self.R)))
+        weight = np.concatenate(list(halves))
+        return _Stacked(directions, directions.reshape(-1, n + m), weight, np.eye(n))

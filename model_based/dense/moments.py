@@ -2,37 +2,74 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from sparsegain.arrays import Array
 from sparsegain.errors import SparsegainWarning
 from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.model_based.dense.coordinates import View
+from sparsegain.model_based.dense.kronecker import KroneckerFactors
 from sparsegain.model_based.dense.lyapunov import LyapunovSolver
 from sparsegain.model_based.dense.smith import Squarings
 
 # The squared norm at which F's powers end. Smith's sum alone must reach rounding; as a
 # preconditioner it need only leave less than it takes.
 _NOISE_FREE_END, _PRECONDITIONER_END = 1e-17, 0.5
+# A plain LU solve is taken at its word up to this bound on the cost's condition number. The bound
+# is loose by some hundreds, so that leaves nine digits.
+_WELL_CONDITIONED = 1e9
 
 
 class Moments(NamedTuple):
     """J = tr(PΣ_0), P and Σ. ``Sigma`` is empty if it was not asked for.
 
-    ``squared_units`` are those of the states in which norms of P mean something, if not the user's.
+    ``units`` are those of the states in which norms of P mean something, if not the user's.
     """
 
     cost: float
     P: Array
     Sigma: Array
-    squared_units: Array | None = None
+    units: Array | None = None
 
 
 NOT_ASKED_FOR: Array = np.empty((0, 0))
+
+
+def solve_directly(
+    directions: Array, weight: Array, covariance: Array, units: Array | None, with_covariance: bool
+) -> tuple[Moments | None, bool]:
+    """The moments of a small loop, or None if it is unstable, and whether to trust that answer."""
+    if units is not None:
+        square = units[:, None] * units
+        directions = directions * (units / units[:, None])
+        weight, covariance = weight * square, covariance / square
+    factors = KroneckerFactors(directions)
+    # The loop is stable exactly when this is positive definite. Its size also bounds the inverse
+    # map's, so a small one needs no residual to be trusted.
+    X = factors.solve()
+    condition = (1 + np.vdot(directions, directions)) * math.sqrt(np.vdot(X, X))
+    if dpotrf(X)[1]:
+        return None, condition < _WELL_CONDITIONED
+    P = factors.solve(weight)
+    cost = float(np.vdot(P, covariance))
+    sizes = math.sqrt(np.vdot(P, P) * np.vdot(covariance, covariance))
+    trusted = condition < _WELL_CONDITIONED and condition * sizes <= _WELL_CONDITIONED * cost
+    Sigma = factors.solve(covariance, True) if with_covariance or not trusted else NOT_ASKED_FOR
+    if units is not None:
+        P, Sigma = P / square, Sigma * square if Sigma.size else Sigma
+    return Moments(cost, P, Sigma, units), trusted
+
+
+def own_units(moments: Moments) -> Array | None:
+    """The powers of two in which P and Σ have like diagonals, if both are positive."""
+    exponents = np.log2(moments.Sigma.diagonal() / moments.P.diagonal()) / 4
+    return np.exp2(exponents.round()) if np.isfinite(exponents).all() else None
 
 
 @np.errstate(all="ignore")  # a loop far outside the stable set overflows, which only shows that
@@ -52,7 +89,7 @@ def solve_loop(
     for view in _views(loop, weight, covariance):
         solver = LyapunovSolver.of(view.loop, view.squarings.powers)
         backward = solver.solve(view.weight(weight), tolerance, guess and view.weight(guess.P))
-        if (verdict := backward.verdict()) is False:
+        if (verdict := solver.is_contracting or backward.verdict()) is False:
             return None
         if not backward.converged:
             continue
@@ -70,7 +107,7 @@ def solve_loop(
             verdict = solver.verdict()
         if not (is_stable(loop) if verdict is None else verdict):
             return None
-        units = view.coordinates and view.coordinates.squared_units()
+        units = view.coordinates and view.coordinates.units()
         return Moments(max(cost, 0.0), view.users_weight(backward.X), Sigma, units)
     # P alone is asked for by the Riccati solver, which goes on to its next gain.
     if with_covariance and is_stable(loop):

@@ -21,7 +21,7 @@ from sparsegain.plant.system import System
 from sparsegain.wiring import Wiring
 
 # The cost's error is of second order, so this leaves it twelve digits.
-_FOR_THE_COST = 1e-6
+FOR_THE_COST = 1e-6
 
 
 class ExactOracle(BaseOracle):
@@ -115,7 +115,7 @@ class ExactOracle(BaseOracle):
             J(K), or infinity if K is not mean-square stabilizing.
         """
         with self._model.threads():
-            moments = self._solve(shaped(K, self.shape), _FOR_THE_COST)
+            moments = self._solve(shaped(K, self.shape), FOR_THE_COST)
         return math.inf if moments is None else moments.cost
 
     def evaluate(
@@ -190,8 +190,8 @@ def dense_model(system: System) -> Model:
         return Model.of(system)
     if isinstance(system, SparseSystem):
         raise InputError(
-            "this needs n × n matrices, which a SparseSystem does not hold; use assess_sparse or "
-            "ModelBasedAgent, or load the network with solver='dense'"
+            "this needs n × n matrices, which a SparseSystem does not hold; use cost, assess, "
+            "SparseAnalysis or ModelBasedAgent, or load the network with solver='dense'"
         )
     raise InputError(
         f"this needs a System, not a {type(system).__name__}; "

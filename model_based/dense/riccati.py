@@ -67,10 +67,10 @@ def solve_riccati(model: Model, start: Array | None = None) -> tuple[Array, Arra
 
 def _excess(step: Array, R_K: Array, moments: Moments, floor: Array) -> float:
     """The trace of the Riccati residual over that of P, in the units of the last solve."""
-    weighted, sizes = R_K.dot(step), moments.P.diagonal() + floor
-    if moments.squared_units is not None:
-        weighted, sizes = weighted * moments.squared_units, sizes * moments.squared_units
-    return float(np.vdot(step, weighted)) / max(float(sizes.sum()), 1e-300)
+    sizes = moments.P.diagonal() + floor
+    if moments.units is not None:
+        step, sizes = step * moments.units, sizes * moments.units**2
+    return float(np.vdot(step, R_K.dot(step))) / max(sum(sizes.tolist()), 1e-300)
 
 
 def _is_at_the_edge(model: Model, K: Array) -> bool:

@@ -37,9 +37,10 @@ class Squarings:
     grows: bool = False
 
     @classmethod
-    def of(cls, F: Array, small: float) -> Self:
+    def of(cls, F: Array, small: float, known: Sequence[Array] = ()) -> Self:
+        """Square F, unless the first of F², F⁴, … are ``known``."""
         powers, peak = [F], 0.0
-        for _ in range(_MOST_DOUBLINGS):
+        for step in range(_MOST_DOUBLINGS):
             G = powers[-1]
             size = float(np.vdot(G, G))
             if size <= small:
@@ -48,7 +49,7 @@ class Squarings:
             if not size < _OVERFLOW or (size > 4 * len(F) and abs(G.trace()) > 2 * len(F)):
                 return cls([F], small, peak, grows=peak < _TRUSTED and abs(G.trace()) > 2 * len(F))
             peak = max(peak, size)
-            powers.append(G.dot(G))
+            powers.append(known[step] if step < len(known) else G.dot(G))
         return cls([F], small, peak, grows=peak < _TRUSTED)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 from scipy.linalg.lapack import dposv
 
-from sparsegain.arrays import Array
+from sparsegain.arrays import Array, symmetrized
 from sparsegain.errors import InputError, NotStabilizableError
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import Moments, is_stable, solve_loop
@@ -75,16 +75,17 @@ def _plain(model: Model) -> Model:
 
 def _value_iteration(model: Model, checks: tuple[int, ...]) -> Iterator[Array]:
     """The optimal first gains of the horizons in ``checks``."""
-    P, limit = model.Q, _DIVERGED * model.Q.trace()
+    P = model.Q
     for step in range(1, checks[-1] + 1):
-        R_K, cross = model.input_terms(P)
+        R_K, cross, on_states = model.joint_terms(P)
         K = greedy(R_K, cross)
         if step in checks:
             yield K
-        P = model.state_term(P) + cross.T.dot(K)
-        P = (P + P.T) * 0.5
-        if not P.trace() <= limit:
-            return
+        P = on_states + cross.T.dot(K)
+        if step % 4 == 0:  # rounding and overflow both take some steps to build up
+            P = symmetrized(P)
+            if not P.trace() <= _DIVERGED * model.Q.trace():
+                return
 
 
 def _noise_free_optima(*models: Model) -> Iterator[Array]:

@@ -20,7 +20,8 @@ from sparsegain.scripts.terminal.console import progress_bar
 if TYPE_CHECKING:
     from sparsegain.scripts.benchmarks._harness.measuring import Measurement, Work
 
-_PARTS = ("gradient", "sweep", "design", "pegase", "growth", "threads", "baselines")
+_PARTS = ("gradient", "sweep", "design", "pegase", "growth", "threads", "baselines", "small")
+# One more size would take the Kronecker solve many gigabytes, and the program many minutes.
 _LARGEST_KRONECKER, _LARGEST_SEMIDEFINITE = 100, 50
 
 
@@ -57,6 +58,13 @@ class _Case:
     f"and the semidefinite program (up to {_LARGEST_SEMIDEFINITE}).",
 )
 @click.option(
+    "--small-sizes",
+    type=CommaList(Count(2)),
+    default="2,3,5,8,10,13,16,20,25",
+    show_default=True,
+    help="States for small, which times cost, gradient and optimal_gain against Kronecker solves.",
+)
+@click.option(
     "--seconds", type=click.FloatRange(0), default=6, help="How long to repeat each case.  [6]"
 )
 @data_option
@@ -65,6 +73,7 @@ def command(
     only: tuple[str, ...],
     sizes: tuple[int, ...],
     baseline_sizes: tuple[int, ...],
+    small_sizes: tuple[int, ...],
     seconds: float,
     data: Path | None,
     output: Output,
@@ -85,7 +94,10 @@ def command(
             results.append((case, measure(case.prepare, seconds, case.threads)))
             bar.update()
 
+    small = [row for n in small_sizes if "small" in only for row in _small(n, seconds)]
+
     judged = [found.units <= case.target for case, found in results if case.target]
+    judged += [row["times_faster"] >= 1 for row in small]
     growth = _growth([found for case, found in results if case.part == "growth"], sorted(sizes))
     notes = [] if data else ["Without --data: paper-low stands in, and the grids are left out."]
     if "baselines" in only and not find_spec("cvxpy"):
@@ -101,9 +113,9 @@ def command(
         for case, found in results
     ]
     verdict = f"; {sum(judged)} of {len(judged)} with a target meet it" if judged else ""
-    answer = f"Cases timed: {len(cases)}{verdict}."
-    report = Report("Speed", answer, tables=_tables(results), notes=notes)
-    output.finish(folder, {"cases": rows, "growth_exponents": growth}, report)
+    answer = f"Cases timed: {len(cases) + len(small)}{verdict}."
+    report = Report("Speed", answer, tables=_tables(results, small), notes=notes)
+    output.finish(folder, {"cases": rows, "small": small, "growth_exponents": growth}, report)
 
 
 def _cases(data: Path | None, sizes: list[int], baseline_sizes: tuple[int, ...]) -> list[_Case]:
@@ -138,6 +150,22 @@ def _cases(data: Path | None, sizes: list[int], baseline_sizes: tuple[int, ...])
     return cases
 
 
+def _small(states: int, seconds: float) -> list[dict[str, Any]]:
+    import numpy as np
+
+    from sparsegain.scripts.benchmarks._harness.measuring import best_times
+    from sparsegain.scripts.benchmarks._harness.workloads import one_call_pairs
+
+    rows = []
+    for name, (ours, theirs) in one_call_pairs(states).items():
+        # Calls this quick reach their best in a fraction of the time.
+        own, plain = best_times([ours, theirs], seconds / 10)
+        error = float(np.linalg.norm(ours() - theirs()) / np.linalg.norm(theirs()))
+        times = {"kronecker_seconds": plain, "seconds": own, "times_faster": plain / own}
+        rows.append({"states": states, "name": name, **times, "difference": error})
+    return rows
+
+
 def _growth(found: list[Measurement], sizes: list[int]) -> dict[str, float]:
     if len(found) < 2:
         return {}
@@ -148,7 +176,7 @@ def _growth(found: list[Measurement], sizes: list[int]) -> dict[str, float]:
     }
 
 
-def _tables(results: list[tuple[_Case, Measurement]]) -> list[Table]:
+def _tables(results: list[tuple[_Case, Measurement]], small: list[dict[str, Any]]) -> list[Table]:
     own: list[list[Any]] = []
     threads: list[list[Any]] = []
     baselines: list[list[Any]] = []
@@ -168,8 +196,15 @@ def _tables(results: list[tuple[_Case, Measurement]]) -> list[Table]:
         "One thread": ["Work", "Units", "Target", "Seconds", "Peak MB", "Added", "BLAS", "Result"],
         "Threads": ["Work", "Seconds"],
         "Baselines": ["Baseline", "Its seconds", "Ours", "Times faster", "Check"],
+        "Small systems": ["States", "Work", "Kronecker µs", "Ours", "Times faster", "Difference"],
     }
-    pairs = zip(headers.items(), (own, threads, baselines), strict=True)
+    quick = [
+        [row["states"], row["name"]]
+        + [_short(1e6 * row[key]) for key in ("kronecker_seconds", "seconds")]
+        + [_short(row["times_faster"]), Formatted(f"{row['difference']:.0e}")]
+        for row in small
+    ]
+    pairs = zip(headers.items(), (own, threads, baselines, quick), strict=True)
     return [Table(title, header, rows, on_terminal=True) for (title, header), rows in pairs if rows]
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -14,6 +15,7 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_limits
 
+# Two hundred samples give the share in BLAS to a few points, and slow the work by little.
 _SAMPLE_EVERY = 0.01
 _SAMPLED_SECONDS = 2.0
 
@@ -69,6 +71,18 @@ def measure(prepare: Callable[[], Work], seconds: float, threads: int | None = 1
         child.join()
     share = sum(samples) / len(samples) if samples else None
     return Measurement(best, unit, result, peak, peak - start, share)
+
+
+def best_times(calls: Sequence[Callable[[], object]], seconds: float) -> list[float]:
+    """The best time of each quick call, in this process and on one thread, taking turns."""
+    best, started = [math.inf] * len(calls), time.perf_counter()
+    with threadpool_limits(1):
+        while True:
+            best = [
+                min(old, _timed(call), _timed(call)) for old, call in zip(best, calls, strict=True)
+            ]
+            if time.perf_counter() - started > seconds:
+                return best
 
 
 def _receive(connection: Connection) -> tuple[float, float, str]:

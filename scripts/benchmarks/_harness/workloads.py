@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
+from sparsegain import model_based
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
 from sparsegain.model_based import ExactOracle, cost, optimal_gain
 from sparsegain.plant.system import System
 from sparsegain.scripts.benchmarks._harness.baselines import (
+    kronecker_cost,
     kronecker_cost_and_gradient,
+    kronecker_optimal_gain,
     semidefinite_optimal_cost,
 )
 from sparsegain.scripts.benchmarks._harness.measuring import Work
@@ -61,6 +66,20 @@ def against_kronecker(states: int) -> Work:
     return Work(run, lambda: kronecker_cost_and_gradient(system, K))
 
 
+def one_call_pairs(states: int) -> dict[str, tuple[Callable[[], Any], Callable[[], Any]]]:
+    """Each of our one-call functions, and the Kronecker solve that gives the same."""
+    system = _system(states, "dense")
+    K = optimal_gain(system) / 2
+    return {
+        "cost": (partial(cost, system, K), partial(kronecker_cost, system, K)),
+        "gradient": (
+            partial(model_based.gradient, system, K),
+            lambda: kronecker_cost_and_gradient(system, K)[1],
+        ),
+        "riccati": (partial(optimal_gain, system), partial(kronecker_optimal_gain, system)),
+    }
+
+
 def against_semidefinite(states: int) -> Work:
     """Our dense optimum, with the semidefinite program as the unit."""
     system, found = _system(states, "dense"), []
@@ -71,11 +90,15 @@ def against_semidefinite(states: int) -> Work:
 
 
 def _system(source: Source, noise: str = "edge") -> System:
+    # Tustin's rule, so that the systems stay the same whatever their ringing.
     if isinstance(source, int):
-        return load_system(
-            nx.connected_watts_strogatz_graph(source + 1, 4, 0.1, seed=0), noise=noise
-        )
-    return load_system(source)
+        graph = nx.connected_watts_strogatz_graph(source + 1, min(4, source), 0.1, seed=0)
+        system = load_system(graph, noise=noise, sampling="tustin")
+    else:
+        grid = Path(source).suffix == ".m"
+        system = load_system(source, sampling="tustin") if grid else load_system(source)
+    assert isinstance(system, System)
+    return system
 
 
 def _work(system: System, run: Callable[[], str]) -> Work:

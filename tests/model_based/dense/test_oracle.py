@@ -1,10 +1,12 @@
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparsegain import RankOneNoise, System
+from sparsegain import RankOneNoise, System, meet_budget
+from sparsegain.envs import load_system
 from sparsegain.errors import InputError, UnstableGainError
 from sparsegain.model_based import (
     ExactOracle,
@@ -113,6 +115,19 @@ def test_a_bad_gain_gets_a_clear_error():
         gradient(two_state(), [1, 1])
     with pytest.raises(InputError, match=r"\(2, 1\).*\(1, 2\)"):
         cost(two_state(), [[0], [0]])
+
+
+@pytest.mark.parametrize("method", ["cost", "evaluate", "cost_matrix", "radius"])
+@pytest.mark.parametrize("shape", [(1, 4), (3, 1), (4,), (4, 3), ()])
+def test_the_oracle_refuses_a_gain_of_the_wrong_shape(method, shape):
+    with pytest.raises(InputError, match=r"the gain K has shape .* needs \(3, 4\)"):
+        getattr(ExactOracle(random_system(0)), method)(np.zeros(shape))
+
+
+def test_the_oracle_has_the_wiring_of_its_system():
+    system = load_system(nx.path_graph(4), dynamics="swing")
+    design = meet_budget(ExactOracle(system), keep=2)
+    assert (design.links, np.count_nonzero(design.gain)) == (2, 4)
 
 
 def test_expected_stage_costs_add_up_to_the_cost():

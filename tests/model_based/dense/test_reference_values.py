@@ -37,3 +37,20 @@ def test_karate():
 def test_noise_blind_lqr_fails_on_the_suspension(data):
     system = load_system(data / "paper/suspension.npz")
     assert mean_square_radius(system, noise_blind_gain(system)) == pytest.approx(1.007907, abs=5e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "dt", "optimal"),
+    [
+        ("he1", 0.1, 0.0141708659),
+        ("dis1", 0.1, 71.7694853),
+        ("bdt1", 0.1, 8.84277e-4),
+        ("je1", 0.01, 253380.546),
+        ("neData", 0.02, 17696.8961),
+    ],
+)
+def test_public_plants(data, name, dt, optimal):
+    system = load_system(data / "plants" / f"{name}.mat", dt=dt)
+    K = optimal_gain(system)
+    assert cost(system, K) == pytest.approx(optimal, rel=1e-6 if name == "bdt1" else 1e-8)
+    assert np.isfinite(cost(system, 0 * K)) == (mean_square_radius(system) < 1) == (name != "he1")

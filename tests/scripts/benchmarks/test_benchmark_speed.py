@@ -33,6 +33,14 @@ def test_a_small_run(tmp_path):
     assert set(summary["growth_exponents"]) == {"time", "memory"}
 
 
+def test_small_systems_are_timed_against_solves_that_give_the_same(tmp_path):
+    options = ["--only", "small", "--small-sizes", "2,7", "--seconds", "0", "--json"]
+    result = CliRunner().invoke(main, ["benchmark", "speed", *options, "--out", tmp_path])
+    rows = json.loads(result.stdout)["small"]
+    assert [row["name"] for row in rows] == ["cost", "gradient", "riccati"] * 2
+    assert all(row["difference"] < 1e-9 for row in rows)
+
+
 def test_a_missing_data_file_is_named(tmp_path):
     options = ["--only", "sweep", "--data", tmp_path, "--out", tmp_path / "out"]
     result = CliRunner().invoke(main, ["benchmark", "speed", *options])
