@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
 from sparsegain.model_based import expected_stage_costs
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.scripts.analysis.baselines import THIS_GAIN, baseline_gains
 from sparsegain.scripts.figures.style import BLUE, GREY, INK, ORANGE, axes_or_new, plain_label
@@ -20,12 +22,14 @@ _LOOKS = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
 _FEWEST_STEPS, _MOST_STEPS = 10, 200
 # A step costs a few products of n × n matrices; this keeps the default within seconds.
 _WORK = 2e9
+# The same measure for each state of a large network: 50 steps at 10,000 states.
+_SPARSE_STEP = 4000
 # The chart ends once the cost has fallen this far, and shows growth up to the same factor.
 _RANGE = 1e3
 
 
 def plot_cost_over_time(
-    system: System,
+    system: System | SparseSystem,
     K: ArrayLike | None = None,
     ax: Axes | None = None,
     *,
@@ -34,20 +38,45 @@ def plot_cost_over_time(
 ) -> Axes:
     """Draw the expected cost of each step under u = Kx, on a logarithmic axis.
 
-    ``baselines`` are the named gains to draw beside it: by default no control, noise-blind LQR and
-    the dense optimum. Without ``steps`` the chart ends when the cost has died away.
+    Parameters
+    ----------
+    system, K
+        The system, and the gain if there is one. A ``SparseSystem``'s curves are estimates.
+    ax
+        Where to draw. A new figure by default.
+    steps
+        How many. By default the chart ends when the cost has died away.
+    baselines
+        Named gains to draw beside K: by default no control, noise-blind LQR and the dense optimum.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If a gain does not fit the system.
+
+    Examples
+    --------
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.scripts.figures import plot_cost_over_time
+    >>> len(plot_cost_over_time(load_system("two-state"), [[-0.5, 0]], steps=20).lines)
+    4
     """
     ax = axes_or_new(ax)
     gains = dict(baseline_gains(system) if baselines is None else baselines)
     looks = dict(zip(gains, itertools.cycle(_LOOKS)))
     if K is not None:
         gains[THIS_GAIN], looks[THIS_GAIN] = K, (BLUE, "-")
-    if steps is None:
-        length = int(np.clip(_WORK / system.states**3, _FEWEST_STEPS, _MOST_STEPS))
-    else:
+    stage_costs, work = _stepper(system)
+    length = int(np.clip(_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
+    if steps is not None:
         length = as_count("steps", steps, positive=True)
     with np.errstate(over="ignore", invalid="ignore"):
-        curves = {name: expected_stage_costs(system, gain, length) for name, gain in gains.items()}
+        curves = {name: stage_costs(gain, length) for name, gain in gains.items()}
     if not curves:
         return ax
     *_, leading = curves.values()
@@ -72,6 +101,15 @@ def plot_cost_over_time(
     ax.set(xlabel="Step", ylabel="Expected cost of the step")
     ax.legend(loc="best", handlelength=3)
     return ax
+
+
+def _stepper(system: System | SparseSystem) -> tuple[Callable[[ArrayLike, int], Array], float]:
+    """What gives a gain's cost at each step, and the work of one step."""
+    if isinstance(system, System):
+        return partial(expected_stage_costs, system), system.states**3
+    from sparsegain.model_based.sparse import SparseAnalysis  # loads Numba
+
+    return SparseAnalysis(system).stage_costs, _SPARSE_STEP * max(system.states, 10_000)
 
 
 def _settling_step(curve: Array) -> int:

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.plant.network import Network
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.scripts.figures.layout import adjacency, node_positions
 from sparsegain.scripts.figures.style import (
@@ -33,7 +34,7 @@ from sparsegain.wiring import Wiring
 _MOST_LINKS = 2000
 _MOST_ARROWS = 200
 _MOST_NAMES = 130
-_CROWD = 2000
+CROWD = 2000
 # As many as can all be named.
 _DETAIL_NODES = 70
 # Of an arc, as a share of its length: enough to part opposite links from their edge.
@@ -52,18 +53,18 @@ class _Scene:
 
     @property
     def marker_area(self) -> float:
-        return float(np.clip(4500 / len(self.names), 7 * min(_CROWD / len(self.names), 1), 90))
+        return float(np.clip(4500 / len(self.names), 7 * min(CROWD / len(self.names), 1), 90))
 
     @property
     def roomy(self) -> bool:
         """Whether there is room for rings and outlines around the nodes."""
-        return len(self.names) <= _CROWD
+        return len(self.names) <= CROWD
 
     def among(self, nodes: Indices) -> Mask:
         return np.isin(np.arange(len(self.names)), nodes)
 
 
-def plot_network(system: System, K: ArrayLike, ax: Axes | None = None) -> Axes:
+def plot_network(system: System | SparseSystem, K: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw the graph, with an arc from sensor to actuator for each link of K.
 
     A ring marks a link within one node. A system without a graph is drawn as a row of sensors

@@ -17,6 +17,7 @@ from sparsegain.scripts.reporting.output import Output
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Mask
+    from sparsegain.plant.sparse_system import SparseSystem
     from sparsegain.plant.system import System
     from sparsegain.wiring import Wiring
 
@@ -127,7 +128,7 @@ class Budget:
                 phrases.append(f"{count:,} {noun if count != 1 else _PLURAL.sub('', noun)}")
         return phrases + ([] if self.max_price is None else [f"a price of {self.max_price:,.10g}"])
 
-    def keywords(self, plant: System | Wiring) -> dict[str, Any]:
+    def keywords(self, plant: System | SparseSystem | Wiring) -> dict[str, Any]:
         """The keywords of ``Agent.design``, with the files read and the names looked up."""
         from sparsegain.wiring import Wiring
 
@@ -137,11 +138,9 @@ class Budget:
 
             wiring = plant if isinstance(plant, Wiring) else plant.wiring
             keywords["prices"] = read_prices(self.prices, wiring)
-        return {
-            name: value for name, value in keywords.items() if value is not None or name == "keep"
-        }
+        return {name: value for name, value in keywords.items() if value is not None}
 
-    def allowed(self, plant: System | Wiring) -> Mask | None:
+    def allowed(self, plant: System | SparseSystem | Wiring) -> Mask | None:
         """The entries of K that --allow leaves free, or None for all."""
         if self.allow is None:
             return None
@@ -275,6 +274,26 @@ def gain_format_option(command: Command) -> Command:
         default=(),
         metavar="csv|mat[,...]",
         help="Save K (for u = Kx) in these formats too, beside gain.npy.",
+    )(command)
+
+
+def feedback_option(command: Command) -> Command:
+    """Add --feedback. The command gets ``feedback: str``."""
+    return click.option(
+        "--feedback",
+        type=click.Choice(["state", "output"]),
+        default="state",
+        show_default=True,
+        help="With output, u = KCx, and a sensor is a row of the plant's C.",
+    )(command)
+
+
+def certify_option(command: Command) -> Command:
+    """Add --certify. The command gets ``certify: bool``."""
+    return click.option(
+        "--certify",
+        is_flag=True,
+        help="Under the sparse solver, compute cost and stability exactly. Dense ones always are.",
     )(command)
 
 

@@ -8,41 +8,55 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from sparsegain.envs.readers.plants.gains import save_gain
+from sparsegain.envs import save_gain
+from sparsegain.errors import InputError
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.results import Design, Estimate, Status, relative_loss
-from sparsegain.scripts.analysis.baselines import Review
+from sparsegain.runtime.limits import MAX_STATES
+from sparsegain.scripts.analysis.checking import CheckedGain
 from sparsegain.scripts.figures import plot_frontier
 from sparsegain.scripts.reporting.folder import ResultsFolder
-from sparsegain.scripts.reporting.gain_report import (
-    GAIN_CHARTS,
-    gain_report,
-    gain_summary,
-    radius_text,
-)
-from sparsegain.scripts.reporting.links import link_table
-from sparsegain.scripts.reporting.output import csv_bytes, npy_bytes
+from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS, gain_report, gain_summary
+from sparsegain.scripts.reporting.links import write_links
+from sparsegain.scripts.reporting.output import csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Fact, Report
-from sparsegain.scripts.terminal.formatting import as_text, percent
+from sparsegain.scripts.terminal.formatting import as_text, percent, percent_at_most, radius_text
 
 _FRONTIER_CHART = "frontier.png"
 
 
-def design_files(gain_formats: Sequence[str] = ()) -> list[str]:
+def design_files(
+    gain_formats: Sequence[str] = (), system: System | SparseSystem | None = None
+) -> list[str]:
     """The names to claim for ``write_design`` and the charts of ``design_report``."""
-    gains = [f"gain.{suffix}" for suffix in ("npy", *gain_formats)]
-    return [*gains, "links.csv", "frontier.csv", "system.npz", _FRONTIER_CHART, *GAIN_CHARTS]
+    return [
+        *_gain_files(gain_formats, system),
+        "links.csv",
+        "frontier.csv",
+        "system.npz",
+        _FRONTIER_CHART,
+        *GAIN_CHARTS,
+    ]
+
+
+def _gain_files(formats: Sequence[str], system: System | SparseSystem | None) -> list[str]:
+    large = isinstance(system, SparseSystem) and system.states > MAX_STATES
+    if large and "csv" in formats:
+        raise InputError("this gain is too large for --save-gain csv; links.csv lists its entries")
+    return [f"gain.{suffix}" for suffix in ("npz" if large else "npy", *formats)]
 
 
 def write_design(
-    folder: ResultsFolder, system: System | None, design: Design, gain_formats: Sequence[str] = ()
+    folder: ResultsFolder,
+    system: System | SparseSystem | None,
+    design: Design,
+    gain_formats: Sequence[str] = (),
 ) -> None:
     """Write the gain, its links, the frontier and the system, if one is known."""
-    folder.write("gain.npy", npy_bytes(design.gain))
-    for suffix in gain_formats:
-        folder.save(f"gain.{suffix}", lambda path: save_gain(path, design.gain))
-    links = link_table(design.wiring, design.gain)
-    folder.write("links.csv", csv_bytes(links.header, links.rows))
+    for name in _gain_files(gain_formats, system):
+        folder.save(name, lambda path: save_gain(path, design.gain))
+    write_links(folder, design.wiring, design.gain)
     points = (
         (point.count, point.cost, relative_loss(point.cost, design.optimal_cost))
         for point in design.frontier
@@ -52,9 +66,9 @@ def write_design(
         folder.save("system.npz", system.save)
 
 
-def design_summary(design: Design, review: Review | None) -> dict[str, Any]:
+def design_summary(design: Design, checked: CheckedGain | None) -> dict[str, Any]:
     """The figures of the saved gain on the model, null without one, and a learner's estimates."""
-    summary = gain_summary(review or _unchecked(design)) | {
+    summary = gain_summary(checked or CheckedGain(design.gain, design.wiring)) | {
         "structure": design.structure,
         "status": design.status,
         "price": design.price,
@@ -76,39 +90,54 @@ def design_summary(design: Design, review: Review | None) -> dict[str, Any]:
     }
 
 
-def design_report(title: str, design: Design, review: Review | None) -> Report:
-    """Without a ``review`` there is no model to check on, and the answer is the learner's."""
-    report = gain_report(title, review or _unchecked(design), design.structure)
+def design_report(
+    title: str, design: Design, checked: CheckedGain | None, rivals: str = "within the budget"
+) -> Report:
+    """Without a model to be ``checked`` on, the answer is the learner's estimate.
+
+    ``rivals`` says which gains the design's lower bound holds for.
+    """
+    report = gain_report(
+        title, checked or CheckedGain(design.gain, design.wiring), design.structure
+    )
+    answer, facts = [report.answer], list(report.facts)
     caption = f"The least cost found for each number of {design.structure}."
-    if design.estimate is not None:
+    if design.price is not None:
+        facts.append(Fact("Price", as_text(design.price)))
+    if (bound := design.lower_bound) is not None and math.isfinite(
+        gap := relative_loss(design.cost, bound)
+    ):
+        distance = "proven to be" if design.proven else f"at most {percent_at_most(gap)} above"
+        answer.append(f"It is {distance} the best possible.")
+        facts.append(
+            Fact("Lower bound", as_text(bound), f"no stabilizing gain {rivals} costs less")
+        )
+    if estimate := design.estimate:
         caption += " These costs are the learner's estimates."
-        report = replace(report, facts=[*report.facts, _estimate_fact(design, design.estimate)])
-        if review is None:
-            report = _with_estimates(report, design, design.estimate)
+        facts.append(_estimate_fact(design, estimate))
+        if checked is None:
+            facts.append(stability := _estimated_stability(estimate))
+            answer.append(
+                f"It is estimated to cost {percent(design.loss)} more than the dense optimum, "
+                f"and is {stability.value}."
+            )
     frontier = Chart(_FRONTIER_CHART, "Frontier", caption, partial(plot_frontier, design))
+    unfinished = [] if design.status is Status.CONVERGED else [design.status.message]
     return replace(
         report,
+        answer=" ".join(answer),
+        facts=facts,
         charts=[frontier, *report.charts] if design.frontier else report.charts,
-        warnings=[] if design.status is Status.CONVERGED else [design.status.message],
+        warnings=[*unfinished, *report.warnings],
     )
 
 
-def _unchecked(design: Design) -> Review:
-    return Review(design.gain, math.nan, design.wiring)
-
-
-def _with_estimates(report: Report, design: Design, estimate: Estimate) -> Report:
+def _estimated_stability(estimate: Estimate) -> Fact:
     low, high = map(radius_text, estimate.radius_interval)
     detail = f"estimated radius {low} to {high}"
-    verdict = "likely stable" if estimate.radius_interval[1] < 1 else "in doubt"
-    stability = Fact(
-        "Stability", verdict, detail, "plain" if estimate.radius_interval[1] < 1 else "bad"
-    )
-    answer = (
-        f"{report.answer} It is estimated to cost {percent(design.loss)} more than the dense "
-        f"optimum; {'it is ' if estimate.radius_interval[1] < 1 else 'its stability is '}{verdict}."
-    )
-    return replace(report, answer=answer, facts=[*report.facts, stability])
+    if estimate.radius_interval[1] < 1:
+        return Fact("Stability", "likely stable", detail)
+    return Fact("Stability", "perhaps unstable", detail, "bad")
 
 
 def _estimate_fact(design: Design, estimate: Estimate) -> Fact:

@@ -6,170 +6,150 @@ import math
 from functools import partial
 from typing import Any
 
-from sparsegain.plant.system import System
-from sparsegain.scripts.analysis.baselines import THIS_GAIN, Review, Verdict
+from sparsegain.results import relative_loss
+from sparsegain.scripts.analysis.baselines import STATE_OPTIMUM, THIS_GAIN, baseline_gains
+from sparsegain.scripts.analysis.checking import Baseline, CheckedGain
 from sparsegain.scripts.figures import plot_cost_over_time
-from sparsegain.scripts.figures.network import draw_network
+from sparsegain.scripts.figures.network import CROWD, draw_detail, draw_network
 from sparsegain.scripts.figures.pattern import draw_pattern
+from sparsegain.scripts.reporting.facts import gain_facts, reference_name, stability_facts
+from sparsegain.scripts.reporting.failures import failure_fact, failure_summary, failure_tables
 from sparsegain.scripts.reporting.links import link_table
-from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Fact, Formatted, Report, Table
-from sparsegain.scripts.terminal.formatting import as_text, percent
+from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Formatted, Report, Table
+from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
 from sparsegain.wiring import STRUCTURES
 
-GAIN_CHARTS = ("pattern.png", "network.png", "cost_over_time.png")
+GAIN_CHARTS = ("pattern.png", "network.png", "detail.png", "cost_over_time.png")
 SIGN_NOTE = "The gain is for u = Kx. python-control and MATLAB mean u = -Kx."
 
 
-def gain_summary(review: Review) -> dict[str, Any]:
-    return {
-        "states": review.gain.shape[1],
-        "inputs": review.gain.shape[0],
-        "cost": review.cost,
-        "optimal_cost": review.optimal_cost,
-        "loss": review.loss,
-        **{structure: review.count(structure) for structure in STRUCTURES},
-        "stable": review.stable if review.system else None,
-        "radius": review.radius,
-        "noise_margin": review.noise_margin,
-        "convention": "u = Kx",
-        "notes": review.system.notes if review.system else (),
+def gain_summary(checked: CheckedGain) -> dict[str, Any]:
+    inputs, states = checked.state_gain.shape
+    summary = {
+        "states": states,
+        "inputs": inputs,
+        "cost": checked.cost,
+        "optimal_cost": checked.optimal_cost,
+        "loss": checked.loss,
+        **{structure: checked.count(structure) for structure in STRUCTURES},
+        "stable": checked.stable,
+        "radius": checked.radius,
+        "noise_margin": checked.noise_margin,
+        "convention": checked.law,
+        "notes": checked.system.notes if checked.system else (),
     }
+    if checked.C is not None:
+        best = checked.baselines.get(STATE_OPTIMUM)
+        summary |= {
+            "format": 2,
+            "outputs": len(checked.C),
+            "state_feedback_cost": best and best.cost,
+        }
+    if accuracy := checked.accuracy:
+        summary |= {
+            "format": 2,
+            "solver": "sparse",
+            "cost_standard_error": accuracy.standard_error,
+            "cost_exact": accuracy.cost_exact,
+            "stability": accuracy.stability,
+            "loss_reference": accuracy.optimum or None,
+            "warnings": accuracy.warnings,
+        }
+    if resampled := checked.resampled:
+        summary |= {"exact_sampling_cost": resampled.cost, "exact_sampling_loss": resampled.loss}
+    return summary | (failure_summary(checked.failures) if checked.failures else {})
 
 
-def gain_report(title: str, review: Review, structure: str = "links") -> Report:
-    """The answer counts ``structure``. The charts are those of ``GAIN_CHARTS``."""
-    system, links = review.system, link_table(review.wiring, review.gain, MOST_ROWS)
-    if system is None:
-        uses = f"{review.count(structure):,} of {review.wiring.total(structure):,} {structure}"
-        return Report(
-            title,
-            f"The gain uses {uses}.",
-            _facts(review)[:3],
-            _charts(review),
-            [links],
-            [SIGN_NOTE],
-        )
+def gain_report(title: str, checked: CheckedGain, structure: str = "links") -> Report:
+    """The answer counts ``structure``. The charts are among ``GAIN_CHARTS``."""
+    facts, tables = gain_facts(checked), [_comparison(checked)] if checked.baselines else []
+    tables.append(link_table(checked.wiring, checked.gain, MOST_ROWS))
+    notes = [*(checked.system.notes if checked.system else ())]
+    if (failures := checked.failures) and failures.links:
+        facts.append(failure_fact(checked.wiring, failures))
+        tables += failure_tables(checked.wiring, failures)
+        notes += failures.notes
+    notes.append(SIGN_NOTE if checked.C is None else SIGN_NOTE.replace("Kx", "KCx"))
+    warnings = checked.accuracy.warnings if checked.accuracy else ()
     return Report(
-        title,
-        _answer(review, structure),
-        _facts(review),
-        _charts(review),
-        [_comparison(review), links],
-        [*system.notes, SIGN_NOTE],
+        title, _answer(checked, structure), facts, _charts(checked), tables, notes, warnings
     )
 
 
-def stability_facts(review: Review) -> list[Fact]:
-    """The verdict, and beside it the noise margin."""
-    radius = f"mean-square radius {radius_text(review.radius)}"
-    margin = margin_fact(review.system, review.noise_margin, review.stable)
-    if review.stable:
-        return [Fact("Stability", "stable", radius, "good"), margin]
-    return [Fact("Stability", "unstable", radius, "bad"), margin]
-
-
-def radius_text(radius: float) -> str:
-    """A radius with enough digits to show on which side of 1 it lies."""
-    return _apart_from_one(radius, 4)
-
-
-def _apart_from_one(value: float, digits: int) -> str:
-    if not math.isfinite(value):
-        return as_text(value)
-    if value != 1:
-        digits = max(digits, 2 - math.floor(math.log10(abs(value - 1))))
-    return f"{value:.{digits}g}"
-
-
-def _answer(review: Review, structure: str) -> str:
-    uses = f"With {review.count(structure):,} of {review.wiring.total(structure):,}"
-    if not review.stable:
-        return (
-            f"{uses} {structure}, the gain is not mean-square stabilizing: "
-            f"its radius is {radius_text(review.radius)}, so its cost is infinite."
+def _answer(checked: CheckedGain, structure: str) -> str:
+    uses = f"{checked.count(structure):,} of {checked.wiring.total(structure):,} {structure}"
+    if checked.system is None:
+        return f"The gain uses {uses}."
+    if checked.stable is None:
+        return f"With {uses}, the gain could not be shown to be mean-square stabilizing."
+    if not checked.stable:
+        radius = (
+            "" if math.isnan(checked.radius) else f": its radius is {radius_text(checked.radius)}"
         )
-    price = f"{percent(review.loss)} more than the dense optimum"
-    if not math.isfinite(review.loss):
-        price = as_text(review.cost)
-    margin = f"at radius {radius_text(review.radius)}"
-    if math.isfinite(review.noise_margin):
-        margin = f"up to {_apart_from_one(review.noise_margin, 3)} times the noise variances"
-    return f"{uses} {structure}, the gain costs {price} and is mean-square stable {margin}."
+        verdict = f"the gain is not mean-square stabilizing{radius}"
+        return f"With {uses}, {verdict}, so its cost is infinite."
+    price = f"{percent(checked.loss)} more than {reference_name(checked)}"
+    if not math.isfinite(checked.loss):
+        price = as_text(checked.cost)
+    if checked.accuracy:
+        about = "" if checked.accuracy.cost_exact else "about "
+        verdict = stability_facts(checked)[0].value
+        return f"With {uses}, the gain costs {about}{price}, and is {verdict}."
+    margin = f"at radius {radius_text(checked.radius)}"
+    if math.isfinite(checked.noise_margin):
+        margin = f"up to {apart_from_one(checked.noise_margin, 3)} times the noise variances"
+    return f"With {uses}, the gain costs {price} and is mean-square stable {margin}."
 
 
-def _facts(review: Review) -> list[Fact]:
-    wiring = review.wiring
-    facts = [
-        Fact(name.capitalize(), f"{review.count(name):,}", f"of {wiring.total(name):,}")
-        for name in STRUCTURES
-    ]
-    optimum = f"the dense optimum, {as_text(review.optimal_cost)}"
-    above = f"{percent(review.loss)} above " if math.isfinite(review.loss) else "against "
-    detail = "" if math.isnan(review.loss) else above + optimum
-    return [*facts, Fact("Cost", as_text(review.cost), detail), *stability_facts(review)]
-
-
-def margin_fact(system: System | None, margin: float, stable: bool) -> Fact:
-    if stable and math.isinf(margin):
-        noisy = system is None or system.A_variance.any() or system.B_variance.any()
-        why = "no variance is too large" if noisy else "the system has no noise"
-        return Fact("Noise margin", "unlimited", why)
-    if not 0 < margin < math.inf:
-        return Fact("Noise margin", "none", "unstable even without noise", "bad")
-    factor = f"{_apart_from_one(margin, 3)}x"
-    if stable:
-        return Fact("Noise margin", factor, "the variances can grow by this factor", "good")
-    return Fact("Noise margin", factor, "the variances must shrink to this share", "bad")
-
-
-def _charts(review: Review) -> list[Chart]:
-    system, wiring, K = review.system, review.wiring, review.gain
-    pattern, network, over_time = GAIN_CHARTS
-    graph = system.network if system else None
-    charts = [
-        Chart(
-            pattern,
-            "Pattern",
-            "Each coloured cell is a link from a sensor to an actuator.",
-            partial(draw_pattern, wiring, K),
-        ),
-        Chart(
-            network,
-            "Network",
-            "The links on the network's own graph. Heavier lines are larger gains."
-            if graph
-            else "The system has no graph, so its sensors and actuators stand in two rows.",
-            partial(draw_network, wiring, graph, K),
-            (11, 7) if graph else (11, 3.6),
-        ),
-    ]
+def _charts(checked: CheckedGain) -> list[Chart]:
+    system, wiring, K = checked.system, checked.wiring, checked.gain
+    pattern, network, detail, over_time = GAIN_CHARTS
+    # Outputs have no place in the graph.
+    graph = system.network if system and checked.C is None else None
+    caption = "Each coloured cell is a link from a sensor to an actuator."
+    charts = [Chart(pattern, "Pattern", caption, partial(draw_pattern, wiring, K))]
+    caption, size = "The sensors and the actuators stand in two rows.", (11.0, 3.6)
+    if graph:
+        caption, size = (
+            "The links on the network's own graph. Heavier lines are larger gains.",
+            (11, 7),
+        )
+    charts.append(Chart(network, "Network", caption, partial(draw_network, wiring, graph, K), size))
+    if graph and len(graph.nodes) > CROWD:
+        caption = "The nodes around the strongest link, with the links among them."
+        charts.append(
+            Chart(detail, "Detail", caption, partial(draw_detail, wiring, graph, K), size)
+        )
     if system is None:
         return charts
-    baselines = {name: verdict.gain for name, verdict in review.baselines.items()}
-    draw = partial(
-        plot_cost_over_time, system, None if review.is_optimum else K, baselines=baselines
-    )
+    others = {name: b.gain for name, b in checked.baselines.items() if b.gain is not None}
+    own = None if checked.is_optimum else checked.state_gain
+    draw = partial(plot_cost_over_time, system, own, baselines=others or baseline_gains(system))
     caption = "The mean cost of each step. It dies away under a stabilizing gain."
     return [*charts, Chart(over_time, "Expected cost over time", caption, draw, (11, 3.8))]
 
 
-def _comparison(review: Review) -> Table:
-    verdicts: dict[str, Verdict] = dict(review.baselines)
-    if not review.is_optimum:
-        verdicts = {THIS_GAIN: review, **verdicts}
-    rows = [
-        [
-            name,
-            review.wiring.count(verdict.gain, "links"),
-            verdict.cost,
-            Formatted(percent(review.loss_of(verdict))),
-            "stable" if verdict.stable else "unstable",
-        ]
-        for name, verdict in verdicts.items()
-    ]
+def _comparison(checked: CheckedGain) -> Table:
+    gains = dict(checked.baselines)
+    if not checked.is_optimum:
+        gains = {THIS_GAIN: Baseline(checked.cost, links=checked.count("links")), **gains}
+    rows = []
+    for name, gain in gains.items():
+        # Only state feedback can beat the reference, which is then an output gain.
+        loss = relative_loss(gain.cost, checked.optimal_cost)
+        if math.isnan(checked.optimal_cost) or gain.cost < 0.999_999 * checked.optimal_cost:
+            loss = gain.cost / checked.optimal_cost - 1
+        verdict = "stable" if math.isfinite(gain.cost) else "unstable"
+        rows.append([name, gain.links, gain.cost, Formatted(percent(loss)), verdict])
+    caption = "Noise-blind LQR is the ordinary LQR gain, designed as if there were no noise."
+    if checked.accuracy:
+        caption = (
+            f"The dense optimum is out of reach, so the loss is against {reference_name(checked)}."
+        )
+        rows = [row[:-1] for row in rows]
     return Table(
         "Beside other gains",
-        ["gain", "links", "cost", "loss", "verdict"],
+        ["gain", "links", "cost", "loss", "verdict"][: len(rows[0])],
         rows,
-        "Noise-blind LQR is the ordinary LQR gain, designed as if there were no noise.",
+        caption,
     )

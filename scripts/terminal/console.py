@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
+# Seconds of silence after which a user wonders what is going on.
 _PATIENCE = 3
 
 
@@ -36,6 +37,20 @@ def progress_bar(
 
 
 @contextmanager
+def growing_bar(
+    description: str, unit: str, *, shown: bool = True
+) -> Iterator[Callable[[int, int], None]]:
+    """A bar with the time left, for work that reports how much is done and how much it expects."""
+    with progress_bar(description, unit=unit, shown=shown) as bar:
+
+        def report(done: int, expected: int) -> None:
+            bar.total = expected
+            bar.update(done - bar.n)
+
+        yield report
+
+
+@contextmanager
 def activity(description: str) -> Iterator[None]:
     """Tell a terminal what is going on, if work that has no steps to count turns out to be long."""
     notice = threading.Timer(_PATIENCE, _show, [f"{description}..."])
@@ -54,6 +69,10 @@ def printable(text: str) -> str:
 
 def show_warning(message: str) -> None:
     _show(f"Warning: {message}")
+
+
+def show_note(message: str) -> None:
+    _show(f"Note: {message}")
 
 
 def show_error(message: str) -> None:

@@ -25,3 +25,22 @@ def percent(share: float) -> str:
     if abs(share) >= 1:
         return f"{share:,.0%}"
     return f"{round(100 * share, 4) + 0.0:.3g}%"
+
+
+def percent_at_most(share: float) -> str:
+    """A bound, rounded up to three digits so that it still holds."""
+    unit = 10 ** max(math.floor(math.log10(share)) - 2, -6) if share > 0 else 1
+    return percent(math.ceil(share / unit) * unit)
+
+
+def radius_text(radius: float) -> str:
+    """A radius with enough digits to show on which side of 1 it lies."""
+    return apart_from_one(radius, 4)
+
+
+def apart_from_one(value: float, digits: int) -> str:
+    if not math.isfinite(value):
+        return as_text(value)
+    if value != 1:
+        digits = max(digits, 2 - math.floor(math.log10(abs(value - 1))))
+    return f"{value:.{digits}g}"

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from sparsegain.scripts.options.common import (
     Budget,
     budget_list_options,
+    certify_option,
+    feedback_option,
     gain_format_option,
     output_options,
     parallel_options,
 )
-from sparsegain.scripts.options.system import system_options
+from sparsegain.scripts.options.system import Loader, system_options
 from sparsegain.scripts.reporting.output import Output
-
-if TYPE_CHECKING:
-    from sparsegain.plant.system import System
+from sparsegain.scripts.terminal.console import show_note
 
 _DEFAULT_LOSS = 0.05
 
@@ -29,6 +27,8 @@ _DEFAULT_LOSS = 0.05
 @click.argument("sources", metavar="SYSTEM...", nargs=-1, required=True)
 @budget_list_options
 @click.option("--dense", is_flag=True, help="No budget: the best gain on all the allowed links.")
+@feedback_option
+@certify_option
 @gain_format_option
 @output_options
 @parallel_options
@@ -37,11 +37,13 @@ def command(
     sources: tuple[str, ...],
     budgets: tuple[Budget, ...],
     dense: bool,
+    feedback: str,
+    certify: bool,
     gain_formats: tuple[str, ...],
     output: Output,
     jobs: int,
     scheduler: str | None,
-    load: Callable[[str], System],
+    load: Loader,
 ) -> None:
     """Find a sparse gain K (u = Kx) for SYSTEM, checked to be mean-square stabilizing.
 
@@ -50,22 +52,32 @@ def command(
 
     \b
         sparsegain design karate
-        sparsegain design paper-low --keep 150
+        sparsegain design case39.m --max-actuators 5 --links-per-actuator 3
+        sparsegain design case9241pegase.m --keep 9240
         sparsegain design case118.m --keep 10,20,40 --structure actuators --jobs 2
     """
     if dense and not budgets[0].unlimited:
-        raise click.UsageError("--dense means no budget; leave out --keep and --max-loss")
+        raise click.UsageError("--dense means no budget; leave out --keep and the other limits")
     if budgets[0].unlimited and not dense:
         budgets = (replace(budgets[0], max_loss=_DEFAULT_LOSS),)
 
+    from sparsegain.agents.model_based_agent import ModelBasedAgent, wiring_for
     from sparsegain.scripts.commands.design.batch import run_batch
     from sparsegain.scripts.commands.design.job import Job, run_job
 
     work = []
     for source in dict.fromkeys(sources):
-        system = load(source)
-        allowed = budgets[0].allowed(system)
-        work += [Job(Path(source), system, budget, allowed) for budget in budgets]
+        agent = ModelBasedAgent(load(source), feedback=feedback)
+        for note in agent.system.notes:
+            if "--solver sparse" in note:  # of no use once the wait is over
+                show_note(note)
+        shared = budgets[0].keywords(
+            agent.system if feedback == "state" else wiring_for(agent.system, feedback)
+        )
+        exact = load.exact_counterpart(source)
+        for budget in budgets:
+            limits = shared | {"keep": budget.keep, "max_loss": budget.max_loss}
+            work.append(Job(Path(source), agent, budget, limits, exact, certify))
     if len(work) == 1:
         run_job(work[0], output, gain_formats, jobs, scheduler)
     else:

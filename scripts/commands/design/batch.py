@@ -10,15 +10,15 @@ from typing import Any
 
 from sparsegain.errors import InfeasibleError, InputError, Interrupted, SparsegainError
 from sparsegain.runtime.parallel import run_tasks
-from sparsegain.scripts.commands.design.job import Job, Outcome, record, solve, solve_and_review
+from sparsegain.scripts.commands.design.job import Job, Outcome, record, solve, solve_and_check
 from sparsegain.scripts.figures.overview import plot_overview
 from sparsegain.scripts.reporting.design_output import design_files
 from sparsegain.scripts.reporting.folder import slug
-from sparsegain.scripts.reporting.gain_report import SIGN_NOTE, radius_text
+from sparsegain.scripts.reporting.gain_report import SIGN_NOTE
 from sparsegain.scripts.reporting.output import REPORT_FILES, Output, csv_bytes, publish
 from sparsegain.scripts.reporting.page import Chart, Formatted, Link, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar
-from sparsegain.scripts.terminal.formatting import percent
+from sparsegain.scripts.terminal.formatting import percent, radius_text
 
 Row = dict[str, Any]
 
@@ -26,6 +26,7 @@ _TABLE_FILE, _CHART_FILE = "designs.csv", "designs.png"
 _COLUMNS = (
     *("name", "system", "keep", "max_loss", "budget_met", "links", "actuators", "sensors"),
     *("cost", "optimal_cost", "loss", "radius", "noise_margin", "status", "seconds", "error"),
+    *("lower_bound", "proven", "price"),
 )
 
 
@@ -41,8 +42,10 @@ def run_batch(
     systems = list(dict.fromkeys(job.source for job in work))
     label = systems[0].stem if len(systems) == 1 else "systems"
     folder = output.claim(f"design-{label}", [_TABLE_FILE, _CHART_FILE])
-    files = [*design_files(gain_formats), *REPORT_FILES]
-    subfolders = {name: folder.subfolder(name, files) for name in named}
+    subfolders = {
+        name: folder.subfolder(name, [*design_files(gain_formats, job.agent.system), *REPORT_FILES])
+        for name, job in named.items()
+    }
     finished: dict[str, Row] = {}
     errors: dict[str, SparsegainError] = {}
 
@@ -62,7 +65,7 @@ def run_batch(
             errors[name], row["error"] = outcome.error, str(outcome.error)
         bar.update()
 
-    function = partial(_named, solve if jobs == 1 and scheduler is None else solve_and_review)
+    function = partial(_named, solve if jobs == 1 and scheduler is None else solve_and_check)
     try:
         with progress_bar("Designs", len(work), "design") as bar:
             run_tasks(function, named.items(), jobs=jobs, scheduler=scheduler, progress=keep)
@@ -90,6 +93,8 @@ def _by_folder_name(work: Sequence[Job]) -> dict[str, Job]:
     for job in work:
         budget = job.budget
         limit = "dense" if budget.max_loss is None else f"loss-{100 * budget.max_loss:g}"
+        if budget.max_loss is None and not budget.unlimited:
+            limit = "limits"
         if budget.keep is not None:
             limit = f"keep-{budget.keep}"
         name = stem = f"{slug(job.source.stem)}-{limit}"
@@ -114,7 +119,7 @@ def _overview(title: str, rows: Sequence[Row], planned: int, structure: str) -> 
         counts, losses = ([row[key] for row in designs] for key in (structure, "loss"))
         answer += (
             f"; the gains use {min(counts):,} to {max(counts):,} {structure} and cost "
-            f"{percent(min(losses))} to {percent(max(losses))} more than the dense optimum"
+            f"{percent(min(losses))} to {percent(max(losses))} more than the best with no budget"
         )
     header = ["design", "links", "actuators", "sensors", "cost", "loss", "radius", "noise margin"]
     cells = [

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from sparsegain.agents import ModelBasedAgent
-from sparsegain.arrays import Mask
 from sparsegain.errors import BudgetError, Interrupted, SparsegainError
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.results import Design, FrontierPoint
 from sparsegain.runtime.parallel import run_tasks
-from sparsegain.scripts.analysis.baselines import Review, review_gain
+from sparsegain.scripts.analysis.checking import CheckedGain, check_design, with_risks
 from sparsegain.scripts.options.common import Budget
 from sparsegain.scripts.reporting.design_output import (
     design_files,
@@ -23,16 +25,21 @@ from sparsegain.scripts.reporting.design_output import (
     write_design,
 )
 from sparsegain.scripts.reporting.folder import ResultsFolder
+from sparsegain.scripts.reporting.links import write_links
 from sparsegain.scripts.reporting.output import Findings, Output
-from sparsegain.scripts.terminal.console import activity, progress_bar
+from sparsegain.scripts.terminal.console import activity, growing_bar, progress_bar
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """``limits`` are the budget's keywords; ``exact`` is the exactly sampled counterpart."""
+
     source: Path
-    system: System
+    agent: ModelBasedAgent
     budget: Budget
-    allowed: Mask | None
+    limits: dict[str, Any]
+    exact: System | SparseSystem | None
+    certify: bool
 
 
 @dataclass(frozen=True)
@@ -42,16 +49,21 @@ class Outcome:
     design: Design | None
     error: SparsegainError | Interrupted | None
     seconds: float
-    review: Review | None = None
+    checked: CheckedGain | None = None
 
 
 def run_job(
     job: Job, output: Output, gain_formats: Sequence[str], jobs: int, scheduler: str | None
 ) -> None:
     """Design, write whatever design there is, and only then raise the error, if any."""
-    folder = output.claim(f"design-{job.source.stem}", design_files(gain_formats))
-    work = partial(solve, show_progress=True) if scheduler is None else solve_and_review
-    (outcome,) = run_tasks(work, [job], jobs=jobs, scheduler=scheduler)
+    folder = output.claim(f"design-{job.source.stem}", design_files(gain_formats, job.agent.system))
+    if job.certify:
+        # The workers share the exact pass, so they are tried before the search, not after it.
+        run_tasks(abs, [0], jobs=jobs, scheduler=scheduler)
+        outcome = solve(job, True, jobs, scheduler)
+    else:
+        work = partial(solve, show_progress=True) if scheduler is None else solve_and_check
+        (outcome,) = run_tasks(work, [job], jobs=jobs, scheduler=scheduler)
     with activity("Checking the gain"):
         findings = record(job, outcome, folder, gain_formats)
     if findings:
@@ -60,30 +72,20 @@ def run_job(
         raise outcome.error
 
 
-def solve(job: Job, show_progress: bool = False) -> Outcome:
-    budget, started = job.budget, time.perf_counter()
-    total = job.system.wiring.total(budget.structure)
-    surplus = max(total - (budget.keep or 0), 1)
-    bar = progress_bar(f"Pruning {budget.structure}", surplus, shown=show_progress)
-    # The search slows down as the pattern thins, so a time to go would mislead.
-    bar.bar_format = "{l_bar}{bar}| {n}/{total} [{elapsed}{postfix}]"
-
-    def advance(point: FrontierPoint) -> None:
-        bar.set_postfix_str(f"trying {point.count:,}, cost {point.cost:.6g}", refresh=False)
-        # After pruning, the search grows patterns again, which must not turn the bar back.
-        bar.update(max(min(total - point.count, surplus) - bar.n, 0))
-
+def solve(
+    job: Job, show_progress: bool = False, jobs: int = 1, scheduler: str | None = None
+) -> Outcome:
+    system, started = job.agent.system, time.perf_counter()
     design: Design | None = None
     error: SparsegainError | Interrupted | None = None
     try:
-        with bar:
-            design = ModelBasedAgent(job.system).design(
-                keep=budget.keep,
-                max_loss=budget.max_loss,
-                structure=budget.structure,
-                allow=job.allowed,
-                progress=advance,
-            )
+        with _pruning_bar(job.budget, show_progress) as advance:
+            design = job.agent.design(**job.limits, progress=advance)
+        if job.certify and isinstance(system, SparseSystem):
+            from sparsegain.model_based.sparse import certify  # loads Numba
+
+            with growing_bar("Certifying", "column", shown=show_progress) as report:
+                design = certify(system, design, jobs=jobs, scheduler=scheduler, progress=report)
     except Interrupted as interruption:
         design, error = interruption.partial, interruption
     except BudgetError as shortfall:
@@ -93,12 +95,36 @@ def solve(job: Job, show_progress: bool = False) -> Outcome:
     return Outcome(design, error, time.perf_counter() - started)
 
 
-def solve_and_review(job: Job) -> Outcome:
+@contextmanager
+def _pruning_bar(budget: Budget, shown: bool) -> Iterator[Callable[[FrontierPoint], None]]:
+    goal = budget.keep or 0
+    with progress_bar(f"Pruning {budget.structure}", shown=shown) as bar:
+        # The search slows down as the pattern thins, so a time to go would mislead.
+        bar.bar_format = "{l_bar}{bar}| [{elapsed}{postfix}]"
+
+        def advance(point: FrontierPoint) -> None:
+            bar.total = total = getattr(bar, "total", None) or max(point.count - goal, 1)
+            bar.set_postfix_str(f"trying {point.count:,}, cost {point.cost:.6g}", refresh=False)
+            # After pruning, the search grows patterns again, which must not turn the bar back.
+            bar.update(max(total - max(point.count - goal, 0) - bar.n, 0))
+
+        yield advance
+
+
+def solve_and_check(job: Job) -> Outcome:
     """For workers, so that they share the checks too. Without them, ``record`` saves first."""
     outcome = solve(job)
-    if (design := outcome.design) is None:
-        return outcome
-    return replace(outcome, review=review_gain(job.system, design.gain, design.radius))
+    return replace(
+        outcome, checked=_check(job, outcome.design, outcome) if outcome.design else None
+    )
+
+
+def _check(job: Job, design: Design, outcome: Outcome) -> CheckedGain:
+    checked = check_design(job.agent.system, design, job.agent.feedback)
+    if outcome.error is None or isinstance(outcome.error, BudgetError):
+        return with_risks(checked, job.exact)
+    # Whoever pressed Ctrl-C is not kept waiting. Any other error came from certifying.
+    return checked if isinstance(outcome.error, Interrupted) else replace(checked, stable=None)
 
 
 def record(
@@ -107,20 +133,26 @@ def record(
     """Write the design's files, if there is one, and then check it for the report."""
     if (design := outcome.design) is None:
         return None
-    write_design(folder, job.system, design, gain_formats)
-    review = outcome.review or review_gain(job.system, design.gain, design.radius)
-    summary = design_summary(design, review) | {
+    write_design(folder, job.agent.system, design, gain_formats)
+    checked = outcome.checked or _check(job, design, outcome)
+    write_links(folder, design.wiring, design.gain, checked.failures)
+    budget = job.budget
+    summary = design_summary(design, checked) | {
         "system": str(job.source),
-        "keep": job.budget.keep,
-        "max_loss": job.budget.max_loss,
+        "keep": budget.keep,
+        "max_loss": budget.max_loss,
         "budget_met": outcome.error is None,
         "seconds": outcome.seconds,
     }
-    report = design_report(f"{job.source.name}, {job.budget}", design, review)
+    rivals = "within the budget"
+    if budget.max_loss is not None:
+        rivals = f"with as few {budget.structure}" if budget.prices is None else "at as low a price"
+    report = design_report(f"{job.source.name}, {budget}", design, checked, rivals)
     if isinstance(outcome.error, Interrupted):
         report = replace(report, answer=f"Interrupted before the end. {report.answer}")
     elif outcome.error is not None:
+        unmet = "budget" if isinstance(outcome.error, BudgetError) else "request"
         report = replace(
-            report, answer=f"The budget was not met. {report.answer}", error=str(outcome.error)
+            report, answer=f"The {unmet} was not met. {report.answer}", error=str(outcome.error)
         )
     return Findings(summary, report)

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-from sparsegain.scripts.options.common import output_options
-from sparsegain.scripts.options.system import system_options
+from sparsegain.scripts.options.common import (
+    certify_option,
+    feedback_option,
+    output_options,
+    parallel_options,
+)
+from sparsegain.scripts.options.system import Loader, system_options
 from sparsegain.scripts.reporting.output import Output
-from sparsegain.scripts.terminal.console import activity
-
-if TYPE_CHECKING:
-    from sparsegain.plant.system import System
+from sparsegain.scripts.terminal.console import activity, growing_bar
 
 
 @click.command("evaluate", short_help="Check a gain's cost and stability, or describe a system.")
@@ -23,25 +23,47 @@ if TYPE_CHECKING:
     "--gain",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="K for u = Kx, as .npy, .csv or .mat. Negate a gain from python-control or MATLAB.",
+    help="K for u = Kx: .npy, .npz, .csv, .mat or links.csv. Negate one from python-control.",
 )
+@feedback_option
+@certify_option
 @output_options
+@parallel_options
 @system_options
-def command(source: str, gain: Path | None, output: Output, load: Callable[[str], System]) -> None:
+def command(
+    source: str,
+    gain: Path | None,
+    feedback: str,
+    certify: bool,
+    output: Output,
+    jobs: int,
+    scheduler: str | None,
+    load: Loader,
+) -> None:
     """Check a gain on SYSTEM: its cost, its stability and its noise margin.
 
     Without --gain, describe SYSTEM: the least cost, and how no control and the ordinary LQR gain,
-    which ignores the noise, would fare. An unstable gain is a finding, not an error: its cost is
-    infinite (null in JSON) and the exit status is 0.
+    which ignores the noise, would fare. Under the sparse solver only no control is checked.
+    An unstable gain is a finding, not an error: its cost is infinite
+    (null in JSON) and the exit status is 0.
     """
-    from sparsegain.envs.readers.plants.gains import load_gain
-    from sparsegain.scripts.commands.evaluate.findings import describe_gain, describe_system
+    from sparsegain.agents.model_based_agent import wiring_for
+    from sparsegain.envs import load_gain
+    from sparsegain.scripts.commands.evaluate.findings import check, describe_gain, describe_system
     from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS
 
     system, name = load(source), Path(source).name
-    K = None if gain is None else system.as_gain(load_gain(gain))
+    wiring = wiring_for(system, feedback)
+    shape = len(wiring.actuator_of_row), len(wiring.sensor_of_column)
+    K = None if gain is None else load_gain(gain, shape=shape)
     folder = output.claim(f"evaluate-{Path(source).stem}", ["system.npz", *GAIN_CHARTS])
-    with activity("Checking"):
-        findings = describe_system(name, system) if K is None else describe_gain(name, system, K)
+    with activity("Checking"), growing_bar("Certifying", "column", shown=certify) as progress:
+        checked = check(
+            system, K, feedback, exact=certify, jobs=jobs, scheduler=scheduler, progress=progress
+        )
+        if checked.is_optimum:
+            findings = describe_system(name, checked)
+        else:
+            findings = describe_gain(name, checked, load.exact_counterpart(source), K is not None)
     folder.save("system.npz", system.save)
     output.finish(folder, findings.summary, findings.report)

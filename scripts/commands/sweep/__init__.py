@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
 from sparsegain.errors import Interrupted
 from sparsegain.scripts.options.common import CommaList, Count, output_options
-from sparsegain.scripts.options.system import system_options
+from sparsegain.scripts.options.system import Loader, system_options
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
-
-if TYPE_CHECKING:
-    from sparsegain.plant.system import System
 
 
 @click.command("sweep", short_help="Minimize cost + gamma * regularizer over a range of gamma.")
@@ -84,7 +80,7 @@ def command(
     mu: float,
     fixed_step: float | None,
     output: Output,
-    load: Callable[[str], System],
+    load: Loader,
     **options: Any,
 ) -> None:
     """Minimize J(K) + gamma * regularizer(K) for SYSTEM, each gamma starting from the one before.
@@ -95,7 +91,7 @@ def command(
         sparsegain sweep karate --regularizer row-group
         sparsegain sweep paper-low --regularizer l1 --gammas 10,20,40 --polish
     """
-    from sparsegain.envs.readers.plants.gains import load_gain
+    from sparsegain.envs import load_gain
     from sparsegain.model_based import ExactOracle
     from sparsegain.optimizers import FixedSteps
     from sparsegain.regularizers import SparseGroupLasso, get_regularizer
@@ -108,8 +104,8 @@ def command(
     if _given("points") and gammas:
         raise click.UsageError("give --gammas or --points, not both")
     fixed_steps = None if fixed_step is None else FixedSteps(fixed_step)
-    system = load(source)
-    first = None if start is None else load_gain(start)
+    system = load.dense(source, "sweep")
+    first = None if start is None else load_gain(start, shape=(system.inputs, system.states))
     folder = output.claim(f"sweep-{Path(source).stem}", FILES)
     oracle = ExactOracle(system)
     interruption = None
@@ -132,7 +128,10 @@ def command(
         settings = {"system": source, "regularizer": regularizer, "mu": mu, "start": start}
         with activity("Checking the gains"):
             findings = sweep_findings(
-                oracle, result, settings | options | {"fixed_step": fixed_step}
+                oracle,
+                result,
+                settings | options | {"fixed_step": fixed_step},
+                load.exact_counterpart(source),
             )
         output.finish(folder, findings.summary, findings.report)
     if interruption is not None:

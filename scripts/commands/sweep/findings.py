@@ -13,16 +13,19 @@ from sparsegain.errors import InputError
 from sparsegain.model_based import ExactOracle, noise_margin
 from sparsegain.optimizers import hard_threshold
 from sparsegain.optimizers.regularized import EXACT_ZEROS
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.results import Status, relative_loss
+from sparsegain.scripts.analysis.checking import resample
 from sparsegain.scripts.figures.pattern import plot_pattern
 from sparsegain.scripts.figures.sweeps import plot_path, plot_trade_off
+from sparsegain.scripts.reporting.facts import margin_fact, resampled_fact
 from sparsegain.scripts.reporting.folder import ResultsFolder
-from sparsegain.scripts.reporting.gain_report import SIGN_NOTE, margin_fact, radius_text
+from sparsegain.scripts.reporting.gain_report import SIGN_NOTE
 from sparsegain.scripts.reporting.links import link_table
 from sparsegain.scripts.reporting.output import Findings, csv_bytes, npy_bytes
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Fact, Formatted, Report, Table
-from sparsegain.scripts.terminal.formatting import as_text, percent
+from sparsegain.scripts.terminal.formatting import as_text, percent, radius_text
 from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep
 from sparsegain.wiring import STRUCTURES
@@ -42,7 +45,12 @@ def write_sweep(folder: ResultsFolder, system: System, sweep: Sweep) -> None:
     folder.save("system.npz", system.save)
 
 
-def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any]) -> Findings:
+def sweep_findings(
+    oracle: ExactOracle,
+    sweep: Sweep,
+    settings: Mapping[str, Any],
+    exact: System | SparseSystem | None,
+) -> Findings:
     """The summary's cost, counts and stability are those of the greatest γ."""
     system, last = oracle.system, sweep[-1]
     try:
@@ -71,7 +79,13 @@ def sweep_findings(oracle: ExactOracle, sweep: Sweep, settings: Mapping[str, Any
         "convention": "u = Kx",
         "notes": system.notes,
     }
-    return Findings(summary, _report(oracle, sweep, settings, optimal_cost, radius, margin))
+    report = _report(oracle, sweep, settings, optimal_cost, radius, margin)
+    if exact is not None:
+        resampled = resample(exact, last.gain)
+        summary |= {"exact_sampling_cost": resampled.cost, "exact_sampling_loss": resampled.loss}
+        fact = replace(resampled_fact(resampled), label="The last under exact sampling")
+        report = replace(report, facts=[*report.facts, fact])
+    return Findings(summary, report)
 
 
 def _report(

@@ -1,0 +1,96 @@
+"""The headline figures of a checked gain, each worded as exactly as it is known."""
+
+from __future__ import annotations
+
+import math
+
+from sparsegain.plant.system import System
+from sparsegain.scripts.analysis.baselines import OPTIMUM, STAND_IN, STATE_OPTIMUM
+from sparsegain.scripts.analysis.checking import CheckedGain, Resampled
+from sparsegain.scripts.reporting.page import Fact
+from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
+from sparsegain.wiring import STRUCTURES
+
+_HOW_SHOWN = {
+    "certified": "by a Lyapunov certificate",
+    "tested": "by a random test that an unstable gain passes with a chance under 1e-12",
+    "estimate": "an estimate; --certify settles it",
+}
+
+
+def gain_facts(checked: CheckedGain) -> list[Fact]:
+    facts = [
+        Fact(name.capitalize(), f"{checked.count(name):,}", f"of {checked.wiring.total(name):,}")
+        for name in STRUCTURES
+    ]
+    if checked.system is None:
+        return facts
+    facts += [_cost_fact(checked), *stability_facts(checked)]
+    if best := checked.baselines.get(STATE_OPTIMUM):
+        facts.append(Fact(STATE_OPTIMUM, as_text(best.cost), "with every state measured"))
+    if checked.resampled:
+        facts.append(resampled_fact(checked.resampled))
+    return facts
+
+
+def reference_name(checked: CheckedGain) -> str:
+    """What the loss is measured against, to stand in a sentence."""
+    if checked.reference == STAND_IN and checked.accuracy:
+        return checked.accuracy.optimum
+    return (
+        "the dense optimum" if checked.reference == OPTIMUM else f"the {checked.reference.lower()}"
+    )
+
+
+def _cost_fact(checked: CheckedGain) -> Fact:
+    label, details = "Cost", []
+    if (accuracy := checked.accuracy) and not accuracy.cost_exact and math.isfinite(checked.cost):
+        label = "Estimated cost"
+        if math.isfinite(accuracy.standard_error):
+            details.append(f"standard error {accuracy.standard_error:.2g}")
+    if not math.isnan(checked.loss):
+        above = f"{percent(checked.loss)} above" if math.isfinite(checked.loss) else "against"
+        name = "the stand-in" if checked.reference == STAND_IN else reference_name(checked)
+        details.append(f"{above} {name}, {as_text(checked.optimal_cost)}")
+    return Fact(label, as_text(checked.cost), "; ".join(details))
+
+
+def stability_facts(checked: CheckedGain) -> list[Fact]:
+    """The verdict, and beside it the noise margin where that is known."""
+    if checked.stable is None:
+        return [Fact("Stability", "unknown", "it could not be shown", "bad")]
+    verdict = "stable" if checked.stable else "unstable"
+    if isinstance(checked.system, System):
+        radius = f"mean-square radius {radius_text(checked.radius)}"
+        margin = margin_fact(checked.system, checked.noise_margin, checked.stable)
+        return [Fact("Stability", verdict, radius, "good" if checked.stable else "bad"), margin]
+    if not checked.stable:
+        return [Fact("Stability", verdict, "the response to probes grows", "bad")]
+    how = checked.accuracy.stability if checked.accuracy else "estimate"
+    if how == "estimate":
+        return [Fact("Stability", "likely stable", _HOW_SHOWN[how])]
+    return [Fact("Stability", verdict, _HOW_SHOWN[how], "good")]
+
+
+def margin_fact(system: System, margin: float, stable: bool) -> Fact:
+    if stable and math.isinf(margin):
+        noisy = system.A_variance.any() or system.B_variance.any()
+        why = "no variance is too large" if noisy else "the system has no noise"
+        return Fact("Noise margin", "unlimited", why)
+    if not 0 < margin < math.inf:
+        return Fact("Noise margin", "none", "unstable even without noise", "bad")
+    factor = f"{apart_from_one(margin, 3)}x"
+    if stable:
+        return Fact("Noise margin", factor, "the variances can grow by this factor", "good")
+    return Fact("Noise margin", factor, "the variances must shrink to this share", "bad")
+
+
+def resampled_fact(resampled: Resampled) -> Fact:
+    label, remedy = "Under exact sampling", "--sampling exact designs for it"
+    if math.isinf(resampled.cost):
+        return Fact(label, "unstable", remedy, "bad")
+    if not math.isfinite(resampled.loss):
+        return Fact(label, f"cost {as_text(resampled.cost)}", remedy)
+    return Fact(
+        label, f"{percent(resampled.loss)} loss", f"cost {as_text(resampled.cost)}; {remedy}"
+    )
