@@ -62,7 +62,7 @@ class OutputFeedbackOracle(BaseOracle):
     >>> from sparsegain.model_based import OutputFeedbackOracle
     >>> system = System([[1.1, 0.3], [0, 0.5]], [[1, 0], [0, 1]], C=[1, 0])
     >>> meet_budget(OutputFeedbackOracle(system), keep=1).gain.round(2)
-    array([[-0.73],
+    array([[-0.75],
            [ 0.  ]])
 
     References

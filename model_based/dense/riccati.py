@@ -37,8 +37,8 @@ def solve_riccati(model: Model, start: Array | None = None) -> tuple[Array, Arra
         start = np.zeros_like(model.B.T)  # Newton's method would only come ever closer to this
     tolerance = TIGHTEST if model.is_small else ROUGH
     K, moments = first_gain(model, start, tolerance)
-    # Where the least cost is zero, the steps are measured against the first cost.
-    floor, last_excess, linear_steps = 1e-12 * moments.P.diagonal(), math.inf, 0
+    # A cross term can make the least cost zero; the steps are then measured against Q.
+    floor, last_excess, linear_steps = 1e-12 * model.Q.diagonal(), math.inf, 0
     for _ in range(_POLICY_STEPS):
         R_K, cross = model.input_terms(moments.P)
         better = greedy(R_K, cross)

@@ -105,8 +105,10 @@ def test_a_finely_sampled_transfer_function_in_companion_form(order):
     system = System(A, first, Q=first, initial_covariance=first)
     assert cost(system, 0 * first) == pytest.approx(energy, rel=1e-3 if order > 4 else 1e-6)
     assert mean_square_radius(system) < 1
-    P = scipy.linalg.solve_discrete_are(system.A, system.B, system.Q, system.R)
-    assert costs(system)[1] == pytest.approx(P[0, 0], rel=1e-6)
+    for Q in np.eye(order):  # Newton's method may start from a cost that is 1e20 times the least
+        P = scipy.linalg.solve_discrete_are(system.A, system.B, np.diag(Q), system.R)
+        K = optimal_gain(system.replace(Q=Q))
+        assert np.allclose(K, -P[0] @ A / (1 + P[0, 0]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("n", [3, 6])

@@ -40,6 +40,7 @@ def test_the_noisy_optimum_is_stationary_and_stabilizing(seed):
         (System(2, 1, Q=0), [-1.5]),
         (System(0.5, 1, Q=0), [0]),
         (System(0.5, 0), [0]),
+        (System(0.5, 1, N=1), [-1]),
     ],
 )
 def test_known_gains(system, expected):
