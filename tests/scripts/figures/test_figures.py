@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from scipy import sparse
 from scipy.spatial.distance import pdist
 
-from sparsegain import System
+from sparsegain import System, Wiring
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs.loading import load_system
 from sparsegain.plant.network import Network
@@ -18,6 +19,7 @@ from sparsegain.scripts.figures import (
     plot_pattern,
 )
 from sparsegain.scripts.figures.layout import node_positions
+from sparsegain.scripts.figures.network import draw_detail
 from support import kronecker_cost, random_system
 
 
@@ -112,3 +114,18 @@ def test_the_layout_unfolds_a_grid_of_a_thousand_nodes():
 )
 def test_the_layout_keeps_nodes_apart(graph):
     assert pdist(node_positions(network_of(graph))).min() > 0.2
+
+
+def test_the_layout_by_pivots_unfolds_a_larger_grid_beside_an_island():
+    grid = nx.grid_2d_graph(60, 30)
+    places = node_positions(network_of(nx.disjoint_union(grid, nx.path_graph(5))))
+    assert np.corrcoef(pdist(places[:-5]), pdist(list(grid)))[0, 1] > 0.98
+    assert np.isfinite(places).all()
+
+
+def test_the_detail_names_the_ends_of_the_strongest_link():
+    network, K = network_of(nx.path_graph(3000)), sparse.lil_array((3000, 3000))
+    K[5, 5], K[2000, 2001], K[100, 101] = -9, -2, -1
+    ax = draw_detail(Wiring.named(network.nodes, network.nodes), network, K.tocsr(), new_axes())
+    assert len(drawn(ax)["Link, sensor to actuator"].get_segments()) == 1
+    assert "2000" in {text.get_text() for text in ax.texts}
