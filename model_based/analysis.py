@@ -51,8 +51,7 @@ def cost(system: System | SparseSystem, K: ArrayLike) -> float:
         return _sparse_cost(system, K)
     model = dense_model(system)
     with model.threads():
-        # Σ serves only to correct an iterative solve.
-        moments = model.solve(system.as_gain(K), FOR_THE_COST, with_covariance=not model.is_small)
+        moments = model.solve(system.as_gain(K), FOR_THE_COST, with_covariance=False, warn=True)
     return np.inf if moments is None else moments.cost
 
 

@@ -14,7 +14,7 @@ from sparsegain.errors import InputError
 class Network:
     """An undirected weighted graph, and the node at which each state and each input sits.
 
-    Attributes
+    Parameters
     ----------
     nodes
         The names of all nodes, the grounds included.
@@ -22,6 +22,17 @@ class Network:
         (count, 2) indices into ``nodes``, and the weight of each edge.
     state_nodes, input_nodes
         For each state and each input, an index into ``nodes``.
+
+    Raises
+    ------
+    InputError
+        If an index is not that of a node, or edges and weights differ in number.
+
+    Examples
+    --------
+    >>> from sparsegain import Network
+    >>> Network(("ground", "tank"), [[0, 1]], [2.5], state_nodes=[1], input_nodes=[1]).weights
+    array([2.5])
     """
 
     nodes: tuple[str, ...]

@@ -87,6 +87,18 @@ class View:
     def peak(self) -> float:
         return self.squarings.peak / len(self.loop.F)
 
+    @property
+    def decays_without_hump(self) -> bool:
+        return self.squarings.decays and self.peak <= _LARGEST_PEAK
+
+    def rounding_error(self, P: Array, Sigma: Array) -> float:
+        """How far the rounding of the user's F can move the cost, if the basis had to change."""
+        if self.coordinates is None or self.coordinates.forth.ndim == 1:
+            return 0.0
+        forth, back, F = self.coordinates.forth, self.coordinates.back, self.loop.F
+        slopes = back.T @ (2 * P @ F @ Sigma) @ forth.T
+        return float(np.finfo(float).eps * np.abs(slopes * (forth @ F @ back)).sum())
+
     def is_mild(self, *diagonals: Array) -> bool:
         """Whether the loop decays without a hump, and each diagonal is of one order of size."""
         even = all(0 < sizes.max() <= _LIKE_UNITS**2 * sizes.min() for sizes in diagonals)
@@ -97,7 +109,7 @@ class View:
         view = self._balanced(weight, covariance)
         if view.squarings.decays and view.peak > _LARGEST_PEAK:
             view = view._balanced()  # for a hump among states that the cost does not meet
-        if view.squarings.grows or (view.squarings.decays and view.peak <= _LARGEST_PEAK):
+        if view.squarings.grows or view.decays_without_hump:
             return view
         return view._triangular()._balanced(weight, covariance) if view.squarings.finite else view
 

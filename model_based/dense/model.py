@@ -102,8 +102,9 @@ class Model:
         guess: Moments | None = None,
         *,
         with_covariance: bool = True,
+        warn: bool = False,
     ) -> Moments | None:
-        """The moments under K, or None unless K is shown to be mean-square stabilizing."""
+        """The moments under K, or None unless it is shown to stabilize. See ``solve_loop``."""
         if stacked := self._stacked:
             T = np.concatenate((stacked.identity, K))
             directions = stacked.rows.dot(T).reshape(-1, len(self.A), len(self.A))
@@ -117,7 +118,9 @@ class Model:
                 if moments is None or (units := own_units(moments)) is None:
                     break
         loop, weight, start = self.closed_loop(K), self.stage_weight(K), self.initial_covariance
-        return solve_loop(loop, weight, start, tolerance, guess, with_covariance=with_covariance)
+        return solve_loop(
+            loop, weight, start, tolerance, guess, with_covariance=with_covariance, warn=warn
+        )
 
     @property
     def is_small(self) -> bool:

@@ -24,6 +24,8 @@ _NOISE_FREE_END, _PRECONDITIONER_END = 1e-17, 0.5
 # A plain LU solve is taken at its word up to this bound on the cost's condition number. The bound
 # is loose by some hundreds, so that leaves nine digits.
 _WELL_CONDITIONED = 1e9
+# Reports give a loss to a hundredth of a percent.
+_NOTICEABLE = 1e-4
 
 
 class Moments(NamedTuple):
@@ -81,10 +83,13 @@ def solve_loop(
     guess: Moments | None = None,
     *,
     with_covariance: bool = True,
+    warn: bool = False,
 ) -> Moments | None:
     """Solve P = weight + L(P) and Σ = covariance + L'(Σ) to a relative residual.
 
-    None means that the loop has no certificate of mean-square stability.
+    None means that the loop has no certificate of mean-square stability. ``warn`` is for a cost
+    that a user will see, and not for a search's trial: it tells where rounding has spoilt it.
+    Σ is then solved for in any case, since it corrects the cost.
     """
     for view in _views(loop, weight, covariance):
         solver = LyapunovSolver.of(view.loop, view.squarings.powers)
@@ -95,7 +100,7 @@ def solve_loop(
             continue
         start = view.moment(covariance)
         cost, Sigma = float(np.vdot(backward.X, start)), NOT_ASKED_FOR
-        if with_covariance:
+        if with_covariance or warn:
             warm = view.moment(guess.Sigma) if guess and guess.Sigma.size else None
             forward = solver.transposed().solve(start, tolerance, warm)
             if not forward.converged:
@@ -107,16 +112,12 @@ def solve_loop(
             verdict = solver.verdict()
         if not (is_stable(loop) if verdict is None else verdict):
             return None
+        if warn and (error := view.rounding_error(backward.X, forward.X)) > _NOTICEABLE * cost > 0:
+            _warn(f"rounding in A + BK alone can change its cost by {error / cost:.2%}")
         units = view.coordinates and view.coordinates.units()
         return Moments(max(cost, 0.0), view.users_weight(backward.X), Sigma, units)
-    # P alone is asked for by the Riccati solver, which goes on to its next gain.
-    if with_covariance and is_stable(loop):
-        warnings.warn(
-            "a gain is mean-square stabilizing, but its equations are too ill conditioned to solve "
-            "in double precision, so its cost counts as infinite",
-            SparsegainWarning,
-            stacklevel=2,
-        )
+    if warn and is_stable(loop):
+        _warn("although it is stable, its cost cannot be computed, and counts as infinite")
     return None
 
 
@@ -141,3 +142,8 @@ def _views(loop: ClosedLoop, weight: Array, covariance: Array) -> Iterator[View]
     view = users.conditioned(weight, covariance)
     if view.squarings.decays and not (mild and view is users):
         yield view
+
+
+def _warn(consequence: str) -> None:
+    message = f"the closed loop is ill conditioned: {consequence}; try a balanced realization"
+    warnings.warn(message, SparsegainWarning, stacklevel=2)

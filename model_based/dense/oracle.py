@@ -115,7 +115,7 @@ class ExactOracle(BaseOracle):
             J(K), or infinity if K is not mean-square stabilizing.
         """
         with self._model.threads():
-            moments = self._solve(shaped(K, self.shape), FOR_THE_COST)
+            moments = self._solve(shaped(K, self.shape), FOR_THE_COST, warn=True)
         return math.inf if moments is None else moments.cost
 
     def evaluate(
@@ -178,8 +178,8 @@ class ExactOracle(BaseOracle):
         with self._model.threads(), np.errstate(all="ignore"):
             return loop_radius(self._model.closed_loop(shaped(K, self.shape)))
 
-    def _solve(self, K: Array, tolerance: float) -> Moments | None:
-        moments = self._model.solve(K, tolerance, self._last)
+    def _solve(self, K: Array, tolerance: float, warn: bool = False) -> Moments | None:
+        moments = self._model.solve(K, tolerance, self._last, warn=warn)
         self._last = moments or self._last
         return moments
 

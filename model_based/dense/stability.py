@@ -29,6 +29,8 @@ _ACCURACY = 1e-9
 _MOST_STEPS = 80
 # From this many states on a radius takes seconds, so rough noise gains are tried first.
 _LARGE = 200
+# A hump shows at a rate this far above the radius, within a dozen squarings.
+_NEARBY = 1e-3
 
 
 @np.errstate(all="ignore")
@@ -99,14 +101,26 @@ def _irreducible_parts(loop: ClosedLoop) -> list[ClosedLoop]:
 def _irreducible_radius(loop: ClosedLoop) -> float:
     base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
     strength = loop.noise_strength()
-    if len(loop.F) == 1 or not 0 < strength < math.inf:
+    if len(loop.F) == 1 or not 0 < base + strength < math.inf:
         return base + strength
+    gap, found = 0.0, not strength
     # Rough noise gains save most of the work on a large network, but can mislead the search.
-    if len(loop.F) >= _LARGE:
-        gap, consistent = _find_gap(loop, base, strength, 3e-2)
-        if consistent:
-            return base + gap
-    return base + _find_gap(loop, base, strength, _ACCURACY)[0]
+    if not found and len(loop.F) >= _LARGE:
+        gap, found = _find_gap(loop, base, strength, 3e-2)
+    if not found:
+        gap = _find_gap(loop, base, strength, _ACCURACY)[0]
+    return _lowered(loop, base + gap) if base + gap else 0.0
+
+
+def _lowered(loop: ClosedLoop, radius: float) -> float:
+    """Rounding pushes the eigenvalues of a loop with a hump outwards. Certificates tell how far."""
+    above = loop.divided(radius * (1 + _NEARBY))
+    if View(above, Squarings.of(above.F, 0.5)).decays_without_hump:
+        return radius
+    lower = radius * (1 - 100 * _ACCURACY)
+    if not is_stable(loop.divided(lower)):
+        return radius
+    return lower / _edge(lambda factor: is_stable(loop.divided(lower / factor)), True)
 
 
 def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tuple[float, bool]:

@@ -1,5 +1,6 @@
 """No stable plant is called unstable, and no verdict contradicts the radius."""
 
+from contextlib import nullcontext
 from fractions import Fraction
 
 import networkx as nx
@@ -12,8 +13,11 @@ from hypothesis import strategies as st
 
 from sparsegain import System
 from sparsegain.envs import load_system
+from sparsegain.errors import SparsegainWarning
 from sparsegain.model_based import cost, gradient, mean_square_radius, noise_margin, optimal_gain
 from support import CASES, in_units
+
+pytestmark = pytest.mark.filterwarnings("error::sparsegain.errors.SparsegainWarning")
 
 
 def chain(n, dt, forward=1.0, backward=0.0, leak=1.0, **keywords):
@@ -103,12 +107,22 @@ def test_a_finely_sampled_transfer_function_in_companion_form(order):
     )
     energy = float(sum(terms) / (1 - pole**2) ** (2 * order - 1))
     system = System(A, first, Q=first, initial_covariance=first)
-    assert cost(system, 0 * first) == pytest.approx(energy, rel=1e-3 if order > 4 else 1e-6)
+    with nullcontext() if order == 4 else pytest.warns(SparsegainWarning, match="rounding in A"):
+        assert cost(system, 0 * first) == pytest.approx(energy, rel=1e-3 if order > 4 else 1e-6)
     assert mean_square_radius(system) < 1
     for Q in np.eye(order):  # Newton's method may start from a cost that is 1e20 times the least
         P = scipy.linalg.solve_discrete_are(system.A, system.B, np.diag(Q), system.R)
         K = optimal_gain(system.replace(Q=Q))
         assert np.allclose(K, -P[0] @ A / (1 + P[0, 0]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("leak", [2, 4])
+def test_the_radius_of_a_flow_whose_computed_eigenvalues_are_far_off(leak):
+    n = 40
+    A = np.eye(n) + 0.02 * (5 * np.eye(n, k=-1) + 0.1 * np.eye(n, k=1) - leak * np.eye(n))
+    pole = 1 + 0.02 * (2 * 0.5**0.5 * np.cos(np.pi / (n + 1)) - leak)
+    assert mean_square_radius(System(A, np.ones(n))) == pytest.approx(pole**2, rel=1e-7)
+    assert cost(System(A, np.ones(n)), np.zeros(n)) < np.inf
 
 
 @pytest.mark.parametrize("n", [3, 6])
