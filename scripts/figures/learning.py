@@ -18,15 +18,20 @@ if TYPE_CHECKING:
 
 # So that a learner keeps its colour from one figure to the next.
 _ORDER = ("identified", "temporal-difference", "zeroth-order", "PPO", "SAC", "auto")
+# The range of a chart of losses: below it all are optimal, and above it all are useless.
 _LEAST_LOSS, _UNSTABLE = 1e-6, 1e2
+# An exact estimate would have no place on a logarithmic axis.
+_LEAST_ERROR = 1e-16
 
 
 def plot_gradient_errors(trials: Sequence[GradientTrial], ax: Axes | None = None) -> Axes:
     """The relative error of each estimator's gradient against the steps, on log-log axes."""
     ax = axes_or_new(ax)
-    if _bands(ax, ((t.estimator, t.steps, max(t.relative_error, 1e-16)) for t in _good(trials))):
+    if _bands(
+        ax, ((t.estimator, t.steps, max(t.relative_error, _LEAST_ERROR)) for t in _good(trials))
+    ):
         ax.set_yscale("log")
-        _percent_ticks(ax)
+        percent_ticks(ax)
     ax.set_ylabel("Relative error of the gradient")
     return ax
 
@@ -56,8 +61,38 @@ def plot_losses(points: Iterable[tuple[str, int, float]], ax: Axes | None = None
     ax.set(
         yscale="log", ylim=(_LEAST_LOSS / 2, 5 * _UNSTABLE), ylabel="True cost above the optimum"
     )
-    _percent_ticks(ax)
+    percent_ticks(ax)
     return ax
+
+
+def plot_learning_curve(
+    steps: Sequence[int], costs: Sequence[float], optimum: float, label: str, ax: Axes | None = None
+) -> Axes:
+    """One training's cost against the steps. A cross at the top marks no stabilizing gain."""
+    ax = axes_or_new(ax)
+    at, values = np.array(steps), np.array(costs)
+    finite, unstable = np.isfinite(values), np.isinf(values)
+    ax.plot(at, np.where(finite, values, np.nan), color=PALETTE[0], marker="o", markersize=4)
+    if np.isfinite(optimum):
+        ax.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="dense optimum")
+    if unstable.any():
+        top = {"transform": ax.get_xaxis_transform(), "label": "no stabilizing gain"}
+        ax.plot(at[unstable], np.full(unstable.sum(), 0.97), "x", color=PALETTE[1], **top)
+        ax.margins(y=0.15)
+    if finite.any() and values[finite].max() > 10 * values[finite].min() > 0:
+        ax.set_yscale("log")
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set(xlabel="Steps", ylabel=label, xlim=(0, 1.04 * max(at.max(), 1)))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="center right")
+    return ax
+
+
+def place_of(learner: str) -> int:
+    """The number of a learner's colour and marker. All that are not listed share the last."""
+    return _ORDER.index(learner) if learner in _ORDER else len(_ORDER)
 
 
 def _good(trials: Sequence[GradientTrial]) -> list[GradientTrial]:
@@ -69,9 +104,8 @@ def _bands(ax: Axes, points: Iterable[tuple[str, int, float]]) -> bool:
     values: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for name, steps, value in points:
         values[name][steps].append(value)
-    for index, name in enumerate(_ORDER):
-        if name not in values:
-            continue
+    for name in sorted(values, key=place_of):
+        index = place_of(name)
         budgets, colour = sorted(values[name]), PALETTE[index]
         low, middle, high = np.array(
             [np.quantile(values[name][b], [0.25, 0.5, 0.75]) for b in budgets]
@@ -97,7 +131,7 @@ def _bands(ax: Axes, points: Iterable[tuple[str, int, float]]) -> bool:
     return bool(values)
 
 
-def _percent_ticks(ax: Axes) -> None:
+def percent_ticks(ax: Axes) -> None:
     def label(share: float, position: object) -> str:
         return f"{100 * share:,.6g}%"
 

@@ -1,0 +1,161 @@
+"""What a gradient's error costs: one regularized descent under each gradient."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegain.agents.comparison import COMPARED, Task, plan_trials, simulator
+from sparsegain.agents.model_free_agent import ModelFreeAgent
+from sparsegain.arrays import Array, as_count, as_number
+from sparsegain.errors import InfeasibleError, InputError, SparsegainWarning
+from sparsegain.model_based import ExactOracle
+from sparsegain.optimizers import minimize
+from sparsegain.oracle import Oracle
+from sparsegain.plant.system import System
+from sparsegain.regularizers import Regularizer, get_regularizer
+from sparsegain.runtime.parallel import run_tasks
+from sparsegain.sweeps import sweep
+
+EXACT = "exact"
+# The default γ gives up about this share of what the optimum wins over the start: enough to drop
+# links, and little enough that those that stay matter.
+_GIVEN_UP = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class DescentTrial:
+    """One descent on J(K) + γ·regularizer(K), judged on the model.
+
+    Attributes
+    ----------
+    estimator, seed
+        Whose gradients were followed; "exact" for the model's.
+    objectives
+        The true objective at the start and after each iteration; infinite at an unstable gain.
+    gain, objective, links
+        Where the descent ended, the true objective there, and the links in use.
+    overlap
+        The links that this gain and the exact descent's both use, as a share of those that either
+        uses.
+    failure
+        Why there was no descent, if so. The figures are then NaN.
+    """
+
+    estimator: str
+    seed: int
+    gamma: float
+    objectives: Array
+    gain: Array | None = None
+    objective: float = math.nan
+    links: int | None = None
+    overlap: float = math.nan
+    failure: str = ""
+
+
+def compare_descents(
+    system: System,
+    K: ArrayLike,
+    steps: int = 100_000,
+    estimators: Sequence[str] = COMPARED,
+    seeds: int = 3,
+    *,
+    regularizer: str | Regularizer = "l1",
+    gamma: float | None = None,
+    iterations: int = 50,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Callable[[DescentTrial], object] | None = None,
+) -> list[DescentTrial]:
+    """Run the same proximal descent from K under the exact gradient and under each estimator's.
+
+    Parameters
+    ----------
+    system, K
+        The model, and the stabilizing gain from which every descent starts.
+    steps
+        The environment steps of one whole descent.
+    estimators, seeds, seed, jobs, scheduler, progress
+        As for ``compare_gradients``.
+    regularizer, gamma
+        The penalty and its weight. By default γ gives up about a tenth of what the optimum wins
+        over K.
+    iterations
+        The most iterations of a descent.
+
+    Returns
+    -------
+    list of DescentTrial
+        The exact descent first, then one for each estimator and seed.
+
+    Raises
+    ------
+    UnstableGainError
+        If K is not mean-square stabilizing.
+
+    Examples
+    --------
+    >>> from sparsegain.agents import compare_descents
+    >>> from sparsegain.envs import load_system
+    >>> system = load_system("two-state")
+    >>> exact, learned = compare_descents(system, [0, 0], 3000, ["identified"], 1, gamma=5)
+    >>> learned.overlap
+    1.0
+    """
+    tasks, penalty = plan_trials(estimators, [steps], seeds, seed), get_regularizer(regularizer)
+    start = system.as_gain(K)
+    weight = _usual_gamma(system, penalty, start) if gamma is None else as_number("gamma", gamma)
+    descent = _Descent(system, start, penalty, weight, as_count("iterations", iterations))
+    exact = descent.follow(ExactOracle(system), EXACT, 0, None)
+    work = partial(_run, descent, exact.gain)
+    return [exact, *run_tasks(work, tasks, jobs=jobs, scheduler=scheduler, progress=progress)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Descent:
+    system: System
+    start: Array
+    regularizer: Regularizer
+    gamma: float
+    iterations: int
+
+    def follow(self, oracle: Oracle, name: str, seed: int, exact: Array | None) -> DescentTrial:
+        gains: list[Array] = []
+        options = {"start": self.start, "max_iterations": self.iterations}
+        K = minimize(oracle, self.regularizer, self.gamma, progress=gains.append, **options).gain
+        truth = ExactOracle(self.system)
+        *objectives, last = (
+            truth.cost(G) + self.gamma * self.regularizer.value(G) for G in [*gains, K]
+        )
+        own, other = (self.system.wiring.links(G) for G in (K, K if exact is None else exact))
+        overlap = float((own & other).sum() / (own | other).sum()) if (own | other).any() else 1.0
+        links = int(own.sum())
+        return DescentTrial(name, seed, self.gamma, np.array(objectives), K, last, links, overlap)
+
+
+def _run(descent: _Descent, exact: Array | None, task: Task) -> DescentTrial:
+    env = simulator(descent.system, task.steps, task.estimator)
+    agent = ModelFreeAgent(env, task.steps, task.estimator, task.seed)
+    try:
+        with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
+            return descent.follow(agent.oracle(), task.estimator, task.index, exact)
+    except (InfeasibleError, InputError) as refusal:
+        nothing = np.empty(0)
+        return DescentTrial(
+            task.estimator, task.index, descent.gamma, nothing, failure=str(refusal)
+        )
+
+
+def _usual_gamma(system: System, regularizer: Regularizer, start: Array) -> float:
+    oracle = ExactOracle(system)
+    best = oracle.cost(oracle.optimal_gain())
+    target = _GIVEN_UP * (oracle.cost(start) - best)
+    points = [point for point in sweep(oracle, regularizer) if point.gamma > 0]
+    return min(points, key=lambda point: abs(point.cost - best - target)).gamma

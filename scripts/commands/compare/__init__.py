@@ -1,0 +1,130 @@
+"""``sparsegain compare``: gradients from rollouts beside the exact one."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sparsegain.errors import InfeasibleError
+from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
+from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.reporting.output import Output
+from sparsegain.scripts.terminal.console import activity, progress_bar
+
+if TYPE_CHECKING:
+    from sparsegain.arrays import Array
+    from sparsegain.plant.system import System
+
+# A descent takes as long as a trial at the most steps, and a few show how far they scatter.
+_MOST_DESCENT_SEEDS = 3
+# A detuned gain that costs more than this many optima is close to instability.
+_DEAREST_START = 3
+
+
+@click.command("compare", short_help="Compare gradients from rollouts with the exact one.")
+@click.argument("source", metavar="SYSTEM")
+@click.option(
+    "--gain",
+    metavar="FILE",
+    help="Where to take the gradient.  [default: zero, or a detuned optimum if that is unstable]",
+)
+@click.option(
+    "--steps",
+    type=CommaList(Count(1)),
+    default="3e3,1e4,3e4,1e5",
+    show_default=True,
+    metavar="N[,...]",
+    help="The budgets of environment steps.",
+)
+@click.option(
+    "--estimators",
+    type=CommaList(click.STRING),
+    default="zeroth-order,temporal-difference,identified",
+    show_default=True,
+    metavar="NAME[,...]",
+)
+@click.option("--seeds", type=Count(1), default=5, show_default=True, help="Trials of each.")
+@click.option("--seed", type=Count(), default=0, show_default=True, help="They derive from this.")
+@click.option(
+    "--regularizer", metavar="NAME", default="l1", show_default=True, help="For the descents."
+)
+@click.option(
+    "--gamma",
+    type=float,
+    help="Its weight.  [default: one that gives up a tenth of what the optimum wins]",
+)
+@output_options
+@parallel_options
+@system_options
+def command(
+    source: str,
+    gain: str | None,
+    steps: tuple[int, ...],
+    estimators: tuple[str, ...],
+    seeds: int,
+    seed: int,
+    regularizer: str,
+    gamma: float | None,
+    output: Output,
+    jobs: int,
+    scheduler: str | None,
+    load: Loader,
+) -> None:
+    """Estimate the gradient of the cost of SYSTEM from rollouts, and compare with the exact one.
+
+    The report splits each error into bias and variance, and shows what it costs: the same
+    regularized descent under each gradient, judged on the model.
+
+    \b
+        sparsegain compare two-state
+        sparsegain compare karate --steps 1e4,1e5 --estimators identified --jobs 2
+    """
+    from sparsegain.agents import compare_descents, compare_gradients
+    from sparsegain.arrays import as_number
+    from sparsegain.envs import load_gain
+    from sparsegain.regularizers import get_regularizer
+    from sparsegain.scripts.commands.compare.findings import FILES, Comparison, findings, write
+
+    system = load.dense(source, "compare")
+    get_regularizer(regularizer)  # checked before any trial is spent
+    as_number("gamma", gamma or 0.0)
+    if gain:
+        K, where = system.as_gain(load_gain(gain, (system.inputs, system.states))), Path(gain).name
+    else:
+        K, where = _default_gain(system)
+    folder = output.claim(f"compare-{Path(source).stem}", FILES)
+    descent_seeds = min(seeds, _MOST_DESCENT_SEEDS)
+    with progress_bar(
+        "Trials", (len(steps) * seeds + descent_seeds) * len(estimators), "trial"
+    ) as bar:
+        shared: dict[str, Any] = {"seed": seed, "jobs": jobs, "scheduler": scheduler}
+        shared["progress"] = lambda trial: bar.update()
+        trials = compare_gradients(system, K, steps, estimators, seeds, **shared)
+        shared |= {"regularizer": regularizer, "gamma": gamma}
+        descents = compare_descents(system, K, max(steps), estimators, descent_seeds, **shared)
+    comparison = Comparison(source, system, K, where, regularizer, trials, descents)
+    write(folder, comparison)
+    with activity("Checking the gain"):
+        found = findings(comparison)
+    output.finish(folder, found.summary, found.report)
+    if all(trial.failure for trial in trials):
+        raise InfeasibleError("no trial gave a gradient; raise --steps, or choose another --gain")
+
+
+def _default_gain(system: System) -> tuple[Array, str]:
+    import numpy as np
+
+    from sparsegain.model_based import cost, optimal_gain
+
+    zero = np.zeros((system.inputs, system.states))
+    if math.isfinite(cost(system, zero)):
+        return zero, "the zero gain"
+    best = optimal_gain(system)
+    # The furthest from the optimum that is not also close to instability.
+    limit, change = _DEAREST_START * cost(system, best), 0.5
+    while not cost(system, (1 - change) * best) <= limit:
+        change /= 2
+    return (1 - change) * best, f"{1 - change:.6g} times the optimal gain"
