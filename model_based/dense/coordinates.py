@@ -8,6 +8,7 @@ steps of a finely sampled chain would say nothing of where its states settle.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -171,7 +172,7 @@ def _units(loop: ClosedLoop, squarings: Squarings, seen: Array, reached: Array) 
     return np.exp2(np.round((np.clip(usual, log_reached - size, size - log_seen) - usual) / 2))
 
 
-def _carried(squares: list[Array], noise: Array, source: Array) -> Array:
+def _carried(squares: Sequence[Array], noise: Array, source: Array) -> Array:
     """Roughly the variances that ``source`` builds up; with less noise if they do not settle."""
 
     def summed(variances: Array) -> Array:

@@ -87,12 +87,18 @@ class Model:
         R_K = symmetrized(self.R + symmetric_product(BP.T, self.B) + on_inputs)
         return R_K, BP @ self.A + self.N.T + across
 
+    def state_term(self, P: Array) -> Array:
+        """Q + A'PA + E ΔA'PΔA."""
+        if self._stacked:
+            return self.joint_terms(P)[2]
+        return self.Q + congruence(self.A, P) + self.noise.state_term(P)
+
     def joint_terms(self, P: Array) -> tuple[Array, Array, Array]:
-        """The two ``input_terms``, and Q + A'PA + E ΔA'PΔA."""
+        """The two ``input_terms`` and the ``state_term``, in one go."""
         if self._stacked:
             n, joint = len(P), self._stacked.joint(P)
             return joint[n:, n:], joint[n:, :n], joint[:n, :n]
-        return *self.input_terms(P), self.Q + congruence(self.A, P) + self.noise.state_term(P)
+        return *self.input_terms(P), self.state_term(P)
 
     @np.errstate(all="ignore")  # a wild trial gain overflows, which only means an infinite cost
     def solve(

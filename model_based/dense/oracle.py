@@ -66,7 +66,7 @@ class ExactOracle(BaseOracle):
         self._last: Moments | None = None
 
     @cached_property
-    def wiring(self) -> Wiring:
+    def wiring(self) -> Wiring:  # type: ignore[override]  # it can be assigned
         """What counts as a link, an actuator and a sensor: the system's own wiring."""
         return self.system.wiring
 

@@ -161,7 +161,8 @@ def _noise_gain(
 ) -> tuple[float, Array | None]:
     """g(1), and its eigenmatrix, of which ``guess`` is an earlier one."""
     n = len(loop.F)
-    view, start = View(loop, Squarings.of(loop.F, tolerance / 10)), np.eye(n) / math.sqrt(n)
+    view = View(loop, Squarings.of(loop.F, tolerance / 10))
+    start: Array = np.eye(n) / math.sqrt(n)
     if n < _LARGE or not view.is_mild():
         view = view.conditioned(start, start)
     if not view.squarings.decays:

@@ -30,7 +30,7 @@ def kronecker_cost_and_gradient(system: System, K: Array) -> tuple[float, Array]
 
 def kronecker_optimal_gain(system: System) -> Array:
     """Policy iteration from K = 0, which must be stabilizing, until nine digits stand."""
-    K = np.zeros((system.inputs, system.states))
+    K: Array = np.zeros((system.inputs, system.states))
     while True:
         K, last = -np.linalg.solve(*_input_terms(system, _cost_matrix(system, K))), K
         if not np.linalg.norm(K - last) > 1e-9 * np.linalg.norm(K):
