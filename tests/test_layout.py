@@ -18,7 +18,8 @@ PACKAGES = [".".join(("sparsegain", *folder.parts)).replace(".core", "") for fol
 ORDER = {
     "core": ". runtime plant regularizers optimizers/methods optimizers budget sweeps",
     "model_based": "dense sparse bounds/relaxation bounds/branching bounds .",
-    "envs": "readers readers/text readers/tables readers/graphs readers/plants networks loading .",
+    "envs": "readers readers/text readers/tables readers/graphs readers/edge_lists "
+    "readers/grids readers/plants networks loading .",
     "agents": "statistics collection estimators/identification estimators uncertainty . sb3",
     "scripts": "terminal analysis figures reporting options benchmarks/_harness benchmarks "
     "commands commands/design commands/evaluate commands/reproduce commands/sweep commands/train "

@@ -22,6 +22,8 @@ from sparsegain.runtime.limits import MAX_STATES, require_memory
 FilePath: TypeAlias = str | os.PathLike[str]
 Shapes: TypeAlias = dict[str, tuple[int, ...]]
 
+# Forty times the sparse solver's limit. Even an empty sparse matrix needs a number for each row.
+LONGEST_SPARSE_SIDE = 10_000_000
 _MAX_ARRAYS = 1000  # our own files hold a few dozen, and each costs a read of its header
 
 
@@ -89,6 +91,17 @@ def require_array_bytes(size: int, max_states: int) -> None:
             f"{limit / 1e9:.1f} GB; it rises with --max-states"
         )
     require_memory(3 * size, "reading its arrays")  # each is copied when it is checked
+
+
+def checked_sparse(matrix: Any) -> Any:
+    """A sparse matrix from a file, once its indices are checked: compiled code trusts them."""
+    if max(matrix.shape) > LONGEST_SPARSE_SIDE:
+        raise ValueError(f"a sparse matrix claims the shape {matrix.shape}")
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix.check_format(full_check=True)
+        if (matrix.indptr[1:] < matrix.indptr[:-1]).any():
+            raise ValueError("a sparse matrix is damaged")
+    return matrix
 
 
 def npz_shapes(path: FilePath, max_states: int = MAX_STATES) -> Shapes:

@@ -5,6 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sparsegain.arrays import Indices
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError
 from sparsegain.runtime.limits import MAX_STATES
@@ -53,6 +58,12 @@ class Graph:
                 "weights must be finite and not negative"
             )
         self.links.append((self.nodes[source], self.nodes[target], weight))
+
+
+def components(nodes: int, ends: Indices) -> Indices:
+    """For each node, the number of the piece that these (links, 2) ends put it in."""
+    adjacency = sparse.coo_array((np.ones(len(ends)), ends.reshape(-1, 2).T), shape=(nodes, nodes))
+    return connected_components(adjacency, directed=False)[1]
 
 
 def refuse_many_nodes(count: int, options: Options) -> None:

@@ -13,9 +13,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
-from sparsegain.envs.readers.graphs.graph_objects import from_networkx
+from sparsegain.envs.readers.graphs.graph_objects import from_labelled
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.phrases import counted
 from sparsegain.envs.readers.text.decoding import MAX_DEPTH, Text
 from sparsegain.errors import InputError
 from sparsegain.runtime.archive import parsing
@@ -131,19 +131,5 @@ def _checked(source: Any, root: Element, options: Options) -> Graph:
 
 
 def _labelled(source: Any, options: Options) -> Graph:
-    """Nodes go by their labels where they have them, and their ids remain as aliases."""
-    labels = {}
-    for node, attributes in source.nodes(data=True):
-        folded = {key.casefold(): value for key, value in attributes.items() if value is not None}
-        labels[node] = str(folded.get("label", folded.get("name", ""))).strip() or str(node)
-    counts = Counter(labels.values())
-    names = {
-        node: label if counts[label] == 1 else f"{label} ({node})" for node, label in labels.items()
-    }
-    graph = from_networkx(source, options, names)
-    graph.aliases = {str(node): name for node, name in names.items()}
-    if shared := [label for label, count in counts.items() if count > 1]:
-        graph.notes.append(
-            f"Added the id to each label that several nodes share: {listed(shared)}."
-        )
-    return graph
+    defaults = source.graph.get("edge_default")
+    return from_labelled(source.nodes, source.edges(data=True), options, defaults)

@@ -1,10 +1,11 @@
-"""networkx graphs and square matrices as networks."""
+"""networkx graphs, nodes and edges with attributes, and square matrices as networks."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,33 +17,34 @@ from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import to_number
 from sparsegain.errors import InputError
 
+Edges: TypeAlias = Iterable[tuple[Any, Any, Mapping[Any, Any]]]
 
-def from_networkx(
-    source: Any, options: Options, names: Mapping[Hashable, str] | None = None
-) -> Graph:
-    """Any kind of networkx graph. A node's name is ``str(node)`` unless ``names`` gives it."""
+
+def from_networkx(source: Any, options: Options) -> Graph:
+    """Any kind of networkx graph. A node's name is ``str(node)``."""
     refuse_many_nodes(len(source), options)
-    names = names or {node: str(node) for node in source}
-    graph = Graph()
-    for node in source:
-        graph.add_node(names[node], "the graph")
-    edges = list(source.edges(data=True))
-    key = _weight_key(edges, options, graph.notes)
-    default = source.graph.get("edge_default")
-    default = default.get(key) if isinstance(default, dict) else None
-    missing = 0
-    for start, end, attributes in edges:
-        value = attributes.get(key, default)
-        missing += value is None
-        weight = 1.0 if value is None else _as_weight(value)
-        if weight is None:
-            raise InputError(
-                f"the link from {names[start]!r} to {names[end]!r} has the {key} "
-                f"{str(value)[:40]!r}, which is not a number"
-            )
-        graph.add_link(names[start], names[end], weight, "the graph")
-    if key is not None and missing:
-        graph.notes.append(f"Gave the weight 1 to {counted(missing, 'link')} with no {key!r}.")
+    names = {node: str(node) for node in source}
+    return _from_edges(names, source.edges(data=True), options, source.graph.get("edge_default"))
+
+
+def from_labelled(
+    nodes: Mapping[Any, Mapping[str, Any]], edges: Edges, options: Options, defaults: object = None
+) -> Graph:
+    """Nodes go by their labels where they have them, and their ids remain as aliases."""
+    labels = {}
+    for node, attributes in nodes.items():
+        folded = {key.casefold(): value for key, value in attributes.items() if value is not None}
+        labels[node] = str(folded.get("label", folded.get("name", ""))).strip() or str(node)
+    counts = Counter(labels.values())
+    names = {
+        node: label if counts[label] == 1 else f"{label} ({node})" for node, label in labels.items()
+    }
+    graph = _from_edges(names, edges, options, defaults)
+    graph.aliases = {str(node): name for node, name in names.items()}
+    if shared := [label for label, count in counts.items() if count > 1]:
+        graph.notes.append(
+            f"Added the id to each label that several nodes share: {listed(shared)}."
+        )
     return graph
 
 
@@ -74,6 +76,31 @@ def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
         links = entries.row > entries.col  # the other triangle only says the same again
     ends = entries.row[links].tolist(), entries.col[links].tolist()
     graph.links = list(zip(*ends, weights[links].tolist(), strict=True))
+    return graph
+
+
+def _from_edges(
+    names: Mapping[Any, str], edges: Edges, options: Options, defaults: object
+) -> Graph:
+    graph = Graph()
+    for name in names.values():
+        graph.add_node(name, "the graph")
+    edges = list(edges)
+    key = _weight_key(edges, options, graph.notes)
+    default = defaults.get(key) if isinstance(defaults, dict) else None
+    missing = 0
+    for start, end, attributes in edges:
+        value = attributes.get(key, default)
+        missing += value is None
+        weight = 1.0 if value is None else _as_weight(value)
+        if weight is None:
+            raise InputError(
+                f"the link from {names[start]!r} to {names[end]!r} has the {key} "
+                f"{str(value)[:40]!r}, which is not a number"
+            )
+        graph.add_link(names[start], names[end], weight, "the graph")
+    if key is not None and missing:
+        graph.notes.append(f"Gave the weight 1 to {counted(missing, 'link')} with no {key!r}.")
     return graph
 
 

@@ -12,24 +12,31 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 from scipy import sparse
 
+from sparsegain.envs.readers.plants.matlab_hdf5 import MAX_ARRAYS, read_hdf5_variables
 from sparsegain.envs.readers.text.decoding import MAX_DEPTH
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.plant.system_file import require_shapes
-from sparsegain.runtime.archive import FilePath, open_file, parsing, require_array_bytes
+from sparsegain.runtime.archive import (
+    FilePath,
+    checked_sparse,
+    open_file,
+    parsing,
+    require_array_bytes,
+)
 
+# The sizes and codes below are those of that document.
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
 _NUMERIC = range(6, 16)
 _COMPLEX = 0x800
-_MAX_ARRAYS = 100_000
 
 
 @dataclass(frozen=True)
@@ -44,16 +51,9 @@ def read_mat(path: FilePath, max_states: int) -> MatFile:
     with open_file(path) as file, parsing("MATLAB"):
         require_array_bytes(file.seek(0, io.SEEK_END), max_states)
         file.seek(0)
-        raw = file.read()
-        objects = 0
-        if 0 not in raw[:4]:  # level 4, which SciPy reads in plain Python, starts with a zero
-            raw, objects = _checked_level_5(raw, max_states)
-        loaded = scipy.io.loadmat(io.BytesIO(raw), spmatrix=False)
-        variables = {
-            name: _plain(value, max_states)
-            for name, value in loaded.items()
-            if not name.startswith("__")
-        }
+        read = read_hdf5_variables if file.read(10) == b"MATLAB 7.3" else _read_variables
+        file.seek(0)
+        variables, objects = read(file, max_states)
     if objects and not variables:
         raise InputError(
             "it holds only MATLAB objects, such as an ss model; "
@@ -62,13 +62,19 @@ def read_mat(path: FilePath, max_states: int) -> MatFile:
     return MatFile(variables, ("Skipped the MATLAB objects in the file.",) if objects else ())
 
 
+def _read_variables(file: IO[bytes], max_states: int) -> tuple[dict[str, Any], int]:
+    raw, objects = file.read(), 0
+    if 0 not in raw[:4]:  # level 4, which SciPy reads in plain Python, starts with a zero
+        raw, objects = _checked_level_5(raw, max_states)
+    loaded = scipy.io.loadmat(io.BytesIO(raw), spmatrix=False)
+    return {name: _plain(x) for name, x in loaded.items() if not name.startswith("__")}, objects
+
+
 def _checked_level_5(raw: bytes, max_states: int) -> tuple[bytes, int]:
     """The file unpacked and without its objects, and how many of those there were."""
     order = {b"IM": "<", b"MI": ">"}.get(raw[126:_HEADER])
     if order is None:
         raise InputError("not a binary MATLAB file; write it with save(name, '-v7')")
-    if raw.startswith(b"MATLAB 7.3"):
-        raise InputError("it is a MATLAB 7.3 (HDF5) file; write it with save(name, '-v7')")
     checker = _Checker(order)
     stored = list(checker.elements(memoryview(raw)[_HEADER:]))
     heads = [checker.unpacked(kind, data, 512) for kind, data in stored]
@@ -103,8 +109,8 @@ class _Checker:
             if start + size > min(end, len(data)):
                 raise ValueError("an array is cut short")
             self.arrays += kind in (_MATRIX, _COMPRESSED)
-            if self.arrays > _MAX_ARRAYS:
-                raise TooLargeError(f"it holds more than {_MAX_ARRAYS:,} arrays")
+            if self.arrays > MAX_ARRAYS:
+                raise TooLargeError(f"it holds more than {MAX_ARRAYS:,} arrays")
             if kind not in (*_DATA_TYPES, _MATRIX, _COMPRESSED):
                 raise ValueError(f"unknown type code {kind}")
             yield kind, data[start : start + size]
@@ -163,24 +169,16 @@ class _Checker:
         return struct.unpack(f"{self.order}{len(data) // 4}i", data)
 
 
-def _plain(value: Any, max_states: int) -> Any:
+def _plain(value: Any) -> Any:
     if sparse.issparse(value):
-        require_array_bytes(8 * math.prod(value.shape), max_states)
-        if value.format == "csc":
-            value.check_format(full_check=True)
-            if (np.diff(value.indptr) < 0).any():
-                raise ValueError("a sparse matrix is damaged")
-        return value
+        return checked_sparse(value)
     if not isinstance(value, np.ndarray):
         return value
     if value.dtype.names:
-        items = [
-            {name: _plain(item[name], max_states) for name in value.dtype.names}
-            for item in value.ravel()
-        ]
+        items = [{name: _plain(item[name]) for name in value.dtype.names} for item in value.ravel()]
         return items[0] if len(items) == 1 else items
     if value.dtype.kind == "O":
-        return [_plain(item, max_states) for item in value.ravel(order="F")]
+        return [_plain(item) for item in value.ravel(order="F")]
     if value.dtype.kind == "U":
         texts = [text.rstrip() for text in value.ravel().tolist()]
         return texts if len(texts) > 1 else "".join(texts)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import json
+import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import MatFile
 from sparsegain.envs.readers.plants.state_space import PLANT_KEYS, has_A, plant_system
-from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, MAX_DEPTH, read_text
+from sparsegain.envs.readers.text.json_file import JsonFile, without_repeats
 from sparsegain.errors import InputError
 from sparsegain.plant.system import System
 from sparsegain.plant.system_file import read_plant_arrays
-from sparsegain.runtime.archive import FilePath, parsing
+from sparsegain.runtime.archive import FilePath, require_array_bytes
 
 
 def read_npz_plant(path: FilePath, options: Options) -> System:
@@ -23,21 +24,18 @@ def read_npz_plant(path: FilePath, options: Options) -> System:
     return plant_system(arrays, options, discrete_unless_said=True)
 
 
-def read_json_plant(path: FilePath, options: Options) -> System:
+def json_plant(file: JsonFile, options: Options) -> System:
     """An object whose keys name the matrices, each a list of rows."""
-    text = read_text(path, options, MATRIX_BYTES)
-    with parsing("JSON"):
-        document = json.loads(text.content, object_pairs_hook=_without_repeats)
-    if not isinstance(document, dict):
-        raise InputError('a plant is a JSON object such as {"A": [[1]], "B": [[1]], "dt": 0}')
-    _require_shallow(document)
-    notes = list(text.notes)
-    return plant_system(_unwrapped(document, notes), options, notes)
+    notes = list(file.notes)
+    return plant_system(_unwrapped(file.document, notes), options, notes)
 
 
 def mat_plant(file: MatFile, options: Options) -> System:
     notes = list(file.notes)
     arrays = _unwrapped(file.variables, notes)
+    for key in PLANT_KEYS:
+        if sparse.issparse(arrays.get(key)):  # a plant's matrices are all made dense
+            require_array_bytes(8 * math.prod(arrays[key].shape), options.dense_limit)
     for matrix in "AB":
         noise, shape = arrays.get(f"{matrix}_noise"), getattr(arrays.get(matrix), "shape", None)
         if isinstance(noise, np.ndarray) and noise.ndim == 3 and noise.shape[:2] == shape:
@@ -48,7 +46,7 @@ def mat_plant(file: MatFile, options: Options) -> System:
                 )
             else:  # MATLAB's habit is to stack matrices along the last axis
                 arrays[f"{matrix}_noise"] = np.moveaxis(noise, 2, 0)
-    return plant_system(arrays, options, notes)
+    return plant_system(arrays, options, notes, workspace=True)
 
 
 def _unwrapped(variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
@@ -59,28 +57,10 @@ def _unwrapped(variables: dict[str, Any], notes: list[str]) -> dict[str, Any]:
             raise InputError(f"it holds several plants ({listed(plants)}); save one to a file")
         fields = variables[plants[0]]
         rest = [item for item in variables.items() if item[0] != plants[0]]
-        variables = _without_repeats([*fields.items(), *rest])
+        variables = without_repeats([*fields.items(), *rest])
         notes.append(f"Took the plant from {plants[0]!r}.")
     return {
         key: value
         for key, value in variables.items()
         if value is not None and 0 not in getattr(value, "shape", ())
     }
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    document: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in document:
-            raise InputError(f"it gives {key!r} twice")
-        document[key] = value
-    return document
-
-
-def _require_shallow(document: dict[str, Any]) -> None:
-    level: list[Any] = [document]
-    for _ in range(MAX_DEPTH):
-        children = (item.values() if isinstance(item, dict) else item for item in level)
-        level = [child for items in children for child in items if isinstance(child, dict | list)]
-    if level:
-        raise InputError(f"it is nested more than {MAX_DEPTH} levels deep")

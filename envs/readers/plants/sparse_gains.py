@@ -15,10 +15,9 @@ from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
 from sparsegain.envs.readers.text.table import Table, to_numbers
 from sparsegain.envs.readers.text.titles import bare
 from sparsegain.errors import InputError
-from sparsegain.runtime.archive import parsing
+from sparsegain.runtime.archive import LONGEST_SPARSE_SIDE, checked_sparse, parsing
 
-# Forty times the sparse solver's limit. A sparse matrix still needs a number for each row.
-_LONGEST_SIDE = 10_000_000
+_LAYOUTS = {name: getattr(sparse, f"{name}_array") for name in ("csr", "csc", "bsr", "coo", "dia")}
 _PARTS = ("row", "column", "gain")
 
 
@@ -29,20 +28,17 @@ def sparse_from_arrays(arrays: Mapping[str, Any]) -> Any:
     """
     with parsing("sparse .npz"):
         layout = np.asarray(arrays["format"]).astype(str).item()
-        shape = tuple(arrays["shape"].tolist())
-        if len(shape) != 2 or max(shape) > _LONGEST_SIDE:
-            raise ValueError(f"it claims the shape {shape}")
+        rows, columns = arrays["shape"].tolist()
+        content = arrays["data"]
+        parts: tuple[Any, ...]
         if layout == "coo":
             places = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
-            return sparse.coo_array((arrays["data"], tuple(places)), shape=shape)
-        if layout == "dia":
-            return sparse.dia_array((arrays["data"], arrays["offsets"]), shape=shape)
-        kind = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[layout]
-        matrix = kind((arrays["data"], arrays["indices"], arrays["indptr"]), shape=shape)
-        matrix.check_format(full_check=True)
-        if (np.diff(matrix.indptr) < 0).any():
-            raise ValueError("its indices are damaged")
-        return matrix
+            parts = content, tuple(places)
+        elif layout == "dia":
+            parts = content, arrays["offsets"]
+        else:
+            parts = content, arrays["indices"], arrays["indptr"]
+        return checked_sparse(_LAYOUTS[layout](parts, shape=(rows, columns)))
 
 
 def is_entry_header(cells: list[str]) -> bool:
@@ -83,7 +79,7 @@ def listed_gain(table: Table, shape: tuple[int, int] | None) -> Any:
 
 def _places(entries: list[Row], shape: tuple[int, int] | None) -> list[tuple[int, ...]]:
     lines: dict[tuple[int, ...], int] = {}
-    sides = shape or (_LONGEST_SIDE, _LONGEST_SIDE)
+    sides = shape or (LONGEST_SPARSE_SIDE, LONGEST_SPARSE_SIDE)
     for line, cells in entries:
         words = [re.sub(r"[.,]0+$", "", cell) for cell in cells[:2]]
         for part, word, side in zip(_PARTS, words, sides, strict=False):

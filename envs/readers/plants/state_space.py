@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from sparsegain.arrays import Array, as_array, as_number
+from sparsegain.arrays import Array, as_array, is_definite
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
+from sparsegain.envs.readers.plants.time_domain import STEP_KEYS, TIME_KEYS, sampled, sampling_time
 from sparsegain.errors import InputError
-from sparsegain.plant.noise import DenseNoise
 from sparsegain.plant.system import System
 from sparsegain.plant.system_file import (
     KEYS,
@@ -25,11 +25,9 @@ from sparsegain.plant.system_file import (
 )
 
 _H2_KEYS = ("B1", "B2", "C1", "D12")
-_TIME_KEYS = ("dt", "Ts", "continuous", "discrete")
-# State feedback has no use for measured outputs, nor for the disturbance's direct effect.
-_OUTPUT_KEYS = ("C", "D", "C2", "D11", "D21", "D22")
-_DESCRIPTIVE_KEYS = ("notes", "format", "state_names", "input_names")
-PLANT_KEYS = (*KEYS, *_H2_KEYS, *_TIME_KEYS, *_OUTPUT_KEYS)
+_OUTPUT_KEYS = ("D", "C2", "D11", "D21", "D22")
+_DESCRIPTIVE_KEYS = ("notes", "format", "state_names", "input_names", "output_names")
+PLANT_KEYS = (*KEYS, *_H2_KEYS, *TIME_KEYS, *_OUTPUT_KEYS)
 
 
 def plant_system(
@@ -38,8 +36,12 @@ def plant_system(
     notes: Iterable[str] = (),
     *,
     discrete_unless_said: bool = False,
+    workspace: bool = False,
 ) -> System:
-    """The system of a plant's named arrays. Those that are not used are listed in its notes."""
+    """The system of a plant's named arrays. Those that are not used are listed in its notes.
+
+    A ``workspace`` holds whatever variables its user had, so its ``dt`` need not be the plant's.
+    """
     notes = list(notes)
     require_format(arrays)
     if not has_A(arrays):
@@ -49,18 +51,26 @@ def plant_system(
     require_shapes({key: _shape(value) for key, value in unread.items()}, options.dense_limit)
     _refuse_descriptor(unread)
     discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
-    keywords = {key: unread.pop(key) for key in KEYS if key in unread}
+    outputs = {} if "format" in unread else _measured_outputs(unread, notes)
+    own = (key for key in KEYS if "format" in arrays or key not in ("C", "output_names"))
+    keywords = {key: unread.pop(key) for key in own if key in unread} | outputs
     if "B2" in unread:
         with np.errstate(over="ignore", invalid="ignore"):  # System refuses what is not finite
-            notes.append(_map_h2(unread, keywords))
+            notes.append(_map_h2(unread, keywords, replaced_R=options.R is not None))
+    if options.R is not None and "R" in keywords and not _is_sound_R(keywords["R"]):
+        keywords = {key: value for key, value in keywords.items() if key not in ("R", "N")}
+        notes.append("Dropped the plant's own R, which is not positive definite, and any N.")
     system = system_from_arrays(keywords)
-    times = {key: unread.pop(key) for key in _TIME_KEYS if key in unread}
+    times = {key: unread.pop(key) for key in TIME_KEYS if key in unread}
     if unread:
         notes.append(f"Did not use {listed(list(unread), most=20)}.")
+    stray = STEP_KEYS if workspace else ("Ts",)
+    dt = sampling_time(
+        times, options, notes, discrete_unless_said=discrete_unless_said, stray=stray
+    )
     if notes:
         system = system.replace(notes=[*system.notes, *notes])
-    dt = _sampling_time(times, options, discrete_unless_said)
-    return system if dt is None else _sampled(system, dt)
+    return system if dt is None else sampled(system, dt)
 
 
 def has_A(arrays: Mapping[str, Any]) -> bool:
@@ -70,6 +80,9 @@ def has_A(arrays: Mapping[str, Any]) -> bool:
 def from_state_space(plant: Any, options: Options) -> System:
     """A state-space object of python-control or SciPy."""
     arrays = {"A": plant.A, "B": plant.B}
+    if np.size(getattr(plant, "C", ())):
+        arrays |= {"C": plant.C, "D": getattr(plant, "D", 0)}
+        arrays |= {"output_names": plant.output_labels} if hasattr(plant, "output_labels") else {}
     if hasattr(plant, "state_labels"):
         arrays |= {"state_names": plant.state_labels, "input_names": plant.input_labels}
         # python-control writes 0 for continuous time, and None where it is left open.
@@ -79,43 +92,45 @@ def from_state_space(plant: Any, options: Options) -> System:
     return plant_system(arrays, options)
 
 
-def _sampled(system: System, dt: float) -> System:
-    """Take A and B as continuous-time, and sample them with a zero-order hold.
+def _measured_outputs(unread: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """Take C and its names out of ``unread``, unless it cannot be the matrix of y = Cx + Du.
 
-    Each noise is held over a step, and its direction is carried through to first order.
+    In the H2 convention C1 is the cost's output, and the measured one is C2 or C.
     """
-    n = system.states
-    held = np.eye(n) if len(system.input_noise) else system.B
-    generator = np.zeros((n + held.shape[1],) * 2)
-    with np.errstate(all="ignore"):
-        generator[:n] = dt * np.hstack([system.A, held])
-        if np.abs(generator).max() > 1e30 or not np.isfinite(step := linalg.expm(generator)).all():
-            raise InputError(f"the plant overflows within one step of {dt:g}; take a smaller --dt")
-        A, integral = step[:n, :n], step[:n, n:]
-        changes: dict[str, Any] = {"A": A, "B": integral}
-        if len(system.input_noise):
-            noise = DenseNoise(integral @ system.B_noise, system.B_variance)
-            changes |= {"B": integral @ system.B, "B_noise": noise}
-        if len(system.state_noise):
-            slopes = [
-                linalg.expm_frechet(dt * system.A, M, check_finite=False)[1] for M in system.A_noise
-            ]
-            changes["A_noise"] = DenseNoise(dt * np.array(slopes), system.A_variance)
-    notes = [*system.notes, f"Sampled with a zero-order hold at dt = {dt:g}."]
-    if len(system.state_noise) or len(system.input_noise):
-        notes.append("Took each noise as acting on the continuous plant, held over one step.")
-    return system.replace(**changes, notes=notes)
+    key = "C2" if "B2" in unread and "C2" in unread else "C"
+    if key not in unread:
+        return {}
+    try:
+        C = _with_columns(key, as_array(key, unread[key]), max(_shape(unread["A"]), default=1))
+    except InputError as error:
+        notes.append(f"Did not take {key} as the measured outputs: {error}.")
+        return {}
+    if not C.size:
+        return {}
+    del unread[key]
+    if "B2" in unread:
+        notes.append(f"Took {key}, not C1, as the measured outputs, which output feedback uses.")
+    for direct in unread.keys() & {"D22" if "B2" in unread else "D"}:
+        with suppress(InputError):
+            if as_array(direct, unread[direct]).any():
+                notes.append(
+                    f"{direct} is not zero. Output feedback acts on {key}·x, so subtract "
+                    f"{direct}·u from the measurements before the gain is applied."
+                )
+            del unread[direct]
+    return {"C": C} | {name: unread.pop(name) for name in unread.keys() & {"output_names"}}
 
 
 def _respelt(arrays: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     """The arrays under their proper letter case. Any other near miss of a name is an error."""
-    wanted = (*KEYS, *_H2_KEYS, *_TIME_KEYS)
+    wanted = (*KEYS, *_H2_KEYS, *TIME_KEYS)
     absent = [key for key in wanted if key not in arrays and key not in _DESCRIPTIVE_KEYS]
+    absent += ["D"] if "a" in arrays and "D" not in arrays else []  # as in MATLAB's own structs
     respelt = {}
     for key, value in arrays.items():
-        # Beside a capital A, a lone number called n, q or r is more likely a count than a weight.
+        # Beside a capital A, a lone number called n, q, r or c is likely to be no matrix.
         count = math.prod(_shape(value)) == 1 and (
-            key == "n" or (key in ("q", "r") and "A" in arrays)
+            key == "n" or (key in ("q", "r", "c") and "A" in arrays)
         )
         likely = None if key in PLANT_KEYS or count else likely_key(key, absent)
         if likely and (likely.casefold() != key.casefold() or likely in respelt):
@@ -141,7 +156,7 @@ def _refuse_descriptor(arrays: Mapping[str, Any]) -> None:
         raise InputError("it has a descriptor matrix E; give E⁻¹A and E⁻¹B as A and B")
 
 
-def _map_h2(unread: dict[str, Any], keywords: dict[str, Any]) -> str:
+def _map_h2(unread: dict[str, Any], keywords: dict[str, Any], *, replaced_R: bool) -> str:
     """Move the H2 convention's matrices from ``unread`` into ``keywords``, and say how."""
     if "B" in keywords:
         raise InputError("it has both B and B2, so which is the input matrix? Keep one of the two")
@@ -159,11 +174,16 @@ def _map_h2(unread: dict[str, Any], keywords: dict[str, Any]) -> str:
             D12 = _with_columns("D12", as_array("D12", unread.pop("D12")), plant.inputs)
             if len(D12) != len(C1):
                 raise InputError(f"D12 has shape {D12.shape}, but C1 has {len(C1)} rows")
-            if not D12.any(axis=0).all():
-                raise InputError("D12 has a zero column, so R = D12'D12 is singular; add an R")
+            if not (D12.any(axis=0).all() or replaced_R):
+                raise InputError("D12 has a zero column, so R = D12'D12 is singular; give --R")
             keywords |= {"R": D12.T @ D12, "N": C1.T @ D12}
             rules += ["R = D12'D12", "N = C1'D12"]
     return f"Read in the H2 convention: {', '.join(rules)}."
+
+
+def _is_sound_R(value: Any) -> bool:
+    R = as_array("R", value)
+    return is_definite(R if R.ndim == 2 and len(R) == len(R.T) else np.diag(R.ravel()))
 
 
 def _with_columns(name: str, matrix: Array, columns: int) -> Array:
@@ -172,37 +192,3 @@ def _with_columns(name: str, matrix: Array, columns: int) -> Array:
     if matrix.ndim != 2 or matrix.shape[1] != columns:
         raise InputError(f"{name} has shape {matrix.shape}, but needs {columns} columns")
     return matrix
-
-
-def _sampling_time(
-    times: Mapping[str, Any], options: Options, discrete_unless_said: bool
-) -> float | None:
-    """The step at which to sample the plant, or None if it is discrete-time already."""
-    said = {key: as_array(key, value) for key, value in times.items()}
-    if any(value.size != 1 for value in said.values()):
-        raise InputError(f"{listed(list(said))} must each be one number, or true or false")
-    step = next((said[key].item() for key in ("dt", "Ts") if key in said), None)
-    verdicts = {
-        bool(said[key].item()) == (key == "continuous") for key in said.keys() & _TIME_KEYS[2:]
-    }
-    if step == 0 or (step is not None and not verdicts):
-        verdicts.add(step == 0)
-    if len(verdicts) > 1:
-        raise InputError(f"{listed(list(said))} disagree on whether the plant is continuous-time")
-    if verdicts == {True}:
-        options.refuse(["discrete"], "a plant that says it is continuous-time")
-        if options.dt is None and not step:
-            raise InputError("the plant is continuous-time; give --dt, the step to sample it at")
-        return as_number("--dt", step if options.dt is None else options.dt, positive=True)
-    if verdicts:
-        options.refuse(["dt"], "a plant that says it is discrete-time")
-    elif discrete_unless_said:
-        options.refuse(["dt"], "this file, which is discrete-time unless it holds continuous=True")
-    elif options.discrete:
-        options.refuse(["dt"], "a plant that is --discrete")
-    elif options.dt is None:
-        raise InputError(
-            "the plant does not say whether it is continuous-time or discrete-time; "
-            "give --dt STEP to sample it, or --discrete"
-        )
-    return None if options.dt is None else as_number("--dt", options.dt, positive=True)

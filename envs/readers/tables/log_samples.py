@@ -25,6 +25,7 @@ from sparsegain.envs.readers.text.table import (
     is_numeric,
     plain_number,
     split_line,
+    wrong_width,
 )
 from sparsegain.errors import InputError
 
@@ -126,10 +127,7 @@ class _BlockReader:
             else:
                 cells = line.rstrip("\n").split(delimiter)
             if len(cells) > most and any(map(is_numeric, filter(None, cells[most:]))):
-                raise InputError(
-                    f"line {number} has {len(cells)} columns, where {most} were expected"
-                    + ("; quote a number with a comma" if delimiter == "," else "")
-                )
+                raise wrong_width(number, len(cells), most, delimiter)
             lines.append(number)
             rows.append(cells if len(cells) >= least else [])
         return lines, rows

@@ -13,7 +13,13 @@ from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed, nearest
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, Row, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, named_ends
-from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, to_numbers
+from sparsegain.envs.readers.text.table import (
+    Table,
+    is_numeric,
+    read_table,
+    to_numbers,
+    wrong_width,
+)
 from sparsegain.envs.readers.text.titles import bare
 from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
@@ -176,10 +182,7 @@ def require_width(rows: list[Row], width: int, delimiter: str) -> None:
     """Refuse a row whose cells may have slipped into the wrong columns."""
     for row in rows:
         if len(row.cells) > width or (delimiter == " " and len(row.cells) < width):
-            hint = "; quote a name or number with a comma" if delimiter == "," else ""
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} columns, where {width} were expected{hint}"
-            )
+            raise wrong_width(row.line, len(row.cells), width, delimiter)
 
 
 def read_figures(

@@ -59,16 +59,18 @@ class Row(NamedTuple):
 class Text:
     """A file's content with "\\n" for every line ending, and what was assumed to get it.
 
-    ``delimiter`` is set where it is known, as in the text of a worksheet.
+    ``delimiter`` is set where it is known, as in the text of a worksheet. A part of a file has the
+    number of its ``first_line``.
     """
 
     content: str
     notes: tuple[str, ...] = ()
     delimiter: str | None = None
+    first_line: int = 1
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank, each with its number."""
-        numbered = enumerate(self.content.split("\n"), start=1)
+        numbered = enumerate(self.content.split("\n"), start=self.first_line)
         return ((number, line) for number, line in numbered if line and not line.isspace())
 
 

@@ -12,25 +12,45 @@ from sparsegain.envs.readers.text.table import SPREADSHEET_ERROR, Table, is_nume
 from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError
 
-_NODE = "(?:node|bus|vertex|station)?(?:id|name|label)?"
-# The names of the two columns, in lower case and without punctuation.
+_NOUN = (
+    "(?:nodes?|bus|busbar|vertex|(?:sub)?station|junction|manhole|mh|structure|pole|point|terminal"
+    "|site|city|zone|stop|airport|tank|knoten|noeud|nodo)"
+)
+_NODE = f"{_NOUN}?(?:id|name|label|no|nr|num|number|code|key|idx|index)?"
+_SURE_NODE = f"(?:{_NOUN}(?:id|name|no|nr)?|id)"
+# Words that mean the two ends, alone or before or after a noun for a node.
+_WORDS = (
+    ("source|src", "target|tgt|dst|dest|destination|sink"),
+    ("from|fr|origin|orig|start|init|begin", "to|dest|destination|end|term"),
+    ("sending|sendingend|sender", "receiving|receivingend|receiver"),
+    ("upstream|inlet", "downstream|outlet"),
+    ("von|anfang|anfangs", "nach|bis|zu|ende|end"),
+    ("origen|origine|desde", "destino|destination|hasta"),
+    ("tail", "head"),
+)
+# Marks that mean them only beside such a noun.
+_MARKS = (("0", "1"), ("1", "2"), ("a", "b"), ("i", "j"), ("f", "t"), ("us|up", "ds|dn|down"))
+# The titles of the two columns, in lower case and without punctuation, the surest first.
 _ENDS = [
     (re.compile(first), re.compile(second))
     for first, second in (
         ("actuators?", "sensors?"),
-        (f"(?:source|src){_NODE}", f"(?:target|tgt|dst|dest|destination|sink){_NODE}"),
-        (
-            f"{_NODE}(?:from|origin|start|init){_NODE}",
-            f"{_NODE}(?:to|dest|destination|end|term){_NODE}",
-        ),
-        ("(?:node|bus|vertex)0", "(?:node|bus|vertex)1"),
-        ("(?:node|bus|vertex|id)[1a]", "(?:node|bus|vertex|id)[2b]"),
-        (f"tail{_NODE}", f"head{_NODE}"),
-        ("fbus", "tbus"),
+        ("source", "target"),
+        *([f"(?:{x}){_NOUN}{_NODE}|{_NOUN}{_NODE}(?:{x}){_NODE}" for x in pair] for pair in _WORDS),
+        *([f"(?:{x}){_NODE}|{_NODE}(?:{x})" for x in pair] for pair in _WORDS[:1]),
+        *([f"{_NODE}(?:{x}){_NODE}" for x in pair] for pair in [("from", "to")]),
+        *([f"(?:{x}){_NOUN}(?:id)?|{_SURE_NODE}(?:{x})(?:id)?" for x in pair] for pair in _MARKS),
+        *([f"{_NODE}(?:{x}){_NODE}" for x in pair] for pair in _WORDS),
         ("u", "v"),
+        ("s", "t"),
     )
 ]
-LONGEST_TITLE = 30
+_LINK_TITLE = re.compile(
+    r"(?:line|link|edge|arc|pipe|branch|segment|section|circuit|cable|conduit|road|reach|asset"
+    r"|feature|facility|object|row|record|leitung|kante|ligne|ogc|[fgou]|uu)?"
+    r"(?:f?id|no|nr|num|number|name|code|key|idx|index|ref|label)?|unnamed0"
+)
+LONGEST_TITLE = 30  # rows above a header; more than any export that was seen has
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,7 @@ class Pairs:
     header: list[str]
     columns: tuple[int, int]
     notes: list[str]
+    header_line: int = 0
 
     def ends(self, row: Row) -> tuple[str, str]:
         first, second = (row.cells[i] if i < len(row.cells) else "" for i in self.columns)
@@ -55,20 +76,35 @@ class Pairs:
 
 def named_ends(cells: list[str]) -> tuple[int, int] | None:
     """The columns that a header calls source and target, or the like."""
-    words = [folded(cell) for cell in cells[:200]]
+    words = {
+        i: word for i, cell in enumerate(cells[:200]) if not (word := folded(cell)).isdecimal()
+    }
     for patterns in _ENDS:
-        first, second = (
-            [i for i, word in enumerate(words) if end.fullmatch(word)] for end in patterns
-        )
-        if first and second:
-            return first[0], second[0]
+        first, second = ([i for i in words if end.fullmatch(words[i])] for end in patterns)
+        # Of several, those of one kind: from_id goes with to_id, not with to_name.
+        pairs = [(i, j) for i in first[:1] for j in second if i != j]
+        if pairs:
+            return max(pairs, key=lambda pair: len({words[i][-2:] for i in pair}) == 1)
     return None
 
 
-def find_pairs(table: Table, header: bool | None = None, names: Collection[str] = ()) -> Pairs:
+def is_link_title(title: str) -> bool:
+    """Whether a title, which may be empty, is that of the links' own ids."""
+    return bool(_LINK_TITLE.fullmatch(folded(title)))
+
+
+def find_pairs(
+    table: Table,
+    header: bool | None = None,
+    names: Collection[str] = (),
+    header_line: int | None = None,
+) -> Pairs:
     """Find the header, if any, and skip a title above it. ``names`` are known to be data."""
-    rows = table.rows
-    top = None if header is False else _named_header(table, names)
+    rows = sorted([*table.rows, *(row for row in table.comments if row.line == header_line)])
+    if header_line is not None:
+        top = [row.line for row in rows].index(header_line)
+    else:
+        top = None if header is False else _named_header(table, names)
     start = top if top is not None else _title_length(rows)
     if start == len(rows):
         raise InputError("no line names the two ends of a link")
@@ -80,20 +116,20 @@ def find_pairs(table: Table, header: bool | None = None, names: Collection[str] 
     if header is None:
         header = top is not None or _is_header(first, rest, names)
     if not header:
-        above = [row.cells for row in table.comments if row.line < first.line][-1:]
-        if above and len(above[0]) == len(first.cells) and (columns := named_ends(above[0])):
-            return Pairs([first, *rest], above[0], columns, notes)
+        above = [row for row in table.comments if row.line < first.line][-1:]
+        for line, cells in above:
+            if len(cells) == len(first.cells) and (columns := named_ends(cells)):
+                return Pairs([first, *rest], cells, columns, notes, line)
         return Pairs([first, *rest], [], (0, 1), notes)
     columns = named_ends(first.cells)
     if columns is None:
         numbered = len(first.cells) > 2 and folded(first.cells[0]) in ("", "id", "index", "no")
         columns = (1, 2) if numbered else (0, 1)
-        ends = " and ".join(repr(cell) for cell in first.cells[columns[0] : columns[1] + 1])
-        notes.append(f"Took line {first.line} as the header, and {ends} as the ends of each link.")
+        if names:  # for a network, what the columns hold is still to be looked at
+            ends = " and ".join(repr(cell) for cell in first.cells[columns[0] : columns[1] + 1])
+            notes.append(f"Took line {first.line} as the header, and {ends} as each link's ends.")
     body = [row for row in rest if row.cells != first.cells]
-    if len(body) < len(rest):
-        notes.append("Skipped the repeats of the header.")
-    return Pairs(body, first.cells, columns, notes)
+    return Pairs(body, first.cells, columns, notes, first.line)
 
 
 def _named_header(table: Table, names: Collection[str]) -> int | None:
@@ -101,7 +137,7 @@ def _named_header(table: Table, names: Collection[str]) -> int | None:
     rows = table.rows
     for index, (_, cells) in enumerate(rows[:LONGEST_TITLE]):
         columns = named_ends(cells)
-        if not columns or any(map(is_numeric, cells[2:3])):
+        if not columns or any(map(is_numeric, cells[: max(*columns, 2) + 1])):
             continue
         if not may_be_header(cells, rows[-1].cells, table.delimiter):
             continue
@@ -136,6 +172,16 @@ def _is_header(first: Row, rest: list[Row], names: Collection[str]) -> bool:
     if not rest or not ends.isdisjoint(names):
         return False
     if not ends.isdisjoint(cell for row in rest for cell in row.cells[:2]):
+        return False
+    # The ends may follow an id, and a title is not found again among the names below.
+    words = {cell for cell in first.cells[1:4] if cell and not is_numeric(cell)}
+    if not words.isdisjoint(
+        cell for row in rest if row.cells != first.cells for cell in row.cells[1:4]
+    ):
+        return False
+    if len(first.cells) > 2 and is_link_title(first.cells[0]) and len(words) > 1:
+        return True
+    if first.cells[0] and all(map(is_numeric, first.cells[1:] or first.cells)):
         return False
     for column, cell in enumerate(first.cells):
         below = (row.cells[column] for row in rest if column < len(row.cells))

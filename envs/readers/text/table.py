@@ -5,8 +5,12 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
+from sparsegain.arrays import Array
 from sparsegain.envs.readers.text.decoding import Row, Text, finite_number, to_number
 from sparsegain.errors import InputError, unknown_name
 
@@ -17,6 +21,7 @@ SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL)!)")
 _SAMPLE = 50  # lines that settle the delimiter: more than any title, and quick to split five ways
 _DIRECTIVE = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\{[^{}]*\}|\S+)')
+_QUOTED_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _GROUP_MARKS = " '’\xa0\u202f"
 _NUMBER = re.compile(rf"[-+−]?(?=[.,]?\d)[\d.,{_GROUP_MARKS}]+(?:[eE][-+]?\d+)?")
 _SEPARATORS = {".": re.compile(f"[{_GROUP_MARKS},]"), ",": re.compile(f"[{_GROUP_MARKS}.]")}
@@ -63,7 +68,8 @@ def read_table(
     comments = []
     for number, line in marked:
         cells = split_line(line, delimiter)
-        if len(cells) > 1 and (cells[0] in names or (hashtags and _is_hashtag(cells[0]))):
+        linked = len(cells) > 1 and _is_hashtag(cells[0]) and (hashtags or cells[0] == cells[1])
+        if linked or (len(cells) > 1 and cells[0] in names):
             rows.append(Row(number, cells))
         else:
             comments.append(Row(number, split_line(line.lstrip("#%/ \t"), delimiter)))
@@ -75,6 +81,11 @@ def read_table(
 def may_be_header(cells: list[str], last: list[str], delimiter: str) -> bool:
     """Among words set apart by spaces, only its width tells a header from "Trips from A to B"."""
     return delimiter != " " or len(cells) == len(last)
+
+
+def quoted_words(line: str) -> list[str]:
+    """The words of a line, of which one in double quotes may hold spaces."""
+    return [quoted or bare for quoted, bare in _QUOTED_WORD.findall(line)]
 
 
 def is_numeric(cell: str) -> bool:
@@ -92,6 +103,24 @@ def to_numbers(
         if cell not in numbers:
             numbers[cell] = finite_number(plain_number(cell, mark, what, line), what, line)
     return [numbers[cell] for _, cell in cells]
+
+
+def column_numbers(
+    cells: Sequence[str], lines: Sequence[int], what: str, delimiter: str, decimal: str | None
+) -> Array:
+    """``to_numbers`` for a long column, quickly if it holds nothing but plain numbers."""
+    usual = decimal == "." or (decimal is None and delimiter != ";")
+    if usual and "_" not in "".join(cells):
+        with suppress(ValueError):
+            numbers = np.fromiter(map(float, cells), float, len(cells))
+            if np.isfinite(numbers).all():
+                return numbers
+    return np.array(to_numbers(list(zip(lines, cells, strict=True)), what, delimiter, decimal))
+
+
+def wrong_width(line: int, count: int, width: int, delimiter: str) -> InputError:
+    hint = "; quote a name or number with a comma" if delimiter == "," else ""
+    return InputError(f"line {line} has {count} columns, where {width} were expected{hint}")
 
 
 def plain_number(cell: str, mark: str, what: str, line: int) -> str:

@@ -9,23 +9,10 @@ import numpy as np
 import psutil
 import pytest
 import scipy.io
-from sample_files import CASE, ROADS, WATER, links_of
+from sample_files import CASE, ROADS, WATER, links_of, scaled
 
 from sparsegain.envs.loading import load_system
 from sparsegain.errors import InputError, TooLargeError
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(name, content, **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return load_system(tmp_path / name, **options)
-
-    return load
-
-
-def scaled(links):
-    return pytest.approx({ends: w / np.median(list(links.values())) for ends, w in links.items()})
 
 
 def test_matpower(load):
@@ -135,13 +122,10 @@ ENTITIES = '<!DOCTYPE g [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><graphml>&b;</g
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.m", CASE.replace("0.25", "0"), "line 12: .* zero reactance"),
         ("a.m", CASE.replace("0.25", "1/4"), "line 12: BR_X must be a finite number"),
         ("a.m", CASE.replace("0.25", "0,25"), "line 12: .* 12 columns"),
         ("a.m", CASE.replace("3 4 0", "3 5 0"), "line 13: a link ends at '5'"),
         ("a.m", CASE[:-12], "cut short"),
-        ("a.m", CASE + "mpc.branch(2, BR_STATUS) = 0;", "line 16 computes the branch table"),
-        ("a.m", CASE + "mpc.branch(2, :) = [];", "line 16 computes the branch table"),
         ("a.m", "A = [1 2; 3 4];", "not a MATPOWER case"),
         ("a.inp", WATER.replace("1000", "0"), "line 8: .* length 0"),
         ("a.inp", WATER.replace("0 Closed", "0 Shut"), "line 10: .* 'Shut'"),
@@ -157,7 +141,10 @@ ENTITIES = '<!DOCTYPE g [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><graphml>&b;</g
         ("a.gml", "graph [" + "a [" * 5000, "nested"),
         ("a.csv", "<!DOCTYPE html>\n<html lang=en>", "not an edge list"),
         ("a.csv", b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", "binary data"),
-        ("a.xlsx", "PK", "not read as systems"),
+        ("a.xls", "PK", "not read as systems"),
+        ("a.xlsx", "PK", "not a readable Excel file"),
+        ("a.raw", "0, 100.0, 33", "psse2mpc"),
+        ("a.txt", " 0,  100.00, 33, 0, 1, 60.00  / PSS(R)E 33 RAW", "psse2mpc"),
     ],
     ids=lambda value: str(value)[:20],
 )

@@ -1,0 +1,1 @@
+"""Tables of links: which columns hold what, and from their rows to a graph."""

@@ -1,0 +1,152 @@
+"""Edge lists, as delimited text or as a sheet of a workbook."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from array import array
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+import numpy as np
+
+from sparsegain.envs.readers.edge_lists.adjacency import read_adjacency
+from sparsegain.envs.readers.edge_lists.layout import LinkLayout, header_test, link_layout
+from sparsegain.envs.readers.graphs.graph import Graph, components, refuse_many_nodes
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.phrases import counted, listed
+from sparsegain.envs.readers.text.blocks import Block, blocks, first_lines
+from sparsegain.envs.readers.text.decoding import Row, Text
+from sparsegain.envs.readers.text.table import (
+    checked_decimal,
+    is_numeric,
+    read_table,
+    wrong_width,
+)
+from sparsegain.errors import TooLargeError
+
+_HEAD = 10_000  # lines that settle the layout: a whole network of middle size, or a whole matrix
+_BLOCK = 100_000  # lines whose cells are held at once: about 30 MB
+# How a whole number looks after a trip through an array of floats.
+_FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d(?:\.\d+)?[eE]\+?(?:0?\d|1[0-4])")
+
+
+@dataclass
+class _Links:
+    """The rows so far: the positions of their ends among the spellings, their weights and lines."""
+
+    spellings: dict[str, int] = field(default_factory=dict)
+    ends: array[int] = field(default_factory=lambda: array("q"))
+    weights: list[str] = field(default_factory=list)
+    lines: array[int] = field(default_factory=lambda: array("q"))
+    comments: list[int] = field(default_factory=list)
+    repeated_header: bool = False
+
+    def add(self, block: Block, layout: LinkLayout) -> None:
+        pairs = layout.pairs
+        if pairs.header and pairs.header[-1] in block.column(len(pairs.header) - 1):
+            kept = [
+                i for i, cells in enumerate(block.rows) if cells[: layout.width] != pairs.header
+            ]
+            self.repeated_header |= len(kept) < len(block.rows)
+            block = block._replace(
+                lines=[block.lines[i] for i in kept], rows=[block.rows[i] for i in kept]
+            )
+        names = list(chain.from_iterable(zip(*map(block.column, pairs.columns), strict=True)))
+        # Whatever fails these quick tests is looked at row by row, to name its line.
+        if not all(names) or "#" in (joined := "".join(names)) or "\n" in joined:
+            for line, cells in zip(block.lines, block.rows, strict=True):
+                pairs.ends(Row(line, cells))
+        if max(map(len, block.rows), default=0) > layout.width and layout.attribute is None:
+            _refuse_long_rows(block, layout)
+        spellings = self.spellings
+        self.ends.extend([spellings.setdefault(name, len(spellings)) for name in names])
+        self.weights += layout.weight_cells(block)
+        self.lines.extend(block.lines)
+        self.comments += block.comments
+
+
+def read_edge_list(text: Text, options: Options) -> Graph:
+    """Nodes are in the order in which they first appear."""
+    checked_decimal(options.decimal)
+    head = replace(text, content=first_lines(text.content, _HEAD))
+    table = read_table(head, header_test(options))
+    may_be_matrix = options.header is None and options.columns is None
+    if may_be_matrix and (matrix := read_adjacency(table, options)):
+        return matrix
+    layout = link_layout(table, options)
+    links = _Links()
+    for block in blocks(text, table.delimiter, layout.pairs.rows[0].line, _BLOCK):
+        links.add(block, layout)
+        try:
+            refuse_many_nodes(len(links.spellings), options)
+        except TooLargeError as error:
+            part = f"in its first {block.read_to:,} lines alone, " if block.read_to else ""
+            raise TooLargeError(f"{part}{error}") from None
+    graph = _graph(links, layout, options)
+    if links.repeated_header:
+        graph.notes.append("Skipped the repeats of the header.")
+    above = (row.line for row in table.comments if table.rows[0].line < row.line < links.lines[0])
+    if among := [*above, *links.comments]:
+        graph.notes.append(
+            f"Skipped {counted(len(among), 'comment')} among the links, from line {among[0]}."
+        )
+    graph.notes += _doubts_about(list(graph.nodes))
+    return graph
+
+
+def _graph(links: _Links, layout: LinkLayout, options: Options) -> Graph:
+    graph = Graph(notes=layout.pairs.notes)
+    nodes = graph.nodes
+    position = [nodes.setdefault(name, len(nodes)) for name in _names(list(links.spellings))]
+    ends = np.array(position)[np.asarray(links.ends)].reshape(-1, 2)
+    weights = layout.weights(links.weights, links.lines, options.decimal, graph.notes)
+    for row in np.flatnonzero(weights < 0):
+        if ends[row, 0] != ends[row, 1]:
+            source, target = (list(nodes)[i] for i in ends[row])
+            graph.add_link(source, target, weights[row], f"line {links.lines[row]}")  # refuses it
+    if options.ground is None and len(nodes) > options.network_limit / 2:
+        # Each piece has one ground. This refuses a long list seconds before it would be merged.
+        free = len(nodes) - 1 - int(components(len(nodes), ends[weights > 0]).max())
+        options.require_states(
+            free * (2 if options.dynamics == "swing" and not options.nodes else 1)
+        )
+    graph.links = list(zip(*ends.T.tolist(), weights.tolist(), strict=True))
+    return graph
+
+
+def _refuse_long_rows(block: Block, layout: LinkLayout) -> None:
+    """Without a header, words may follow a weight; a further number may be half of it."""
+    width, strict = layout.width, bool(layout.pairs.header) or layout.width < 3
+    for line, cells in zip(block.lines, block.rows, strict=True):
+        if any(cells[width:]) and (strict or is_numeric(cells[width])):
+            raise wrong_width(line, len(cells), width, layout.delimiter)
+
+
+def _names(spellings: list[str]) -> list[str]:
+    """The name of each spelling's node: 7.0 and 7 are one node if all are whole numbers."""
+    floats = (name for name in spellings if not name.isdecimal())
+    if not all(_FLOAT_ID.fullmatch(name) and float(name).is_integer() for name in floats):
+        return spellings
+    return [name if name.isdecimal() else str(int(float(name))) for name in spellings]
+
+
+def _doubts_about(names: list[str]) -> list[str]:
+    """Notes on names that are kept as they are, but may well be slips."""
+    notes = []
+    plain = {
+        name: " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+        .rstrip(".")
+        .lstrip("0")
+        for name in names
+    }
+    counts = Counter(plain.values())
+    if alike := [name for name in names if counts[plain[name]] > 1]:
+        notes.append(f"Kept apart nodes whose names are nearly the same: {listed(alike)}.")
+    words = [name for name in names if not name.isdecimal()]
+    if words and 4 * len(words) <= len(names):
+        notes.append(f"The nodes are numbers, except for: {listed(words)}.")
+    elif missing := [name for name in words if plain[name] in ("nan", "n/a", "null", "none")]:
+        notes.append(f"Took as the names of nodes, not as missing values: {listed(missing)}.")
+    return notes

@@ -1,0 +1,1 @@
+"""Readers of power grids, which all come down to buses and the reactances of branches."""

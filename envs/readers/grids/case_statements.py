@@ -1,0 +1,256 @@
+"""What the statements of a MATPOWER case make of its tables. Nothing is run.
+
+Plain arithmetic is worked out. Any other statement makes what it assigns unknown, and that is an
+error only if it reaches a column that makes the network.
+"""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sparsegain.envs.readers.grids.case_tables import (
+    CONSTANTS,
+    INDEX_FUNCTIONS,
+    USED,
+    is_sound,
+    written_rows,
+)
+from sparsegain.envs.readers.grids.matlab_arithmetic import Calculator, Matrix
+from sparsegain.envs.readers.grids.matlab_syntax import (
+    Node,
+    NotPlain,
+    Statement,
+    line_breaks,
+    names_in,
+    parse,
+    statements,
+)
+from sparsegain.errors import InputError
+
+_NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
+_ASSIGNMENT = re.compile(r"((?:[^=]|[=~!<>]=)*?)(\.?[-+*/^])?(?<![=~!<>])=(?!=)\s*")
+_NOTHING = r"\[\s*\]"
+_OPENING = ("if", "for", "parfor", "while", "switch", "try", "do", "unwind_protect")
+_CLOSING = re.compile(r"end(?:if|for|while|switch|_try_catch|_unwind_protect)?|until")
+# Calls that can set the caller's variables. So can a script, which is called by its bare name.
+_INTRUSIVE = re.compile(r"\b(?:eval|evalc|evalin|assignin|run|source)\s*\(|^(?:run|load|source)\b")
+_HARMLESS = ("define_constants", "clc", "tic", "toc", "break", "continue", "otherwise", "catch")
+_REACTANCE = USED["branch"]["BR_X"]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A matrix, or None if it is unknown, with what is needed to explain it.
+
+    Attributes
+    ----------
+    rows
+        The line of each row, while the rows are those that were written.
+    changes
+        The lines of the statements that changed a column that makes the network.
+    fault
+        The line of the statement since which such a column is unknown.
+    relative
+        The matrix as it was, if the fault is only a factor common to all reactances.
+    """
+
+    matrix: Matrix | None
+    rows: list[int] = field(default_factory=list)
+    changes: tuple[int, ...] = ()
+    fault: int | None = None
+    relative: Matrix | None = None
+
+
+class Workspace:
+    """The variables of a case file after its last statement. Fields are named as "mpc.bus"."""
+
+    def __init__(self, content: str) -> None:
+        self.variables = {name: Variable(np.full((1, 1), 1.0 * i)) for name, i in CONSTANTS.items()}
+        self.result = ""  # the variable that the file's function returns
+        self.notes: list[str] = []
+        # For each open block, whether its statements are reached and whether a branch was taken.
+        # None is "perhaps", as in a loop.
+        self._blocks: list[tuple[bool | None, bool | None]] = []
+        self._may_have_returned = False
+        for count, statement in enumerate(statements(content)):
+            if not statement.closed:
+                self._cut_short(statement)
+            elif re.match(r"function\b", statement.code):
+                if count and self.result:
+                    break  # a local function, which acts only through a call
+                self.result = "".join(re.findall(r"^function\W+(\w+)\W*=", statement.code))
+            elif statement.code == "return" and self._reached is not False:
+                if self._reached:
+                    break
+                self._may_have_returned = True
+            else:
+                self._follow(statement)
+
+    @property
+    def _reached(self) -> bool | None:
+        states = [reached for reached, _ in self._blocks]
+        if False in states:
+            return False
+        return None if None in states or self._may_have_returned else True
+
+    @property
+    def _calculator(self) -> Calculator:
+        return Calculator({name: variable.matrix for name, variable in self.variables.items()})
+
+    def _cut_short(self, statement: Statement) -> None:
+        if table := re.search(rf"\b({'|'.join(USED)})\s*(?:\(.*)?=", statement.code):
+            what = "this statement" if "=" in statement.code[: table.start()] else table[1]
+            raise InputError(f"line {statement.line}: {what} has no closing ]; is it cut short?")
+        self.notes.append(f"Line {statement.line} opens a bracket that is never closed.")
+
+    def _follow(self, statement: Statement) -> None:
+        if not self._steers(statement) and self._reached is not False:
+            self._do(statement)
+
+    def _steers(self, statement: Statement) -> bool:
+        """Follow a statement that opens, divides or closes a block, if it is one."""
+        word, rest = re.findall(r"(?s)(\w*)\s*(.*)", statement.code)[0]
+        if _CLOSING.fullmatch(word):
+            del self._blocks[-1:]
+        elif word in ("if", "elseif", "else"):
+            taken = self._blocks.pop()[1] if word != "if" and self._blocks else False
+            holds = True if word == "else" else None
+            if word != "else" and self._reached:  # in a loop it may hold in a later round
+                with suppress(NotPlain):
+                    holds = self._calculator.holds(parse(rest))
+            reached = False if taken or holds is False else None if taken is None else holds
+            self._blocks.append((reached, taken or holds or (None if reached is None else taken)))
+        elif word in _OPENING:
+            self._blocks.append((None, None))
+        else:
+            return False
+        if word in ("else", "try") and rest:
+            self._follow(Statement(statement.line, rest))
+        elif self._reached is not False and (sets := _ASSIGNMENT.match(rest)):
+            # A loop's variable, or the target of a statement with no comma before it.
+            for name in set(re.findall(_NAME, sets[1])) - CONSTANTS.keys():
+                self._forget(name, statement.line)
+        return True
+
+    def _do(self, statement: Statement) -> None:
+        line, code, _ = statement
+        script = re.fullmatch(r"\w+(?:\(\))?", code) and code not in (*_HARMLESS, *self.variables)
+        if script or _INTRUSIVE.search(code[:1000]):
+            for name in self.variables.keys() - CONSTANTS.keys():
+                self._forget(name, line)
+        elif code.endswith(("++", "--")):
+            self._do(Statement(line, f"{code[:-2]} {code[-1]}= 1"))
+        elif sets := _ASSIGNMENT.match(code):
+            target, source = sets[1].strip(), code[sets.end() :]
+            if sets[2]:
+                source = f"{target} {sets[2]} ({source})"
+            if target.startswith("["):
+                self._assign_several(target, source, line)
+            else:
+                self._assign(target, source, line, line + line_breaks(sets[0]))
+
+    def _assign_several(self, targets: str, source: str, line: int) -> None:
+        numbers = iter(INDEX_FUNCTIONS.get(source.removesuffix("()"), {}).values())
+        for name in re.findall(rf"~|{_NAME}", targets):
+            number = next(numbers, None)
+            self._forget(name, line)
+            if number is not None:
+                self.variables[name] = Variable(np.full((1, 1), float(number)))
+
+    def _assign(self, target: str, source: str, line: int, first_row: int) -> None:
+        name = "".join(re.findall(f"^{_NAME}", target))
+        if target == name and self._reached:
+            if written := written_rows(_table_of(name), source, first_row):
+                self._forget(name, line)
+                self.variables[name] = Variable(*written)
+                return
+            if copies := {
+                name + key[len(source) :]: variable
+                for key, variable in self.variables.items()
+                if f"{key}.".startswith(f"{source}.")
+            }:
+                self._forget(name, line)
+                self.variables |= copies
+                if (table := _table_of(name)) and not is_sound(table, self.variables[name].matrix):
+                    self.variables[name] = replace(self.variables[name], fault=line)
+                return
+        of_unknown = any(name.startswith(f"{key}.") for key in self.variables)
+        old = self.variables.get(name, Variable(None if of_unknown else np.zeros((0, 0))))
+        try:
+            part = parse(target)
+            if part.kind not in ("name", "call") or (part.kind == "call" and old.matrix is None):
+                raise NotPlain
+            matrix = self._computed(old.matrix, part, source)
+        except NotPlain:
+            self._forget(name, line)
+            return
+        new = self._traced(name, old, matrix, line)
+        if new.fault and _table_of(name) == "branch":
+            new = replace(new, relative=self._relative(part, source, old))
+        self._forget(name, line)
+        self.variables[name] = new
+
+    def _computed(self, old: Matrix | None, part: Node, source: str) -> Matrix:
+        """The whole matrix after the assignment. An unknown part spoils only its columns."""
+        calculator, subscripts = self._calculator, part.parts[1:]
+        deletes = bool(re.fullmatch(_NOTHING, source))
+        try:
+            if not self._reached or source.startswith("{"):
+                raise NotPlain
+            value = calculator.value(parse(source))
+            if old is None or not subscripts:
+                return value
+            return calculator.assigned(old, subscripts, None if deletes else value)
+        except NotPlain:
+            # In a loop, a variable need not have the value that it has before it.
+            fixed = self._reached or names_in(subscripts[1:]) <= CONSTANTS.keys()
+            if old is None or deletes or len(subscripts) != 2 or not fixed:
+                raise
+            return calculator.assigned(old, (Node(":"), subscripts[1]), np.full((1, 1), np.nan))
+
+    def _relative(self, part: Node, source: str, old: Variable) -> Matrix | None:
+        """The branch table as it was, if this only scales all reactances by an unknown number.
+
+        With * and /, unlike .* and ./, the factor cannot be a vector with one entry a branch.
+        """
+        if old.matrix is None or len(part.parts) != 3 or re.fullmatch(_NOTHING, source):
+            return None
+        with suppress(NotPlain):
+            columns = self._calculator.positions(part.parts[2], old.matrix.shape[1])
+            if not (used := {*columns} & {*USED["branch"].values()}):
+                return old.relative
+            tree = parse(source)
+            while tree.kind in ("*", "/"):
+                tree = tree.parts[0]
+            if self._reached and (tree, part.parts[1], used) == (part, Node(":"), {_REACTANCE}):
+                return old.relative if old.fault else old.matrix
+        return None
+
+    def _traced(self, name: str, old: Variable, matrix: Matrix, line: int) -> Variable:
+        if (table := _table_of(name)) is None:
+            return Variable(matrix)
+        before = np.zeros((0, 0)) if old.matrix is None else old.matrix
+        columns = [i for i in USED[table].values() if i < matrix.shape[1]]
+        alike = before.shape == matrix.shape
+        if (
+            alike
+            and old.matrix is not None
+            and np.array_equal(before[:, columns], matrix[:, columns], equal_nan=True)
+        ):
+            return replace(old, matrix=matrix)
+        since = line if old.relative is not None else old.fault or line
+        fault = None if is_sound(table, matrix) else since
+        return Variable(matrix, old.rows if alike else [], (*old.changes, line), fault)
+
+    def _forget(self, name: str, line: int) -> None:
+        for key in [name, *(key for key in self.variables if key.startswith(f"{name}."))]:
+            self.variables[key] = Variable(None, fault=line)
+
+
+def _table_of(name: str) -> str | None:
+    field = name.rpartition(".")[2].lower()
+    return field if field in USED else None
