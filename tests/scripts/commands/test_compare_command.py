@@ -24,7 +24,7 @@ def test_refusals(line, status, message):
 
 
 def test_compare_keeps_every_trial_whatever_the_workers():
-    line = "compare two-state --steps 30,3e3 --estimators identified,zeroth-order --seeds 2"
+    line = "compare two-state --steps 30,5e3 --estimators identified,zeroth-order --seeds 2"
     summary, alone = results(line), table("compare.csv")
     assert [bool(row["failure"]) for row in alone] == [True, True, False, False] * 2
     assert summary["cost"] == pytest.approx(13.5501355)
