@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from sparsegain.arrays import Array, as_number
 from sparsegain.budget import Budget
-from sparsegain.errors import BudgetError, Interrupted
+from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
 from sparsegain.model_based.bounds.branching.incumbent import PROVEN_GAP, Incumbent
 from sparsegain.model_based.bounds.branching.searches import Branching
 from sparsegain.model_based.bounds.branching.subsets import DIVERGED
@@ -17,7 +19,8 @@ from sparsegain.model_based.bounds.relaxation.limits import Limits
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR, Optimum
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
-from sparsegain.model_based.dense.oracle import ExactOracle
+from sparsegain.oracle import Oracle
+from sparsegain.plant.system import System
 from sparsegain.results import Design, FrontierPoint, Status
 from sparsegain.sparsity import frontier
 
@@ -25,8 +28,17 @@ from sparsegain.sparsity import frontier
 _CHEAPER = 1e-6
 
 
+class ModelOracle(Oracle, Protocol):
+    """The oracle of a known system. One for u = KCx holds that for u = Kx as ``state_feedback``."""
+
+    system: System
+
+    def optimal_gain(self) -> Array:
+        """The best dense gain."""
+
+
 def bound_design(
-    oracle: ExactOracle, budget: Budget, found: Design | BudgetError, *, effort: float = 1.0
+    oracle: ModelOracle, budget: Budget, found: Design | BudgetError, *, effort: float = 1.0
 ) -> Design:
     """Prove how far a design is from the best possible, and improve it where that is not far.
 
@@ -89,33 +101,30 @@ class _Proof:
     """``design`` is at all times the best so far, with a bound that holds for it."""
 
     def __init__(
-        self, oracle: ExactOracle, budget: Budget, found: Design | BudgetError, effort: float
+        self, oracle: ModelOracle, budget: Budget, found: Design | BudgetError, effort: float
     ) -> None:
         self.oracle, self.budget, self.effort = oracle, budget, effort
         self.model = Model.of(oracle.system)
         self.refusal = found if isinstance(found, BudgetError) else None
         self.design = found.design if isinstance(found, BudgetError) else found
-        self.incumbent = Incumbent(oracle, budget)
+        self.incumbent, self._trusted = Incumbent(oracle, budget), True
 
     def run(self) -> Design:
         budget, found = self.budget, self.design
         if self.refusal and (found is None or not self.effort):
             raise self.refusal
         assert found is not None
-        limits, C = Limits.of(budget), _measurement(self.oracle)
+        exact = getattr(self.oracle, "state_feedback", self.oracle)
+        limits, C = Limits.of(budget), None if exact is self.oracle else self.oracle.system.C
         if C is None and budget.max_loss is None and limits.allowed.all() and not limits.binding:
             return self._bounded((1 - COST_ERROR) * found.optimal_cost, True)
-        exact = self.oracle if C is None else ExactOracle(self.oracle.system)
         optimum = Optimum.at(self.model, np.ones(len(found.gain), bool), exact.optimal_gain())
-        if optimum is None:  # nothing can be said of a cost that cannot be computed
-            return self._met()
+        if optimum is None:  # the optimal cost cannot be computed, but no cost is negative
+            return self._bounded(0.0, False)
         self._branching = Branching(optimum, C, self.oracle.starting_gain(), self.effort)
-        ceiling = math.inf
-        if budget.max_loss is not None:
-            ceiling = (1 + budget.max_loss) * found.optimal_cost
         if self.refusal:
-            self._rescue(limits, ceiling)
-        limits, leanest = self._leanest(limits, ceiling)
+            self._rescue(limits)
+        limits, leanest = self._leanest(limits)
         relaxed = RelaxedBound(optimum, C, limits)
         relaxed.tighten()
         self._bounded(relaxed.value, False)
@@ -129,6 +138,8 @@ class _Proof:
         if best is None or old is None:
             return False
         point = FrontierPoint(old.wiring.count(best.gain, old.structure), best.cost)
+        # A refused gain may have broken any limit, so it leaves the frontier.
+        passed = [p for p in old.frontier if not (self.refusal and p.cost == old.cost)]
         self.design = replace(
             old,
             gain=best.gain + 0.0,
@@ -136,11 +147,17 @@ class _Proof:
             optimal_cost=min(old.optimal_cost, best.cost),
             radius=None,
             status=best.status,
-            # A gain that broke the budget need not have kept the limits that the frontier keeps.
-            frontier=frontier(old.frontier, point),
+            frontier=frontier(passed, point),
         )
         self.refusal = self.incumbent.best = None
         return True
+
+    @property
+    def _ceiling(self) -> float:
+        """The highest cost within ``max_loss``."""
+        if self.budget.max_loss is None or self.design is None:
+            return math.inf
+        return (1 + self.budget.max_loss) * self.design.optimal_cost
 
     def _met(self) -> Design:
         if self.refusal:
@@ -155,14 +172,14 @@ class _Proof:
         self.adopt()
         return bound
 
-    def _rescue(self, limits: Limits, ceiling: float) -> None:
-        bound, floor = self._search(limits, ceiling), self._branching.optimum.floor
+    def _rescue(self, limits: Limits) -> None:
+        bound, floor = self._search(limits, self._ceiling), self._branching.optimum.floor
         if self.refusal and bound > min(self.incumbent.cutoff, DIVERGED * floor / 2):
             message = f"{self.refusal}. Branch and bound shows that no such gain exists"
             raise BudgetError(message, self.design)
         self._met()
 
-    def _leanest(self, limits: Limits, ceiling: float) -> tuple[Limits, bool]:
+    def _leanest(self, limits: Limits) -> tuple[Limits, bool]:
         """Under ``max_loss``, lower the price and then the count while a gain is found.
 
         Returns the limits that the design then fills, and whether less was shown not to do.
@@ -173,7 +190,7 @@ class _Proof:
         for kind in ("price", structure) if limits.prices else (structure,):
             while taken := float(limits.usage(limits.wiring.links(self._met().gain), kind)):
                 before, less = self.design, taken * (1 - _CHEAPER) if kind == "price" else taken - 1
-                bound = self._search(limits.at_most(kind, less), ceiling)
+                bound = self._search(limits.at_most(kind, less), self._ceiling)
                 if self.design is before:
                     leanest &= bound >= self.incumbent.cutoff
                     break
@@ -182,6 +199,15 @@ class _Proof:
 
     def _bounded(self, bound: float, may_be_proven: bool) -> Design:
         design = self._met()
+        if not bound <= design.cost * (1 + PROVEN_GAP):
+            warnings.warn(
+                "the lower bound came out above the cost of a gain within the budget, so the "
+                "equations are too ill conditioned to prove anything; the bound is set to 0",
+                SparsegainWarning,
+                stacklevel=2,
+            )
+            self._trusted = False
+        bound = bound if self._trusted else 0.0
         proven = may_be_proven and design.cost <= bound * (1 + PROVEN_GAP)
         points = tuple(FrontierPoint(p.count, min(bound, p.cost)) for p in design.frontier)
         bound = min(bound, design.cost)
@@ -191,7 +217,7 @@ class _Proof:
     def _finished(self, relaxed: RelaxedBound, limits: Limits) -> Design:
         design = self._met()
         counts = [point.count for point in design.frontier]
-        bounds = relaxed.by_count(design.structure, counts) if counts else np.zeros(0)
+        bounds = relaxed.by_count(design.structure, counts) * self._trusted
         # The frontier's gains keep all limits but the count, unless the design set its own price.
         if self.budget.max_loss is None or limits.prices is None:
             within = np.array(counts) <= getattr(limits, design.structure)
@@ -202,8 +228,3 @@ class _Proof:
         ]
         radius = self.oracle.radius(design.gain) if design.radius is None else design.radius
         return replace(design, radius=radius, frontier_bounds=tuple(points))
-
-
-def _measurement(oracle: ExactOracle) -> Array | None:
-    """C for an oracle of u = KCx, and None for one of u = Kx."""
-    return None if isinstance(oracle, ExactOracle) else oracle.system.C

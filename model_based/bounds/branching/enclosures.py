@@ -73,13 +73,13 @@ class Enclosures:
         flat = F.reshape(len(K), -1, n * n)
         L = (flat.mT @ flat).reshape(-1, n, n, n, n).swapaxes(2, 3).reshape(-1, n * n, n * n)
         S = self._raised(L, U, S)
-        costs, near, below = self._around_centres(K, U, F, L)
+        costs, near, tangent, below = self._around_centres(K, U, F, L)
         # Of two matrices below Σ_K, the one that weighs the centre's error more serves better.
         E = K - self.best
         S = np.where((_inner(E @ below, E) > _inner(E @ S, E))[:, None, None], below, S)
         slope = 2 * _inner(U, (E @ S)[:, None])
         far = Minorants(self.floor + _inner(E @ S, E), slope, _gram(U @ S[:, None], U))
-        return S, costs, [far, near]
+        return S, costs, [far, near, tangent]
 
     def _raised(self, L: Array, U: Array, S: Array) -> Array:
         """Steps of Σ_K ⪰ I + L(S)·c/(1 + c) − c·Σ B_j DSD'B_j', which holds for every c ≥ 0."""
@@ -97,14 +97,16 @@ class Enclosures:
 
     def _around_centres(
         self, K: Array, U: Array, F: Array, L: Array
-    ) -> tuple[Array, Minorants, Array]:
-        """The costs at the centres, a bound whose error is of third order, and an S below Σ_K.
+    ) -> tuple[Array, Minorants, Minorants, Array]:
+        """The costs at the centres, two bounds that are exact there, and an S below Σ_K.
 
         With G = R_K K + B'PA + N', P_D = (1 − L')⁻¹(D'G + G'D) and Y = Σ B_j'P_D F_j, exactly::
 
             J(K + D) = J(K) + ⟨∇J, D⟩ + tr(Σ_{K+D}·[D'(R_K + Σ B_j'P_D B_j)D + D'Y + Y'D])
 
-        The bracket is a square less a square, which take Σ_{K+D} from below and from above.
+        The bracket is a square less a square, which take Σ_{K+D} from below and from above. That
+        bound's error is of third order. The other is that of ``with_later_steps`` for t = γ = 1,
+        which holds for all gains, and is convex where sparsity costs little.
         """
         (count, sides, m, n), identity = U.shape, np.eye(self.states)
         # The nudge keeps a pole at exactly 1 from making the matrix singular.
@@ -135,10 +137,13 @@ class Enclosures:
         low, high = 1 / (1 + linear), 1 / np.where(known, 1 - linear - spread, 1.0)
         H = _scaled(low * left, _gram(R_K[:, None] @ US, U)) + _scaled(2 * low, _gram(US, Y))
         H -= _scaled((high - low) / np.where(known, left, 1.0), _gram(Y @ Sigma[:, None], Y))
-        cost = np.trace(P, 0, 1, 2)
-        value, slope = np.where(known, (1 - COST_ERROR) * cost, -np.inf), 2 * _inner(US, G[:, None])
-        near = Minorants(value, slope * known[:, None], _scaled(known, H))
-        return np.where(stable, cost, np.inf), near, _scaled(low, Sigma)
+        cost, slope = np.where(stable, np.trace(P, 0, 1, 2), np.inf), 2 * _inner(US, G[:, None])
+        value = np.where(stable, (1 - COST_ERROR) * cost, -np.inf)
+        near = Minorants(np.where(known, value, -np.inf), slope * known[:, None], _scaled(known, H))
+        E = K - self.best
+        later = ((E.mT @ E).reshape(count, 1, -1) @ solver).reshape(count, n, n) - E.mT @ E
+        H = _gram(U, U) + _gram(2 * U.mT @ E[:, None] - moved @ later[:, None], moved)
+        return cost, near, Minorants(value, slope, H), _scaled(low, Sigma)
 
 
 def _inner(X: Array, Y: Array) -> Array:

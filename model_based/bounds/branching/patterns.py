@@ -38,7 +38,7 @@ def search_patterns(
     if not len(used):
         return set_aside
     patterns = limits.entries(used)
-    quadratics = PatternQuadratics.of(relaxed.first, patterns)
+    quadratics = PatternQuadratics.of(relaxed.quadratic, patterns)
     bounds = np.maximum(np.maximum(bounds, quadratics.least), relaxed.value)
     search = BoxSearch.of(optimum, C, incumbent)
     least = search.run(patterns, quadratics, bounds, boxes) if search else bounds.min()

@@ -45,7 +45,7 @@ _HOPELESS = _Work(6, 60, 1)
 # A box solves n² equations directly, and patterns are held as whole masks.
 _SMALL_STATES, _SMALL_ENTRIES = 8, 64
 # Each takes about a tenth of a second.
-_PATTERNS, _BOXES = _Work(1000, _SMALL_STATES, 0), _Work(3000, 4, 3)
+_PATTERNS, _BOXES = _Work(2000, _SMALL_STATES, 0), _Work(2500, 4, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,8 @@ class Branching:
         bound = relaxed.value if relaxed else optimum.floor
         for unit in ("actuators", "sensors"):
             if bound < incumbent.cutoff and (nodes := self._nodes(limits, unit, incumbent)):
-                search = SubsetSearch(optimum, self.C, limits, unit, incumbent)
-                bound = search.run(bound, nodes, self.start)
+                search = SubsetSearch(optimum, self.C, limits, unit, incumbent, self.start)
+                bound = search.run(bound, nodes)
         small = states <= _SMALL_STATES and np.count_nonzero(limits.allowed) <= _SMALL_ENTRIES
         width, boxes = _PATTERNS(states, self.effort), _BOXES(states, self.effort)
         if small and width and bound < incumbent.cutoff:

@@ -51,21 +51,27 @@ def has_exact_leaves(limits: Limits, C: Array | None) -> bool:
 class SubsetSearch:
     """One search over the lines, which are the "actuators" or the "sensors".
 
-    ``start`` is a stabilizing gain, from which those of the sets are sought.
+    ``start`` is a stabilizing gain, from which the gains on a set are sought under u = KCx.
     """
 
     def __init__(
-        self, optimum: Optimum, C: Array | None, limits: Limits, unit: str, incumbent: Incumbent
+        self,
+        optimum: Optimum,
+        C: Array | None,
+        limits: Limits,
+        unit: str,
+        incumbent: Incumbent,
+        start: Array,
     ) -> None:
+        self._start = start
         self._optimum, self._C, self._limits, self._incumbent = optimum, C, limits, incumbent
         self._by_actuator, self._line_limits = unit == "actuators", limits.only(unit)
         self._exact = self._by_actuator and has_exact_leaves(limits, C)
         self._S = least_covariance(optimum.model, None, _SERIES_TERMS)[0]
         self._settled = math.inf  # the least bound of the sets that branching cannot raise
 
-    def run(self, bound: float, nodes: int, start: Array) -> float:
+    def run(self, bound: float, nodes: int) -> float:
         """A lower bound of at least ``bound``, from so many nodes. Infinite if no set will do."""
-        self._start = start
         offered = self._limits.offered.any(axis=1 if self._by_actuator else 0)
         none = np.zeros_like(offered)
         waiting = [_Node(bound, offered & self._affordable(none), none, self._optimum.K)]

@@ -7,7 +7,6 @@ where N is the noise on A alone, which no gain can cancel, and Φ_K is all that 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,20 +16,26 @@ from sparsegain.arrays import Array, is_definite, symmetrized
 from sparsegain.curvature import inverse
 from sparsegain.model_based.bounds.relaxation.optimum import Optimum
 from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic, square_root
+from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.model_based.dense.model import Model
-from sparsegain.model_based.dense.moments import solve_loop
+from sparsegain.model_based.dense.moments import Moments, solve_loop
+from sparsegain.plant.noise import combined
 
 # Further terms of a series would raise the bound's excess over the optimum by less than this.
 _NEGLIGIBLE = 2e-3
-# The share of the second step's tangent. More gains height and loses curvature; on the paper's
-# network, the power grids and the karate club the best share lay between 0.3 and 0.45.
-_TANGENT = 0.37
-# The tangent may take this much of the curvature in any direction.
+# t and γ. More of either gains height and loses curvature; these were about best on the paper's
+# network, the power grids and the karate club.
+_SHARE, _DISCOUNT = 0.28, 0.65
+# The residual of the sums over later steps, and the share of their effect that is given up for it.
+_TOLERANCE, _ERROR = 1e-7, 1e-4
+# Later steps may take this much of the curvature in any direction.
 _MOST_TAKEN = 0.8
 # Up to this condition number, a solve with S leaves nine digits.
 _CONDITION = 1e6
 # An unstable mode that no sensor sees grows without end, and would drown the others in rounding.
 _RUNAWAY = 1e6
+# A measurement that repeats others to this accuracy differs from them only by rounding.
+_REPEATED = 1e-13
 # Each try takes the rate four times nearer to 1.
 _RATE_TRIES = 4
 
@@ -41,7 +46,7 @@ def least_covariance(model: Model, C: Array | None, steps: int) -> tuple[Array, 
     What a Kalman filter cannot tell from Cx passes through A untouched by any gain. Each step of
     the recursion gives such an S, so stopping early is safe.
     """
-    S, C = model.initial_covariance, C if C is None else C[C.any(axis=1)]
+    S = model.initial_covariance
     unseen = np.zeros_like(S) if C is None else _unseen(S, C)
     runaway = _RUNAWAY * S.trace()
     for _ in range(steps):
@@ -49,43 +54,59 @@ def least_covariance(model: Model, C: Array | None, steps: int) -> tuple[Array, 
         if C is not None:
             S = S + symmetrized(model.A @ unseen @ model.A.T)
             unseen = _unseen(S, C)
-        if _settled(S.diagonal() - last.diagonal(), S) or S.trace() > runaway:
+        if (last.diagonal() >= (1 - _NEGLIGIBLE) * S.diagonal()).all() or S.trace() > runaway:
             break
     return S, S - unseen
 
 
-def with_second_step(
-    model: Model, first: Quadratic, seen: Array, K: Array, steps: int
-) -> Quadratic | None:
+def with_later_steps(model: Model, first: Quadratic, seen: Array, K: Array) -> Quadratic | None:
     """A quadratic that is higher near K, for it also counts where the gain sends ``seen``.
 
-    ``first`` is the bound with an S of ``least_covariance``. As Σ_K ⪰ S + Σ_k Nᵏ(Φ_K(seen)), the
-    cost holds a further sum of squares, ‖E·F‖² in short, with F = A + BK. For the gain K + D that
-    is at least 2t·⟨EF, (E + D)(F + BD)⟩ − t²·‖EF‖², whatever the share t. The term ⟨EF, DBD⟩ is
-    indefinite; it is bounded by two squares, which the curvature of ``first`` pays for.
+    ``first`` is the bound with an S of ``least_covariance``. Beyond it the cost holds the squares
+    of E·F, E·F², … in the weight ``seen``, where F = A + BK stands for Φ_K and the noise N after
+    it. Take these products as free unknowns X_k, and tie them by X_k = X_(k−1)·F with multipliers:
+    those that are exact at K, times t·γ^(k−1). The least over the X_k is a quadratic in the gain.
+    Its concave parts are paid for from the curvature of ``first``, which limits t and γ.
     """
-    R, S, E = first.R, first.S, K - first.centre
-    noise, F = model.noise, model.A + model.B @ K
-    moved = replace(noise, on_state=noise.on_state.with_variance(0 * noise.on_state.variance))
-    parts = moved.under(K)
-    sent = F @ seen @ F.T + sum(part.forward(seen) for part in parts)
-    # All three series must stop at the same term.
-    sent, steps = _series(noise.on_state.forward, symmetrized(sent), steps)
-    driven = _series(noise.on_state.forward, input_reach(model, R), steps, stop=False)[0]
-    weight = _series(noise.on_state.adjoint, symmetrized(E.T @ R @ E), steps, stop=False)[0]
-    back = F.T @ weight @ F + sum(part.adjoint(weight) for part in parts)
-    squares = driven, symmetrized(seen @ back @ seen)
+    R, S, E, noise = first.R, first.S, K - first.centre, model.noise
+    on_state, F = noise.on_state, model.A + model.B @ K
+    others = replace(noise, on_state=on_state.with_variance(0 * on_state.variance)).under(K)
+    moved = ClosedLoop(F, others)
+
+    def solved(discount: float, weight: Array, start: Array | None = None) -> Moments | None:
+        part = moved.divided(1 / discount) if discount else ClosedLoop(0 * F, ())
+        loop = ClosedLoop(part.F, combined(on_state, *part.noises))
+        both = symmetrized(weight), S if start is None else symmetrized(start)
+        return solve_loop(loop, *both, _TOLERANCE, with_covariance=start is not None)
+
+    def pull(X: Array) -> Array:
+        on_inputs, across = noise.input_terms(X)
+        return model.B.T @ X @ F + on_inputs @ K + across
+
+    if not (root := solved(0.0, E.T @ R @ E, input_reach(model, R))):
+        return None
+    # The steps after the second need the inputs' reach to lie within a multiple of ``seen``.
+    reach = largest_ratio(root.Sigma, seen)
+    discount, reach = (_DISCOUNT, reach) if reach < math.inf else (0.0, 0.0)
+    back = moved(root.P)
+    forward, later = solved(discount, back, moved.transposed()(seen)), solved(discount**2, back)
+    if not (forward and later):
+        return None
+    sent, moved_later = forward.Sigma, moved(later.P)
+    M = seen + discount * sent
+    squares = root.Sigma, symmetrized(M @ back @ M)
     sizes = [largest_ratio(square, S) for square in squares]
     if not 0 < (size := math.prod(sizes) ** 0.5) < math.inf:
         return None
-    both = size * (squares[0] / sizes[0] + squares[1] / sizes[1])
-    share = min(_TANGENT, _MOST_TAKEN / largest_ratio(both, S))
-    on_inputs, across = noise.input_terms(weight)
-    pull = (model.B.T @ weight @ F + on_inputs @ K + across) @ seen
-    value = first(K) + (2 * share - share**2) * float(np.vdot(R @ E, E @ sent))
-    slope, left = R @ E @ (S + share * sent) + share * pull, S - share * both
+    linear = size * (squares[0] / sizes[0] + squares[1] / sizes[1])
+    square = discount**2 * reach * symmetrized(M @ moved_later @ M)
+    t = _SHARE * min(1.0, _MOST_TAKEN / largest_ratio(_SHARE * linear + _SHARE**2 * square, S))
+    left = S - t * linear - t**2 * square
+    rise = 2 * t * np.vdot(R @ E, E @ sent) - t**2 * np.vdot(back + discount**2 * moved_later, seen)
+    slope = R @ E @ (S + t * sent) + t * pull(root.P + t * discount * later.P) @ M
     step = inverse(R) @ slope @ inverse(left)
-    return Quadratic(value - float(np.vdot(step, slope)), R, left, K - step)
+    least = first(K) + rise - np.vdot(step, slope) - _ERROR * (abs(rise) + np.vdot(step, slope))
+    return Quadratic(float(least), R, left, K - step)
 
 
 def covariance_sensitivity(optimum: Optimum) -> float:
@@ -122,26 +143,11 @@ def largest_ratio(X: Array, S: Array) -> float:
     return float(eigvalsh(X, S, subset_by_index=(len(S) - 1,) * 2)[0])
 
 
-def _series(
-    carry: Callable[[Array], Array], term: Array, steps: int, *, stop: bool = True
-) -> tuple[Array, int]:
-    """term + carry(term) + carry²(term) + …, and how many steps that took."""
-    total = term
-    for step in range(steps):
-        if stop and _settled(term.diagonal(), total):
-            return total, step
-        term = symmetrized(carry(term))
-        total = total + term
-    return total, steps
-
-
-def _settled(rise: Array, total: Array) -> bool:
-    return bool((rise <= _NEGLIGIBLE * total.diagonal()).all())
-
-
 def _unseen(S: Array, C: Array) -> Array:
-    """The covariance of x given Cx. Rows of C that repeat others only make it smaller."""
+    """The covariance of x given Cx."""
     root = square_root(S)
-    basis = np.linalg.qr((C @ root).T)[0]
-    rest = root - root @ basis @ basis.T
+    sizes = np.abs(C) @ np.linalg.norm(root, axis=1)
+    _, values, V = np.linalg.svd((C @ root)[sizes > 0] / sizes[sizes > 0, None], False)
+    V = V[values > _REPEATED]
+    rest = root - root @ V.T @ V
     return rest @ rest.T

@@ -24,6 +24,8 @@ from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic, square
 # Past this condition number, rounding would spoil the tangent by more than _ROUNDING.
 _CONDITION = 1e9
 _ROUNDING = 1e-6
+# The barrier's weight, and its fall at each step: to a hundredth within ten.
+_FIRST_BARRIER, _BARRIER_FALL = 0.3, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +57,8 @@ class _Factor:
     inverse: Array | None = None
 
     @classmethod
-    def of(cls, M: Array, blocks: Indices) -> Self:
-        if not blocks.any():
+    def of(cls, M: Array, blocks: Indices, steps: int) -> Self:
+        if not blocks.any() or not M.any():
             return cls(square_root(M))
         live = np.flatnonzero(M.diagonal() > 0)
         sizes = np.sqrt(M.diagonal()[live])
@@ -69,32 +71,37 @@ class _Factor:
         # Each block takes the shape of what is left of it when all others are known.
         precision = inverse(scaled)
         if same.sum() == len(live):
-            shape = 1 / np.sqrt(precision.diagonal())
-            root, scaled = np.diag(shape), scaled / np.outer(shape, shape)
-            precision *= np.outer(shape, shape)
+            root = np.diag(precision.diagonal() ** -0.5)
+            scaled = scaled * np.outer(1 / root.diagonal(), 1 / root.diagonal())
         else:
             root = np.linalg.cholesky(inverse(precision * same))
-            half = solve_triangular(root, scaled, lower=True)
-            scaled, precision = (
-                solve_triangular(root, half.T, lower=True),
-                root.T @ precision @ root,
+            scaled = solve_triangular(
+                root, solve_triangular(root, scaled, lower=True).T, lower=True
             )
-        least = (1 - _ROUNDING) * eigvalsh(scaled, subset_by_index=(0, 0))[0] if len(live) else 1.0
+        shape = np.sqrt(_largest_diagonal(scaled, steps))
+        root, scaled = root * shape, scaled / np.outer(shape, shape)
         whitened, inverted = np.eye(len(M)), np.eye(len(M))
-        L[inside] = sizes[:, None] * root * least**0.5
-        whitened[inside], inverted[inside] = scaled / least, precision * least
+        L[inside], whitened[inside], inverted[inside] = (
+            sizes[:, None] * root,
+            scaled,
+            inverse(scaled),
+        )
         return cls(L, whitened, inverted)
 
 
 class Relaxation:
-    """The relaxation of one quadratic, for choosing links, whole actuators or whole sensors."""
+    """The relaxation of one quadratic, for choosing links, whole actuators or whole sensors.
 
-    def __init__(self, quadratic: Quadratic, limits: Limits, unit: str) -> None:
+    ``shaping`` is the number of steps spent on moving more of the Hessian into its separable part.
+    """
+
+    def __init__(self, quadratic: Quadratic, limits: Limits, unit: str, shaping: int = 0) -> None:
         self._quadratic, wiring = quadratic, limits.wiring
         self._shape, self._links = limits.offered.shape, wiring.groups("links")
         rows = _blocks(wiring.actuator_of_row * (unit != "sensors"), limits.allowed)
         columns = _blocks(wiring.sensor_of_column * (unit != "actuators"), limits.allowed.T)
-        self._left, self._right = _Factor.of(quadratic.R, rows), _Factor.of(quadratic.S, columns)
+        self._left = _Factor.of(quadratic.R, rows, shaping)
+        self._right = _Factor.of(quadratic.S, columns, shaping)
         self._centre = self._left.L.T @ quadratic.centre @ self._right.L
         self._allowed = limits.allowed
         self._E, self._slope = np.zeros_like(self._centre), np.zeros_like(self._centre)
@@ -130,6 +137,27 @@ class Relaxation:
         base += np.vdot(squares, ~self._allowed)
         worth = np.bincount(self._links.ravel(), (squares * self._allowed).ravel())
         return Separable(float(base), worth.reshape(self._shape))
+
+
+def _largest_diagonal(M: Array, steps: int) -> Array:
+    """A d with diag(d) ⪯ M, whose product is raised by some steps of a barrier method."""
+
+    def fitted(d: Array) -> Array:
+        least = eigvalsh(M / np.sqrt(np.outer(d, d)), subset_by_index=(0, 0))[0]
+        return (1 - _ROUNDING) * least * d
+
+    d, barrier = fitted(np.ones(len(M))), _FIRST_BARRIER
+    if not steps:
+        return d
+    d = d * (1 - barrier / 2)
+    for _ in range(steps):
+        # Newton's step for Σ log d + barrier·log det(M − diag(d)), in shares of d.
+        slack = inverse(M / np.sqrt(np.outer(d, d)) - np.eye(len(d)))
+        step = np.linalg.solve(np.eye(len(d)) + barrier * slack**2, 1 - barrier * slack.diagonal())
+        # A step shorter than 1 in the barrier's own norm stays inside.
+        length = np.sqrt(max(step @ slack**2 @ step, np.abs(step).max() ** 2))
+        d, barrier = d * (1 + step / max(1.0, 1.1 * length)), barrier * _BARRIER_FALL
+    return fitted(d)
 
 
 def _blocks(owners: Indices, allowed: Mask) -> Indices:
