@@ -1,4 +1,4 @@
-"""Sparse gains from rollouts alone."""
+"""Sparse gains from rollouts and logs alone."""
 
 from __future__ import annotations
 
@@ -14,27 +14,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.agents.agent import Agent
-from sparsegain.agents.collection.transitions import as_transitions
-from sparsegain.agents.estimators.priors import check_priors
-from sparsegain.agents.pipeline import Pipeline, as_share
-from sparsegain.arrays import Array, as_matrix, as_number
+from sparsegain.agents.agent_file import load_agent, save_agent
+from sparsegain.agents.collection.logs import log_of_rows, log_of_runs
+from sparsegain.agents.dry_run import dry_run
+from sparsegain.agents.pipeline import Pipeline
+from sparsegain.agents.uncertainty.diagnosis import Diagnosis, diagnose
+from sparsegain.arrays import Array, as_array, as_count, as_matrix, as_number
 from sparsegain.budget import meet_budget
-from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
+from sparsegain.errors import BudgetError, InputError, Interrupted, SparsegainWarning
 from sparsegain.oracle import Oracle
 from sparsegain.plant.noise import Noise
 from sparsegain.plant.system import System
+from sparsegain.prices import PricesLike
 from sparsegain.regularizers import Regularizer
-from sparsegain.results import Design, Estimate, FrontierPoint
-from sparsegain.runtime.archive import read_npz
+from sparsegain.results import Design, Estimate, FrontierPoint, OperatingPoint, Status
+from sparsegain.runtime.archive import about, parsing, read_npz
 from sparsegain.sweeps import Sweep, sweep
 from sparsegain.wiring import Wiring
 
 
 class ModelFreeAgent(Agent):
-    """Learns gains for u = Kx from a Gymnasium environment whose reward is minus a quadratic cost.
+    """Learns gains from a Gymnasium environment whose reward is minus a quadratic cost, or a log.
 
     It uses only ``reset``, ``step`` and the spaces, and takes no step until it is asked something.
-    Every result is an estimate.
+    Every result is an estimate. The law is u = u0 + K (x − x0), where the operating point is zero
+    unless the data has an offset.
 
     Parameters
     ----------
@@ -45,11 +49,22 @@ class ModelFreeAgent(Agent):
     estimator
         "identified" and "temporal-difference" collect once and reuse the data; "auto" chooses
         between them. "zeroth-order" spends what is left on each call, or that call's ``share``.
+    seed
+        For the exploration and the fits.
     Q, R, N, initial_covariance
         Those that are known. The rest are learned from rewards and resets.
     A_noise, B_noise
         All the noise directions, if they are known, as ``System`` takes them. Only their variances
         are then learned.
+    history
+        For a delay or a hidden state: x is the observation, then this many observations and
+        actions before it, newest first.
+    max_resets
+        The most calls of ``reset``. The agent then explores under its current gain.
+    set_point
+        The observation to hold. By default that of the greatest reward, or else the data's middle.
+    state_names, input_names
+        For the observations and the actions.
     points
         The rollouts in each of zeroth-order's samples: 2, from the same seed, or 1.
     wiring
@@ -59,6 +74,24 @@ class ModelFreeAgent(Agent):
         The results do not depend on them.
     progress
         Called with the steps of each batch of rollouts.
+
+    Raises
+    ------
+    InputError
+        If an argument is bad, or a wrapper of ``env`` leaves nothing fixed to learn.
+
+    References
+    ----------
+    Gravell, Guo and Summers (2019), "Sparse optimal control of networks with multiplicative noise
+    via policy gradient".
+
+    Examples
+    --------
+    >>> import gymnasium
+    >>> from sparsegain.agents import ModelFreeAgent
+    >>> env = gymnasium.make_vec("sparsegain.envs:NoisyNetwork-v0", 10, system="chain")
+    >>> ModelFreeAgent(env, steps=3000, seed=0).design(keep=4, effort=0).links
+    4
     """
 
     def __init__(
@@ -74,17 +107,24 @@ class ModelFreeAgent(Agent):
         initial_covariance: ArrayLike | None = None,
         A_noise: ArrayLike | Noise | None = None,
         B_noise: ArrayLike | Noise | None = None,
+        history: int = 0,
+        max_resets: int | None = None,
+        set_point: ArrayLike | None = None,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
         points: int = 2,
         wiring: Wiring | None = None,
         jobs: int = 1,
         scheduler: str | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> None:
-        priors = partial(check_priors, Q, R, N, initial_covariance, A_noise, B_noise)
-        self._pipeline = Pipeline(
-            env, steps, estimator, seed, priors, points, jobs, scheduler, progress
-        )
-        self.wiring = wiring
+        options = {"steps": steps, "estimator": estimator, "seed": seed, "points": points}
+        options |= {"Q": Q, "R": R, "N": N, "initial_covariance": initial_covariance}
+        options |= {"A_noise": A_noise, "B_noise": B_noise, "set_point": set_point}
+        options |= {"history": history, "state_names": state_names, "input_names": input_names}
+        options |= {"max_resets": max_resets, "jobs": jobs, "scheduler": scheduler}
+        self._pipeline = pipeline = Pipeline(env, options | {"progress": _callback(progress)})
+        self.wiring = pipeline.checked_wiring(wiring)
 
     @classmethod
     def from_transitions(
@@ -98,47 +138,215 @@ class ModelFreeAgent(Agent):
         terminated: ArrayLike | None = None,
         **options: Any,
     ) -> Self:
-        """Learns from logged steps, one row each, with no environment.
+        """An agent that learns from logged steps, with no environment.
 
-        ``rewards`` may be left out if Q and R are given. ``initial_states`` are those of resets.
-        The other options are the constructor's.
+        Parameters
+        ----------
+        states, actions, next_states
+            One row a step. Rows that follow one another are recognised, and only with those can
+            sensor noise and delays be found. Arrays of over 16 MB are not copied.
+        rewards
+            May be left out if Q and R are given.
+        initial_states
+            The states that resets gave, from which the initial covariance is learned.
+        terminated
+            The steps that ended an episode early.
+        **options
+            The constructor's.
+
+        Returns
+        -------
+        ModelFreeAgent
+
+        Raises
+        ------
+        InputError
+            If the arrays are not finite or do not match.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sparsegain.agents import ModelFreeAgent
+        >>> x, u = np.random.default_rng(0).normal(size=(2, 200))
+        >>> agent = ModelFreeAgent.from_transitions(x, u, x + u, Q=1, R=1, initial_covariance=1)
+        >>> agent.design().gain.round(3)
+        array([[-0.618]])
         """
         log = {"states": states, "actions": actions, "next_states": next_states}
         more = {"rewards": rewards, "initial_states": initial_states, "terminated": terminated}
-        return cls(as_transitions(log | more), **options)
+        return cls(log_of_rows(log | more), **options)
+
+    @classmethod
+    def from_trajectory(
+        cls, observations: Any, actions: Any, rewards: Any = None, **options: Any
+    ) -> Self:
+        """An agent that learns from one logged run, or from lists of runs.
+
+        Parameters
+        ----------
+        observations, actions
+            One row a sample. Action t is applied after observation t, so the last may be left out.
+        rewards
+            One for each action. They may be left out if Q and R are given.
+        **options
+            The constructor's. ``initial_covariance`` is the identity by default.
+
+        Returns
+        -------
+        ModelFreeAgent
+
+        Raises
+        ------
+        InputError
+            If the arrays are not finite or do not match.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from scipy.signal import lfilter
+        >>> from sparsegain.agents import ModelFreeAgent
+        >>> u = np.random.default_rng(0).normal(size=200)
+        >>> y = lfilter([0, 1], [1, -0.9], u)
+        >>> ModelFreeAgent.from_trajectory(y, u, Q=1, R=1).model.A.round(3)
+        array([[0.9]])
+        """
+        if options.get("initial_covariance") is None:
+            options["initial_covariance"] = 1.0
+        return cls(log_of_runs(observations, actions, rewards), **options)
 
     @classmethod
     def from_log(cls, path: str | os.PathLike[str], **options: Any) -> Self:
-        """Learns from an .npz file whose keys are the arrays of ``from_transitions``."""
-        return cls(as_transitions(read_npz(path)), **options)
+        """An agent that learns from a file of logged steps.
+
+        Parameters
+        ----------
+        path
+            An .npz file whose keys are the arrays of ``from_transitions``.
+        **options
+            The constructor's.
+
+        Returns
+        -------
+        ModelFreeAgent
+
+        Raises
+        ------
+        InputError
+            If the file is no such log.
+        """
+        return cls(log_of_rows(read_npz(path)), **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the steps, the options and the last gain. Steps not yet collected are taken now.
+
+        Parameters
+        ----------
+        path
+            The .npz file, which is written atomically, has a version and holds no pickle.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
+        save_agent(path, self._pipeline, self.gain, self.wiring)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """A saved agent, which gives the same designs and actions with no environment.
+
+        Parameters
+        ----------
+        path
+            A file that ``save`` wrote.
+
+        Returns
+        -------
+        ModelFreeAgent
+            With "zeroth-order" it can act and assess, but has no rollouts to search with.
+
+        Raises
+        ------
+        InputError
+            If the file is of another kind, of a later format, or damaged.
+        """
+        saved = load_agent(path)
+        with about(path), parsing("saved agent"):
+            agent = cls(saved.log, **saved.options)
+            if saved.gain is not None:
+                agent.gain = as_matrix("the gain", saved.gain, agent._pipeline.history.shape)
+        return agent
+
+    def first_steps(self, steps: int) -> Self:
+        """An agent that has only the first of this one's steps, as for a learning curve.
+
+        Parameters
+        ----------
+        steps
+            How many. No new ones are taken for it.
+
+        Returns
+        -------
+        ModelFreeAgent
+
+        Raises
+        ------
+        InputError
+            For "zeroth-order", whose course is in ``iterates``.
+        """
+        pipeline, count = self._pipeline, as_count("steps", steps, positive=True)
+        if pipeline.kind.sampled:
+            raise InputError(f"{pipeline.kind.name} does not reuse its steps; see agent.iterates")
+        return type(self)(pipeline.log.first(count), wiring=self.wiring, **pipeline.options)
 
     @property
     def steps_used(self) -> int:
+        """The environment steps that were taken, or the rows of the log."""
         return self._pipeline.steps_used
 
     @property
     def estimator(self) -> str:
         """The estimator in use. For "auto" this collects the data, and is the one chosen."""
-        return self._pipeline.estimator.name
+        return self._pipeline.chosen.name
 
     @property
     def reason(self) -> str:
         """Why that estimator is in use."""
-        return self._pipeline.estimator.reason
+        return self._pipeline.chosen.reason
 
     @property
     def model(self) -> System | None:
-        """The system that "identified" has learned; None for the other estimators."""
-        return self._pipeline.estimator.model
+        """What "identified" has learned, about the operating point; None for other estimators."""
+        return self._pipeline.model
+
+    @property
+    def operating_point(self) -> OperatingPoint:
+        """x0 and u0 of the law u = u0 + K (x − x0)."""
+        return self._pipeline.evidence.point
 
     @property
     def optimal_cost(self) -> float:
         """An estimate of the cost of the best dense gain."""
         return self._pipeline.assessor.dense.cost
 
+    @property
+    def iterates(self) -> tuple[tuple[int, Array], ...]:
+        """The steps used and the gain at each of zeroth-order's gradients so far."""
+        return tuple(self._pipeline.estimator.iterates) if self.steps_used else ()
+
     def oracle(self, share: float = 1.0) -> Oracle:
-        """The learned oracle, for ``minimize``, ``polish`` and the like."""
-        share = as_share(share)
+        """The learned oracle, for ``minimize``, ``polish`` and the like.
+
+        Parameters
+        ----------
+        share
+            Of the steps that are left, the part that zeroth-order may spend.
+
+        Returns
+        -------
+        Oracle
+        """
+        share = _as_share(share)
         return self._pipeline.estimator.search_oracle(share, self.gain, "sparse")
 
     def design(
@@ -149,46 +357,109 @@ class ModelFreeAgent(Agent):
         allow: ArrayLike | None = None,
         progress: Callable[[FrontierPoint], object] | None = None,
         *,
+        max_actuators: int | None = None,
+        max_sensors: int | None = None,
+        links_per_actuator: int | None = None,
+        prices: PricesLike | None = None,
+        max_price: float | None = None,
         effort: float = 1.0,
         share: float = 1.0,
     ) -> Design:
-        """As for any agent, with intervals in ``estimate``. ``max_loss`` holds for their far end.
+        """The best gain found within a budget, with intervals in ``estimate``.
 
-        Raises ``NotEnoughDataError``, with a rough figure, if the data supports no such gain.
+        Parameters
+        ----------
+        keep, structure, allow, progress, effort
+            As for ``meet_budget``.
+        max_actuators, max_sensors, links_per_actuator, prices, max_price
+            Likewise. With history, each column of K is a sensor.
+        max_loss
+            Holds for an upper bound on the true loss.
+        share
+            Of the steps that are left, the part that zeroth-order may spend.
+
+        Returns
+        -------
+        Design
+            The warnings in its ``estimate`` are also issued, as ``SparsegainWarning``.
+
+        Raises
+        ------
+        NotEnoughDataError
+            If the data supports no such gain. It names the cause, or else the steps needed.
+        BudgetError
+            If the budget was not met.
         """
-        pipeline = self._pipeline
+        pipeline, share = self._pipeline, _as_share(share)
+        limits: dict[str, Any] = {"keep": keep, "allow": allow, "max_price": max_price}
+        limits |= {"max_actuators": max_actuators, "max_sensors": max_sensors}
+        limits |= {"links_per_actuator": links_per_actuator}
+        unlimited = all(limit is None for limit in limits.values())
+        limits |= {"structure": structure, "prices": prices, "wiring": self.wiring}
+        meet = partial(meet_budget, effort=effort, progress=_callback(progress), **limits)
+        self._check(partial(meet, max_loss=max_loss))
 
         def search(max_loss: float | None, start: Array | None, share: float) -> Design:
-            dense = keep is None and max_loss is None and allow is None
-            oracle = pipeline.estimator.search_oracle(share, start, "dense" if dense else "sparse")
-            return meet_budget(
-                oracle,
-                keep=keep,
-                max_loss=max_loss,
-                structure=structure,
-                allow=allow,
-                wiring=self.wiring,
-                effort=effort,
-                progress=progress,
-            )
+            purpose = "dense" if unlimited and max_loss is None else "sparse"
+            return meet(pipeline.estimator.search_oracle(share, start, purpose), max_loss=max_loss)
 
-        share = as_share(share)
-        limit = None if max_loss is None else as_number("max_loss", max_loss)
         pipeline.assessor.require_optimum()
         try:
-            if limit is None or keep is not None:
-                design = search(limit, self.gain, share)
+            if max_loss is None:
+                design = search(None, self.gain, share)
             else:
-                loss_limit = pipeline.assessor.loss_limit(limit)
-                design = pipeline.estimator.within_loss(search, loss_limit, self.gain, share)
+                limit = pipeline.assessor.loss_limit(float(max_loss))
+                design = pipeline.estimator.within_loss(search, limit, self.gain, share)
         except BudgetError as shortfall:
-            shortfall.design = shortfall.design and self._judged(shortfall.design)
+            if shortfall.design is not None:
+                shortfall.design = pipeline.assessed(shortfall.design)
+                _warn([shortfall.design.estimate])
             raise
         except Interrupted as stop:
-            raise Interrupted(replace(stop.partial, estimate=self._unjudged())) from None
-        design = self._judged(design, dense=keep is None and limit is None and allow is None)
+            raise Interrupted(pipeline.labelled(stop.partial, self._unassessed())) from None
+        design = pipeline.assessed(design, dense=unlimited and max_loss is None)
+        _warn([design.estimate])
         self.gain = design.gain
         return design
+
+    def assess(self, K: ArrayLike) -> Design:
+        """What the data says of any gain.
+
+        Parameters
+        ----------
+        K
+            The gain, about the operating point.
+
+        Returns
+        -------
+        Design
+            Its cost is infinite if the data calls K unstable. Warnings are only listed.
+
+        Raises
+        ------
+        NotEnoughDataError
+            If no gain stabilizes the plant as it was learned.
+        """
+        pipeline = self._pipeline
+        gain = as_matrix("the gain K", K, pipeline.history.shape)
+        found, wiring = pipeline.assessor.assess(gain), self.wiring or Wiring.entrywise(gain.shape)
+        unsearched = Design(
+            gain, found.cost, found.cost, found.radius, Status.ITERATION_LIMIT, wiring
+        )
+        return pipeline.assessed(unsearched)
+
+    def diagnose(self) -> Diagnosis:
+        """The fitted model beside the data, also where ``design`` finds no gain.
+
+        Returns
+        -------
+        Diagnosis
+            The causes that were found, the residuals' correlation, and the model run freely.
+        """
+        pipeline = self._pipeline
+        return diagnose(
+            pipeline.evidence, pipeline.usable, pipeline.state_names, pipeline.input_names
+        )
 
     def sweep(
         self,
@@ -198,64 +469,143 @@ class ModelFreeAgent(Agent):
         share: float = 1.0,
         **options: Any,
     ) -> Sweep:
-        """As for any agent, with intervals in each point's ``estimate``."""
-        pipeline, share = self._pipeline, as_share(share)
+        """Minimize the estimated J(K) + γ·regularizer(K) for each γ.
+
+        Parameters
+        ----------
+        regularizer, gammas, **options
+            As for ``sparsegain.sweep``.
+        share
+            Of the steps that are left, the part that zeroth-order may spend.
+
+        Returns
+        -------
+        Sweep
+            Each point has intervals in its ``estimate``.
+
+        Raises
+        ------
+        NotEnoughDataError
+            If the data supports no stabilizing gain.
+        """
+        pipeline, share = self._pipeline, _as_share(share)
+        options.setdefault("wiring", self.wiring)
+        _callback(options.get("progress"))
+        self._check(
+            lambda oracle: sweep(oracle, regularizer, [1] if gammas is None else gammas, **options)
+        )
         oracle = pipeline.estimator.sweep_oracle(share, self.gain, gammas, options)
         pipeline.assessor.require_optimum()
-        options.setdefault("wiring", self.wiring)
         try:
             found = sweep(oracle, regularizer, gammas, **options)
         except Interrupted as stop:
-            points = tuple(replace(point, estimate=self._unjudged()) for point in stop.partial)
+            points = tuple(replace(point, estimate=self._unassessed()) for point in stop.partial)
             raise Interrupted(replace(stop.partial, points=points)) from None
-        judged = []
-        for point in found:
-            assessed = pipeline.assessor.assess(point.gain)
-            objective = point.objective - point.cost + assessed.cost
-            estimate = pipeline.estimate(assessed)
-            judged.append(
-                replace(point, cost=assessed.cost, objective=objective, estimate=estimate)
-            )
-        _warn(text for point in judged if point.estimate for text in point.estimate.warnings)
-        return replace(found, points=tuple(judged))
+        points = tuple(map(pipeline.assessed_point, found))
+        _warn(point.estimate for point in points)
+        return replace(found, points=points)
 
     def gradient(self, K: ArrayLike, *, share: float = 1.0, check: bool = True) -> Array:
-        """An estimate of ∇J(K), with warnings if it is in doubt.
+        """An estimate of ∇J(K).
 
-        Without ``check`` there are none, which saves the fits to half-samples.
+        Parameters
+        ----------
+        K
+            A stabilizing gain.
+        share
+            Of the steps that are left, the part that zeroth-order may spend.
+        check
+            Whether to warn if the gradient is in doubt, which takes the fits to half-samples.
+
+        Returns
+        -------
+        ndarray
+
+        Raises
+        ------
+        UnstableGainError
+            If the data calls K unstable.
         """
-        pipeline = self._pipeline
-        gain = as_matrix("the gain K", K, pipeline.shape)
-        share = as_share(share)
-        oracle = pipeline.estimator.search_oracle(share, None, "gradient")
-        evaluation, assessor = oracle.evaluate(gain), pipeline.assessor
+        pipeline, share = self._pipeline, _as_share(share)
+        gain = as_matrix("the gain K", K, pipeline.history.shape)
+        evaluation = pipeline.estimator.search_oracle(share, None, "gradient").evaluate(gain)
         if not evaluation.stable:
-            raise assessor.no_gradient(gain)
+            raise pipeline.assessor.no_gradient(gain)
         if check:
-            _warn(
-                [*pipeline.warnings, *([] if oracle.sampled else assessor.gradient_warnings(gain))]
-            )
+            for message in (*pipeline.warnings, *pipeline.assessor.gradient_warnings(gain)):
+                warnings.warn(message, SparsegainWarning, stacklevel=2)
         return evaluation.gradient
 
-    def _judged(self, design: Design, dense: bool = False) -> Design:
-        """With all costs from the one-step fit, which for zeroth-order is held-out data."""
-        found = self._pipeline.assessor.assess(design.gain)
-        estimate = self._pipeline.estimate(found, dense=dense)
-        _warn(estimate.warnings)
-        ratio = found.cost / design.cost if design.cost else 1.0
-        return replace(
-            design,
-            cost=found.cost,
-            optimal_cost=min(self.optimal_cost, found.cost),
-            frontier=tuple(replace(point, cost=point.cost * ratio) for point in design.frontier),
-            estimate=estimate,
-        )
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """u = u0 + K (x − x0). Before any ``design`` this designs the dense gain.
 
-    def _unjudged(self) -> Estimate:
+        Parameters
+        ----------
+        observation
+            One or a batch. With history it may also be the whole x.
+        state, episode_start
+            With history, pass back the last ``state``, as for a recurrent policy of
+            Stable-Baselines3. Without one, or at an episode's start, the plant is taken to be
+            at rest.
+        deterministic
+            Unused.
+
+        Returns
+        -------
+        tuple
+            The action, and the ``state`` for the next call.
+
+        Raises
+        ------
+        InputError
+            If the observation has another size.
+        """
+        pipeline, history = self._pipeline, self._pipeline.history
+        y = np.atleast_1d(as_array("the observation", observation))
+        if y.shape[-1] not in (history.observed, history.shape[1]):
+            raise InputError(
+                f"the observation has shape {y.shape}, but the gain has shape {history.shape}"
+            )
+        gain = self.design().gain if self.gain is None else np.asarray(self.gain)
+        # A gain that was assigned before any step needs no data.
+        x0, u0 = self.operating_point if self.steps_used else map(np.zeros, history.shape[::-1])
+        if y.shape[-1] == len(x0):
+            return u0 + (y - x0) @ gain.T, state
+        x = history.at_rest(y, u0)
+        if state is not None:
+            fresh = np.reshape(False if episode_start is None else episode_start, (-1, 1))
+            x = np.where(fresh, x, history.advanced(*state, y)).reshape(x.shape)
+        action = u0 + (x - x0) @ gain.T
+        bounds = pipeline.log.bounds if self.steps_used else None
+        # The history holds what the plant got, as it did while learning.
+        return action, (x, action.copy() if bounds is None else action.clip(*bounds))
+
+    def _check(self, search: Callable[[Oracle], object]) -> None:
+        dry_run(search, self._pipeline.history.shape, self._pipeline.kind.sampled)
+
+    def _unassessed(self) -> Estimate:
         unknown, why = (0.0, math.inf), "Interrupted before the intervals were estimated."
         return Estimate(self.estimator, self.steps_used, unknown, unknown, warnings=(why,))
 
 
-def _warn(messages: Iterable[str]) -> None:
-    for message in dict.fromkeys(messages):
+def _as_share(share: float) -> float:
+    if (checked := as_number("share", share, positive=True)) > 1 + 1e-12:
+        raise InputError(f"share must be at most 1, but is {share:g}")
+    return min(checked, 1.0)
+
+
+def _callback(progress: Any) -> Any:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function or None, not {progress!r}")
+    return progress
+
+
+def _warn(estimates: Iterable[Estimate | None]) -> None:
+    for message in dict.fromkeys(text for each in estimates if each for text in each.warnings):
         warnings.warn(message, SparsegainWarning, stacklevel=3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +11,25 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
+from sparsegain.agents.collection.wrappers import applied_actions, final_observation_is_raw
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """What one step did to each copy. Copies that were not ``live`` spent it on a reset."""
+    """What one step did to each copy.
+
+    Copies that were not ``live`` spent it on a reset. Where the next state was not ``observed``,
+    the environment restarted without showing it.
+    """
 
     next_states: Array
     rewards: Array
     terminated: Mask
     truncated: Mask
     live: Mask
+    observed: Mask
 
 
 class BatchedEnv(ABC):
@@ -34,10 +41,14 @@ class BatchedEnv(ABC):
         Where the next step begins, one row a copy.
     fresh
         The copies whose state is the first of an episode.
+    resets_left, stopped
+        The calls of ``reset`` that are still allowed, and whether one more was needed.
     """
 
     states: Array
     fresh: Mask
+    resets_left: float = math.inf
+    stopped = False
 
     def __init__(self, env: Any, count: int, observations: Any, actions: Any) -> None:
         self.env, self.count, self.steps = env, count, 0
@@ -63,8 +74,15 @@ class BatchedEnv(ABC):
         low, high = self._observations.low.ravel(), self._observations.high.ravel()
         return (np.isfinite(states) & (states != low) & (states != high)).all(axis=1)
 
+    def _reset(self, **arguments: Any) -> Array:
+        if not self.resets_left:
+            self.stopped = True
+            return self.states
+        self.resets_left -= 1
+        return self._rows(self.env.reset(**arguments)[0], self.count)
+
     def _rows(self, observations: Any, count: int) -> Array:
-        rows = np.array(observations, dtype=np.float64)
+        rows = _numbers(observations)
         if rows.size != count * self.shape[1]:
             raise InputError(
                 f"the environment gave observations of shape {rows.shape}, "
@@ -75,10 +93,10 @@ class BatchedEnv(ABC):
 
 class _Single(BatchedEnv):
     def __init__(self, env: Any) -> None:
-        super().__init__(env, 1, env.observation_space, env.action_space)
+        super().__init__(env, 1, env.observation_space, applied_actions(env, "action_space"))
 
     def reset(self, rng: np.random.Generator | int) -> None:
-        self.states = self._rows(self.env.reset(seed=_seed(rng))[0], 1)
+        self.states = self._reset(seed=_seed(rng))
         self.fresh = np.ones(1, bool)
 
     def step(self, actions: Array) -> Step:
@@ -87,43 +105,62 @@ class _Single(BatchedEnv):
         following = self._rows(observation, 1)
         terminated, truncated = np.array(ends, bool).reshape(2, 1)
         self.fresh = terminated | truncated
-        self.states = self._rows(self.env.reset()[0], 1) if self.fresh[0] else following
-        rewards = np.array(reward, float).reshape(1)
-        return Step(following, rewards, terminated, truncated, np.ones(1, bool))
+        self.states = self._reset() if self.fresh[0] else following
+        always = np.ones(1, bool)
+        return Step(following, _numbers(reward).reshape(1), terminated, truncated, always, always)
 
 
 class _Vector(BatchedEnv):
     def __init__(self, env: Any) -> None:
-        super().__init__(env, env.num_envs, env.single_observation_space, env.single_action_space)
+        actions = applied_actions(env, "single_action_space")
+        super().__init__(env, env.num_envs, env.single_observation_space, actions)
         # The attribute comes first: Gymnasium writes the mode into metadata that a class shares.
-        metadata = getattr(env, "metadata", {})
-        mode = getattr(env, "autoreset_mode", None) or metadata.get("autoreset_mode")
+        inner = getattr(env, "unwrapped", env)
+        mode = getattr(inner, "autoreset_mode", None)
+        mode = mode or getattr(env, "metadata", {}).get("autoreset_mode")
         self._manual = mode in (AutoresetMode.DISABLED, AutoresetMode.DISABLED.value)
+        self._same_step = mode in (AutoresetMode.SAME_STEP, AutoresetMode.SAME_STEP.value)
+        self._finals_are_raw = final_observation_is_raw(env)
 
     def reset(self, rng: np.random.Generator | int) -> None:
-        self.states = self._rows(self.env.reset(seed=_seed(rng))[0], self.count)
+        self.states = self._reset(seed=_seed(rng))
         self.fresh, self._live = np.ones((2, self.count), bool)
 
     def step(self, actions: Array) -> Step:
         self.steps += self.count
         shaped = actions.reshape(self.count, *self._actions.shape).copy()
         observations, rewards, *ends, info = self.env.step(shaped)
-        terminated, truncated = np.array(ends, bool)
+        terminated, truncated = (_numbers(flags) != 0 for flags in ends)
         self.states = following = self._rows(observations, self.count)
-        ended, live = terminated | truncated, self._live
-        if "final_obs" in info:
-            following = following.copy()
-            for copy in np.flatnonzero(ended):
-                following[copy] = self._rows(info["final_obs"][copy], 1)
-            self.fresh = ended
+        ended, live, observed = terminated | truncated, self._live, np.ones(self.count, bool)
+        finals = {copy: _final_observation(info, copy) for copy in np.flatnonzero(ended).tolist()}
+        if self._same_step or any(final is not None for final in finals.values()):
+            following, self.fresh = following.copy(), ended
+            for copy, final in finals.items():
+                observed[copy] = final is not None and not self._finals_are_raw
+                if observed[copy]:
+                    following[copy] = self._rows(final, 1)
         elif self._manual:
             if ended.any():
-                observations = self.env.reset(options={"reset_mask": ended.copy()})[0]
-                self.states = self._rows(observations, self.count)
+                self.states = self._reset(options={"reset_mask": ended.copy()})
+                # A wrapper may have passed a full reset on, or changed the other rows once more.
+                ended = ended | (self.states != following).any(axis=1)
             self.fresh = ended
         else:
             self.fresh, self._live = ~live, ~ended
-        return Step(following, np.array(rewards, float), terminated, truncated, live)
+        return Step(following, _numbers(rewards), terminated, truncated, live, observed)
+
+
+def _final_observation(info: Any, copy: int) -> Any:
+    """``DictInfoToList`` gives a list with a dictionary for each copy."""
+    if isinstance(info, list | tuple):
+        return info[copy].get("final_obs")
+    return info["final_obs"][copy] if "final_obs" in info else None
+
+
+def _numbers(values: Any) -> Array:
+    # In two steps, since the tensors of other array libraries take no request for a copy.
+    return np.asarray(values).astype(np.float64)
 
 
 def as_batched(env: Any) -> BatchedEnv:
@@ -144,5 +181,8 @@ def _seed(rng: np.random.Generator | int) -> int:
 
 def _as_box(kind: str, space: Any) -> Box:
     if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
-        raise InputError(f"a linear gain needs a Box of floats as {kind} space, not {space}")
+        raise InputError(
+            f"a linear gain needs a Box of floats as {kind} space, not {space}; "
+            f"wrap the environment so that its {kind}s are continuous"
+        )
     return space

@@ -8,27 +8,26 @@ from functools import partial
 import numpy as np
 
 from sparsegain.agents.collection.batched_env import BatchedEnv
-from sparsegain.agents.collection.pilot import Plan, first_plan, next_plan
+from sparsegain.agents.collection.history import History
+from sparsegain.agents.collection.logs import Log
+from sparsegain.agents.collection.long_run import run_on
+from sparsegain.agents.collection.pilot import Plan, first_plan, next_plan, resting_action
+from sparsegain.agents.collection.recorder import Recorder
 from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.collection.transitions import Transitions, concatenate
+from sparsegain.arrays import Array
 from sparsegain.errors import InputError
-from sparsegain.runtime.limits import require_memory
 
 # Weak actions show A and strong ones show B, so each step draws its strength from this range.
 _WEAKEST, _STRONGEST = 0.3, 3.0
 # Errors matter most near good gains, so this share of the episodes explores around a rough one.
 _GUIDED = 2 / 3
+# Each round can change the units by 30 or more, so these reach any that double precision holds.
 _PILOT_ROUNDS = 12
+# A round needs only a rough fit, and most plants need two rounds.
 _PILOT_SHARE = 0.04
-
-
-@dataclass(frozen=True, eq=False)
-class Exploration:
-    """What was collected, and by which plan. ``lost`` steps had no usable next state."""
-
-    transitions: Transitions
-    plan: Plan
-    lost: int
+# Even with resets to spare, a run lasts long enough to show sensor noise and short delays.
+_SHORTEST_RUN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,58 +39,71 @@ class Simulator:
     points: int
 
 
-def explore(sampler: Sampler, steps: int) -> Exploration:
+@dataclass(frozen=True, eq=False)
+class _Part:
+    transitions: Transitions
+    steps: int
+
+
+def explore(sampler: Sampler, steps: int, history: History) -> tuple[Log, Plan]:
     """Spend up to ``steps``: a few pilot rounds find the units, and the rest explores in them."""
-    (m, n), copies = sampler.shape, sampler.copies
-    require_memory(40.0 * steps * (2 * n + m), f"learning from {steps:,} steps")
-    left = steps // copies
+    (m, n), copies = history.shape, sampler.copies
+    left, lags = steps // copies, history.length
     least, enough = 2 * (n + m + 2), max(4 * (n + m) + 30, min(steps // 200, 1000))
-    pilot = -(-int(np.clip(_PILOT_SHARE * steps, least, enough)) // copies)
-    reach = np.maximum(np.abs(sampler.low), np.abs(sampler.high))
+    pilot = -(-int(np.clip(_PILOT_SHARE * steps, least, enough)) // copies) * (lags + 1)
+    centre = resting_action(sampler.low, sampler.high)
+    reach = np.maximum(sampler.high - centre, centre - sampler.low)
     plan = first_plan(n, reach)
-    parts: list[Exploration] = []
+    parts: list[_Part] = []
     for _ in range(min(_PILOT_ROUNDS, left // pilot // 2)):
-        latest = sampler.run(partial(_collect, plan, min(plan.horizon, 2), 0.0), pilot, 1)
+        work = partial(_collect, history, plan, min(plan.horizon, 2) + lags, 0.0)
+        latest = sampler.run(work, pilot, 1)
         parts, left = parts + latest, left - pilot
-        before = plan
-        plan = next_plan(concatenate([part.transitions for part in latest]), plan, reach)
+        before, seen = plan, concatenate([part.transitions for part in latest])
+        plan = next_plan(history.stacked(seen), plan, reach, history)
         if before.informed and np.abs(np.log2(plan.actions / before.actions)).max() < 1:
             break
-    parts += sampler.run(partial(_collect, plan, plan.horizon, _GUIDED), left, 1)
-    transitions = concatenate([part.transitions for part in parts])
-    if not len(transitions):
+    work = partial(_collect, history, plan, plan.horizon + 2 * lags, _GUIDED)
+    return _log(sampler, parts + sampler.run(work, left, 1)), plan
+
+
+def explore_in_long_runs(
+    sampler: Sampler, history: History, resets: int, set_point: Array | None
+) -> Log:
+    """Spend all the steps with at most this many calls of ``reset``."""
+    work = partial(run_on, history, set_point, _SHORTEST_RUN + 2 * history.length)
+    record = sampler.run_once(work, resets)
+    warnings: tuple[str, ...] = ()
+    if record.cause:
+        warnings = (f"The run stopped after {sampler.used:,} steps: {record.cause}.",)
+    return _log(sampler, [_Part(record.transitions(), record.informative_steps)], warnings)
+
+
+def _log(sampler: Sampler, parts: list[_Part], warnings: tuple[str, ...] = ()) -> Log:
+    data = concatenate([part.transitions for part in parts])
+    if not len(data):
         raise InputError("no step gave an observation that is finite and inside its space")
-    return Exploration(transitions, plan, sum(part.lost for part in parts))
+    lost = sum(part.steps for part in parts) - len(data)
+    return Log(data, sampler.used, lost, np.array([sampler.low, sampler.high]), warnings)
 
 
 def _collect(
-    plan: Plan, horizon: int, guided: float, envs: BatchedEnv, rng: np.random.Generator, rounds: int
-) -> Exploration:
-    (m, n), count = envs.shape, envs.count
-    x, following = np.empty((2, rounds, count, n))
-    u = rng.standard_normal((rounds, count, m)) * plan.actions
-    u *= _WEAKEST * (_STRONGEST / _WEAKEST) ** rng.random((rounds, count, 1))
+    history: History,
+    plan: Plan,
+    horizon: int,
+    guided: float,
+    envs: BatchedEnv,
+    rng: np.random.Generator,
+    rounds: int,
+) -> _Part:
+    record, count = Recorder(envs, history, rounds), envs.count
+    dither = rng.standard_normal((rounds, count, history.inputs)) * plan.actions
+    dither *= _WEAKEST * (_STRONGEST / _WEAKEST) ** rng.random((rounds, count, 1))
     follows = rng.random((rounds // horizon + 1, count, 1)) < guided
-    rewards = np.empty((rounds, count))
-    live, fresh, terminated = np.empty((3, rounds, count), bool)
-    # The action nearest to zero, for bounds that leave zero out.
-    centre = np.clip(0.0, envs.low, envs.high)
+    centre = resting_action(envs.low, envs.high)
     for t in range(rounds):
         if t % horizon == 0 or not np.isfinite(envs.states).all():
-            envs.reset(rng)
-        x[t], fresh[t] = envs.states, envs.fresh
-        if not np.isfinite(x[t]).all():
-            raise InputError("the environment's reset gave an observation that is not finite")
-        feedback = x[t] @ plan.guide.T * follows[t // horizon]
-        u[t] = actions = envs.admit(centre + feedback + u[t] * plan.strength(x[t]))
-        step = envs.step(actions)
-        following[t], rewards[t] = step.next_states, step.rewards
-        live[t], terminated[t] = step.live, step.terminated
-    # An early end often comes with a penalty, which is no stage cost.
-    rewards[terminated | ~np.isfinite(rewards)] = np.nan
-    states, next_states = x.reshape(-1, n), following.reshape(-1, n)
-    usable = live.ravel() & envs.unclipped(next_states)
-    everything = Transitions(
-        states, u.reshape(-1, m), next_states, rewards.ravel(), terminated.ravel(), x[fresh]
-    )
-    return Exploration(everything.select(usable), plan, int(live.sum() - usable.sum()))
+            record.restart(rng)
+        feedback = record.states @ plan.guide.T * follows[t // horizon]
+        record.step(centre + feedback + dither[t] * plan.strength(envs.states))
+    return _Part(record.transitions(), record.informative_steps)

@@ -7,15 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
+from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.statistics.quadratic import pseudo_inverse
 from sparsegain.agents.statistics.whitening import typical_sizes
 from sparsegain.arrays import Array
 
+# Short enough that an unstable plant stays in range, long enough to leave the starts behind.
 _HORIZON = 4
+# The least and the most by which a round strengthens an input that went unnoticed.
 _LEAP, _MOST_GROWTH = 30.0, 1e3
 # An input that moves nothing is still not driven past this multiple of the states' cost.
 _MOST_COST = 1e3
+# Huge bounds are a way of writing "none", and say nothing about the units.
+_UNBOUNDED = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +47,25 @@ class Plan:
         """A column of factors that keep each action in proportion to its state."""
         if not self.informed:
             return np.ones((len(x), 1))
-        relative = x / self.states
+        relative = x / self.states[: x.shape[1]]
         return np.sqrt(np.vecdot(relative, relative) / x.shape[1]).clip(0.1, 1e12)[:, None]
+
+
+def resting_action(low: Array, high: Array) -> Array:
+    """Zero, or for an input that cannot go both ways, the middle of its range."""
+    one_way = ((low >= 0) | (high <= 0)) & (high < _UNBOUNDED) & (low > -_UNBOUNDED)
+    return (
+        np.where(one_way, low, 0.0) / 2 + np.where(one_way, high, 2 * np.clip(0.0, low, high)) / 2
+    )
 
 
 def first_plan(states: int, reach: Array) -> Plan:
     """From the largest action in each input's space alone."""
-    # Huge bounds are a way of writing "none", and say nothing about the units.
-    actions = np.where((reach > 0) & (reach < 1e6), reach / 4, 1.0)
+    actions = np.where((reach > 0) & (reach < _UNBOUNDED), reach / 4, 1.0)
     return Plan(np.ones(states), actions, np.zeros((len(reach), states)), 1, informed=False)
 
 
-def next_plan(data: Transitions, plan: Plan, reach: Array) -> Plan:
+def next_plan(data: Transitions, plan: Plan, reach: Array, history: History) -> Plan:
     """A better plan, from a rough linear fit of what the last one gave."""
     m, n = data.shape
     if len(data) < n + m + 2:
@@ -67,10 +79,15 @@ def next_plan(data: Transitions, plan: Plan, reach: Array) -> Plan:
     inverse, following = pseudo_inverse(z.T @ z), data.next_states / size
     slopes = inverse @ z.T @ following
     variances = np.sum((following - z @ slopes) ** 2, axis=0) / (len(z) - n - m)
-    heard = np.mean(slopes[n:] ** 2 / (variances + 1e-300), axis=1) > 4 * inverse.diagonal()[n:]
+    # An input may act late, so its columns in the history count too.
+    seen = history.observed
+    driven = slice(seen * (history.length + 1), None)
+    loudness = np.mean(slopes[driven, :seen] ** 2 / (variances[:seen] + 1e-300), axis=1)
+    heard = (loudness > 4 * inverse.diagonal()[driven]).reshape(-1, m).any(axis=0)
     A, B = np.split(slopes.T / scale, [n], axis=1)
     states = _state_sizes(data, A)
-    effect = np.linalg.norm(B / states[:, None], axis=0) * max(1, m / n) ** 0.5
+    moves = (slopes.T / scale)[:seen, driven] / states[:seen, None]
+    effect = np.linalg.norm(moves.reshape(-1, m), axis=0) * max(1, m / seen) ** 0.5
     actions = 1 / np.maximum(effect, 1 / (_MOST_GROWTH * plan.actions))
     prices = _prices(z, -data.rewards / size[:, 0] ** 2) / scale**2
     usual = prices[:n] @ (_rms(data.initial_states) if data.initial_states.any() else states) ** 2
@@ -84,7 +101,7 @@ def next_plan(data: Transitions, plan: Plan, reach: Array) -> Plan:
     # Actions count as cheap, which keeps the guided states from outgrowing the action space.
     cheap = 4 * actions
     guide = _short_sighted_gain(A * states / states[:, None], B * cheap / states[:, None])
-    horizon = _horizon(data.initial_states, m)
+    horizon = _horizon(data.initial_states[:, :seen], m)
     return Plan(states, actions, guide * cheap[:, None] / states, horizon, informed=True)
 
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from sparsegain.agents.collection.batched_env import BatchedEnv
 from sparsegain.arrays import Array
+from sparsegain.results import OperatingPoint
 
-# A tail is extrapolated no further than this ratio between thirds implies.
+# A tail is extrapolated no further than this ratio between thirds implies: its noise would swamp.
 _SLOWEST = 0.8
 
 
@@ -63,6 +64,7 @@ class Span:
 
 
 def roll_out(
+    point: OperatingPoint,
     K: Array,
     sizes: Array,
     sides: tuple[int, ...],
@@ -76,7 +78,7 @@ def roll_out(
     for _ in range(rounds):
         seed = int(rng.integers(2**31))
         signs = 2 * rng.integers(2, size=(envs.count, *K.shape), dtype=np.int8) - 1
-        runs = [_episode(K + side * sizes * signs, span, envs, seed) for side in sides]
+        runs = [_episode(point, K + side * sizes * signs, span, envs, seed) for side in sides]
         first, last = runs[0], runs[-1]
         parts.append(
             Rollouts(
@@ -113,14 +115,17 @@ class _Episode:
     ended: float
 
 
-def _episode(gains: Array, span: Span, envs: BatchedEnv, seed: int) -> _Episode:
+def _episode(
+    point: OperatingPoint, gains: Array, span: Span, envs: BatchedEnv, seed: int
+) -> _Episode:
     envs.reset(seed)
-    starts, costs = envs.states, np.zeros((span.steps, envs.count))
+    starts, costs = envs.states - point.x0, np.zeros((span.steps, envs.count))
     running, ended = np.ones(envs.count, bool), np.zeros(envs.count, bool)
     length = clipped = 0
     while length < span.steps and running.any():
         running &= np.isfinite(envs.states).all(axis=1)
-        wanted = np.vecdot(gains, np.where(running[:, None], envs.states, 0.0)[:, None])
+        x = np.where(running[:, None], envs.states - point.x0, 0.0)
+        wanted = point.u0 + np.vecdot(gains, x[:, None])
         clipped += int(((wanted < envs.low) | (wanted > envs.high)).any(axis=1).sum())
         step = envs.step(envs.admit(wanted))
         ended |= running & step.terminated

@@ -14,6 +14,7 @@ import numpy as np
 from gymnasium.vector.utils import CloudpickleWrapper
 
 from sparsegain.agents.collection.batched_env import BatchedEnv, as_batched
+from sparsegain.agents.collection.wrappers import require_faithful
 from sparsegain.errors import InputError, OutOfStepsError
 from sparsegain.runtime.parallel import run_tasks
 
@@ -40,13 +41,16 @@ class Sampler:
         jobs: int,
         scheduler: str | None,
         progress: Callable[[int], object] | None,
+        needs_rewards: bool,
     ) -> None:
+        run_tasks(len, [], jobs=jobs)  # checks jobs
         self._source = self._env = source
         if _is_factory(source):
             self._env = source()
         envs = as_batched(self._env)
         if self._env is not source:
             weakref.finalize(self, self._env.close)
+        require_faithful(self._env, needs_rewards)
         self.copies, self.shape = envs.count, envs.shape
         self.low, self.high = envs.low, envs.high
         self.limit, self.used = limit, 0
@@ -88,6 +92,18 @@ class Sampler:
         )
         self.used -= steps - sum(batch.steps for batch in batches)
         return [batch.result for batch in batches]
+
+    def run_once(self, work: Work[Result], resets: int) -> Result:
+        """All the steps that are left in one batch, with at most this many calls of ``reset``."""
+        envs = as_batched(self._env)
+        envs.resets_left = resets
+        try:
+            result = work(envs, np.random.default_rng(self._seed), self.left // self.copies)
+        finally:
+            self.used += envs.steps
+        if self._progress:
+            self._progress(envs.steps)
+        return result
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
-from sparsegain.arrays import Array, Indices, Mask, as_array
-from sparsegain.errors import InputError, SparsegainWarning
+from sparsegain.arrays import Array, Indices, Mask
 
-FORMAT = 1
-_REQUIRED = ("states", "actions", "next_states")
+# Thinning keeps stretches this long, beside which the rows lost at their starts are few.
+_STRETCH = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +25,8 @@ class Transitions:
         The steps that ended an episode early, whose next state may not be a true one.
     initial_states
         One row a reset. There may be none.
+    previous
+        The row of the step before in the same run, or −1.
     """
 
     states: Array
@@ -36,6 +35,7 @@ class Transitions:
     rewards: Array
     terminated: Mask
     initial_states: Array
+    previous: Indices
 
     def __len__(self) -> int:
         return len(self.states)
@@ -45,59 +45,70 @@ class Transitions:
         """The shape of a gain: (inputs, states)."""
         return self.actions.shape[1], self.states.shape[1]
 
+    @property
+    def depth(self) -> Indices:
+        """How many steps of its run come before each row."""
+        return self._runs[1]
+
+    @cached_property
+    def order(self) -> Indices:
+        """The rows run by run, each run in time order."""
+        return np.lexsort(self._runs[::-1])
+
+    @cached_property
+    def _runs(self) -> tuple[Indices, Indices]:
+        return trace_runs(self.previous)
+
     def joint(self, rows: Indices | slice) -> Array:
         """z = (x, u) at these rows."""
         return np.hstack([self.states[rows], self.actions[rows]])
 
     def select(self, rows: Mask) -> Transitions:
+        if rows.all():
+            return self
         steps = (self.states, self.actions, self.next_states, self.rewards)
         x, u, following, rewards = (column[rows] for column in steps)
-        return Transitions(x, u, following, rewards, self.terminated[rows], self.initial_states)
+        # The last entry serves the −1 of rows that start a run.
+        previous = np.append(np.where(rows, np.cumsum(rows) - 1, -1), -1)[self.previous[rows]]
+        ended = self.terminated[rows]
+        return Transitions(x, u, following, rewards, ended, self.initial_states, previous)
+
+    def thinned(self, most: int) -> Transitions:
+        """About ``most`` rows at the most, in stretches from all over the data."""
+        if len(self) <= most:
+            return self
+        stretch, share = np.arange(len(self)) // _STRETCH, most / len(self)
+        kept = np.empty(len(self), bool)
+        kept[self.order] = stretch * share % 1 < share
+        return self.select(kept)
+
+    def shifted(self, x0: Array, u0: Array, following: Array | None = None) -> Transitions:
+        """In deviations from this point. The next states may have an origin of their own."""
+        return replace(
+            self,
+            states=self.states - x0,
+            actions=self.actions - u0,
+            next_states=self.next_states - (x0 if following is None else following),
+            initial_states=self.initial_states - x0,
+        )
+
+
+def trace_runs(previous: Indices) -> tuple[Indices, Indices]:
+    """The first row of each row's run, and the distance to it, by doubling the jumps."""
+    first = np.where(previous < 0, np.arange(len(previous)), previous)
+    depth = (previous >= 0).astype(np.intp)
+    for _ in range(len(previous).bit_length()):
+        if not (more := depth[first]).any():
+            break
+        first, depth = first[first], depth + more
+    return first, depth
 
 
 def concatenate(parts: list[Transitions]) -> Transitions:
+    offsets = np.cumsum([0, *map(len, parts[:-1])])
+    parts = [
+        replace(part, previous=np.where(part.previous < 0, -1, part.previous + offset))
+        for part, offset in zip(parts, offsets, strict=True)
+    ]
     names = [field.name for field in fields(Transitions)]
     return Transitions(*(np.concatenate([vars(part)[name] for part in parts]) for name in names))
-
-
-def as_transitions(source: Mapping[str, Any]) -> Transitions:
-    """Checked transitions from a user's arrays, named as the attributes are."""
-    log = {key: value for key, value in source.items() if value is not None}
-    _check_keys(log)
-    states = _table("states", log["states"])
-    steps, n = states.shape
-    actions = _table("actions", log["actions"], steps)
-    next_states = _table("next_states", log["next_states"], steps, n)
-    terminated = _table("terminated", log.get("terminated", np.zeros(steps)), steps, 1)[:, 0] != 0
-    rewards = np.full(steps, np.nan)
-    if "rewards" in log:
-        rewards = np.where(terminated, np.nan, _table("rewards", log["rewards"], steps, 1)[:, 0])
-    starts: Array = np.empty((0, n))
-    if "initial_states" in log:
-        starts = as_array("initial_states", log["initial_states"])
-        starts = _table("initial_states", starts[None] if starts.shape == (n,) else starts, None, n)
-    return Transitions(states, actions, next_states, rewards, terminated, starts)
-
-
-def _check_keys(log: dict[str, Any]) -> None:
-    version = as_array("format", log.get("format", FORMAT)).ravel().tolist()
-    if version != [FORMAT]:
-        raise InputError(f"the log has format {version}, but this version reads only {FORMAT}")
-    known = [field.name for field in fields(Transitions)]
-    if missing := [key for key in _REQUIRED if key not in log]:
-        raise InputError(f"the log lacks {', '.join(missing)}; it has: {', '.join(map(str, log))}")
-    if unknown := [str(key) for key in log if key not in (*known, "format")]:
-        message = f"The log's {', '.join(unknown)} went unused; its keys are {', '.join(known)}."
-        warnings.warn(message, SparsegainWarning, stacklevel=4)
-
-
-def _table(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Array:
-    table = as_array(name, value)
-    if table.ndim == 1:
-        table = table[:, None]
-    if table.ndim != 2 or table.size == 0:
-        raise InputError(f"{name} must be a table with one row each, but has shape {table.shape}")
-    needed = (rows or table.shape[0], columns or table.shape[1])
-    if table.shape != needed:
-        raise InputError(f"{name} has shape {table.shape}, but the states need {needed}")
-    return table

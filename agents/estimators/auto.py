@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sparsegain.agents.estimators.estimator import Estimator, Evidence
+from sparsegain.agents.collection.exploration import Simulator
+from sparsegain.agents.estimators.estimator import Estimator
+from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.estimators.identification.instruments import Memory
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identified import Identified
 from sparsegain.agents.estimators.temporal_difference import TemporalDifference
@@ -23,18 +26,26 @@ _CLEARLY_BETTER = 3.0
 class Auto(Identified):
     """Temporal differences assume less and need more data, so they must win on held-out steps."""
 
+    chooses = True
+
     @classmethod
-    def learn(cls, evidence: Evidence) -> Estimator:
-        identified, fit = Identified(evidence), evidence.fit
+    def learn(
+        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
+    ) -> Estimator:
+        identified, fit = Identified(evidence, rng), evidence.fit
         features = triangular(fit.joint.rank)
         if features > _MOST_FEATURES:
             identified.reason = f"a Q-function would have {features:,} unknowns"
         elif len(fit.data) < _STEPS_PER_FEATURE * features:
             identified.reason = f"the steps are few for a Q-function with {features:,} unknowns"
-        elif fit.noiseless or fit.curved:
+        elif evidence.dynamics.history.length or evidence.dynamics.memory != Memory():
+            identified.reason = (
+                "the past bears on the next state, which temporal differences ignore"
+            )
+        elif fit.noiseless or evidence.curved:
             identified.reason = "there is no noise around a linear fit for the two to differ on"
         else:
-            rival, half = TemporalDifference(evidence), HALVES[-1]
+            rival, half = TemporalDifference(evidence, rng), HALVES[-1]
             own = rival.errors(_spread(identified.refit(half, fit.theta).system, fit), ~half)
             if t_statistic(own - rival.errors(rival.spread(half), ~half)) > _CLEARLY_BETTER:
                 rival.reason = "it predicts held-out steps better than an identified model"

@@ -6,15 +6,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.agents.collection.exploration import Simulator
-from sparsegain.agents.estimators.identification.regression import Regression
-from sparsegain.agents.estimators.objective import Objective
-from sparsegain.agents.statistics.resampling import HALVES, roughly
+from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.statistics.resampling import ALL, HALVES, roughly
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import BudgetError, NotEnoughDataError
 from sparsegain.oracle import Evaluation, Oracle
@@ -23,16 +23,6 @@ from sparsegain.results import Design
 
 # Each try at a loss is a whole search, and the second mostly succeeds.
 _TRIES = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What an estimator learns from. A log has no ``simulator``."""
-
-    fit: Regression
-    objective: Objective
-    rng: np.random.Generator
-    simulator: Simulator | None
 
 
 @dataclass(frozen=True)
@@ -75,26 +65,35 @@ class Estimator(ABC):
     ----------
     sampled
         Whether searches spend steps of their own, so that a log will not do.
+    chooses
+        Whether ``learn`` picks another estimator by the data.
     steps_per_row
         The steps that a user must allow for each row of the fit.
     model
         The system that the searches work on, if they work on one.
+    iterates
+        The steps used and the gain at each sampled gradient.
     """
 
     name: ClassVar[str]
     sampled: ClassVar[bool] = False
+    chooses: ClassVar[bool] = False
     steps_per_row: ClassVar[float] = 1.0
     reason = "it was asked for"
     model: System | None = None
+    iterates: Sequence[tuple[int, Array]] = ()
     oracle: Oracle
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.fit, self.objective = evidence.fit, evidence.objective
+    def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
+        self.evidence, self.fit, self.objective = evidence, evidence.fit, evidence.objective
         self._replicates: list[Oracle] = []
 
     @classmethod
-    def learn(cls, evidence: Evidence) -> Estimator:
-        return cls(evidence)
+    def learn(
+        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
+    ) -> Estimator:
+        """A log has no ``simulator``."""
+        return cls(evidence, rng)
 
     @staticmethod
     @abstractmethod
@@ -133,6 +132,11 @@ class Estimator(ABC):
         for half in HALVES[len(self._replicates) :]:
             self._replicates.append(self.refit(half, self.fit.refit(half)))
         return self._replicates
+
+    @cached_property
+    def rivals(self) -> list[Oracle]:
+        """The oracles of other dynamics that the data cannot rule out."""
+        return [self.refit(ALL, theta) for theta in self.evidence.rivals]
 
     def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
         """The oracle for one "gradient", one "dense" descent or one "sparse" search."""

@@ -8,7 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sparsegain.agents.estimators.estimator import Estimator, Evidence, Misfit
+from sparsegain.agents.estimators.estimator import Estimator, Misfit
+from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identification.noise_factors import (
     Factors,
     find_factors,
@@ -17,7 +18,11 @@ from sparsegain.agents.estimators.identification.noise_factors import (
     most_directions,
     refine,
 )
-from sparsegain.agents.estimators.identification.noise_moments import SecondMoments, is_small
+from sparsegain.agents.estimators.identification.noise_moments import (
+    SecondMoments,
+    is_small,
+    noise_grows,
+)
 from sparsegain.agents.estimators.identification.noise_rank_one import find_rank_one
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
 from sparsegain.agents.estimators.identification.regression import Scaled
@@ -41,19 +46,23 @@ class Identified(Estimator):
     name = "identified"
     oracle: ExactOracle
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
+        super().__init__(evidence, rng)
         fit, directions = self.fit, self.objective.priors.directions
         data = fit.scaled(fit.rows, fit.theta)
         # Whether the noise model may be an approximation, with a bias that no data removes.
         self._coarse = False
         self._refit_noise: Refit
+        # A noise model may sharpen [A B], but only where least squares had it right.
+        self._sharpens = (
+            evidence.dynamics.plain and not evidence.rivals and not any(map(np.any, evidence.point))
+        )
         if directions is not None:
             model = self._known_noise(data, directions)
         elif fit.noiseless:
             model, self._refit_noise = NoiseModel.silent(data), lambda half, _: model
         else:
-            model = self._unknown_noise(data, evidence.rng)
+            model = self._unknown_noise(data, rng)
         self.model = self.system = self._system(fit.theta, model, ALL)
         self.oracle = ExactOracle(self.system)
 
@@ -64,7 +73,7 @@ class Identified(Estimator):
     def refit(self, groups: Mask, theta: Array) -> ExactOracle:
         rows = rows_in(groups, len(self.fit.data))
         model = self._refit_noise(self.fit.scaled(rows, self.fit.theta), groups)
-        if model.shift is not None:
+        if self._sharpens and model.shift is not None:
             theta = self.fit.theta
         return ExactOracle(self._system(theta, model, groups))
 
@@ -123,6 +132,11 @@ class Identified(Estimator):
             return factors.model()
         self._coarse = True
         if is_small(data.r.shape[1], data.u.shape[1]):
+            if self.fit.additive_share and not noise_grows(data):
+                # The search below would now and then find a direction in additive noise.
+                self._coarse, model = False, NoiseModel.silent(data)
+                self._refit_noise = lambda half, _: model
+                return model
             moments = SecondMoments(data)
             model = moments.learn()
             self._refit_noise = lambda _, groups: moments.refit(model, groups)
@@ -138,7 +152,7 @@ class Identified(Estimator):
     def _system(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
         fit, n = self.fit, self.fit.data.shape[1]
         A, B, back = theta[:, :n], theta[:, n:], fit.noise.back.T
-        if model.shift is not None:
+        if self._sharpens and model.shift is not None:
             on_state, on_input = np.split(back @ model.shift, [fit.states.rank], axis=1)
             A, B = A + on_state @ fit.states.forward.T, B + on_input @ fit.actions.forward.T
         weight = self.objective.weight(groups)

@@ -2,111 +2,164 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from sparsegain.agents.collection.history import History
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.priors import Priors
 from sparsegain.agents.statistics.quadratic import QuadraticRegression, pseudo_inverse, triangular
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, rows_in, spaced
+from sparsegain.agents.statistics.significance import orthonormal, p_value
 from sparsegain.arrays import Array, Indices, Mask, symmetrized
 from sparsegain.errors import InputError, NotEnoughDataError
 
 # A fit this close is exact but for single-precision rounding.
 _EXACT = 1e-6
+# With more of the rewards unexplained, the cost may be of another form.
 _POOR = 0.05
+# A cost that is least at zero is to seem otherwise only once in ten thousand logs.
+_FALSE_ALARM = 1e-4
 
 
-class Objective:
-    """The stage weight [[Q, N], [N', R]] and Σ_0, from all the data or from some of its groups."""
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """z'Wz + slope·z, with its relative error on new rows, by generalized cross-validation."""
 
-    def __init__(self, fit: Regression, priors: Priors) -> None:
-        self._fit, self.priors = fit, priors
+    diagonal: bool
+    weight: Array
+    slope: Array | None
+    residuals: Array
+    misfit: float
+
+
+class StageCost:
+    """The weight [[Q, N], [N', R]] on z = (x, u), from all the rows or from some of their groups.
+
+    A reward that is no exact function of the ``observed`` states may be one of the true states, so
+    it is regressed on the ``estimated`` ones.
+
+    Attributes
+    ----------
+    slope
+        The cost's linear term about the fit's origin. None if that is zero, or nothing is known.
+    """
+
+    def __init__(
+        self, observed: Regression, estimated: Regression, priors: Priors, affine: bool
+    ) -> None:
+        self._fit, self._priors = observed, priors
         self.warnings: list[str] = []
-        self._rewarded = np.isfinite(fit.data.rewards)
-        self._diagonal, self._exact = True, True
-        learned: Array = np.zeros((len(fit.scale),) * 2)
+        self._noisy: _Form | None = None
         if priors.Q is None or priors.R is None:
-            learned = self._choose_form()
-        self._weight = self._completed(learned)
-        if priors.initial_covariance is None and not fit.data.initial_states.any():
-            self.warnings.append(
-                "No episode was seen to start away from zero, so costs are for the identity as "
-                "initial covariance; pass initial_covariance to change that."
-            )
+            form = self._exact_form() or self._noisy_form(estimated, affine)
+            self._weight, self.slope = self._completed(form.weight), form.slope
+        else:
+            self._weight = self._completed(np.zeros((len(observed.scale),) * 2))
+            self.slope = self._slope_alone(affine)
 
     def weight(self, groups: Mask = ALL) -> Array:
-        if self._exact or groups.all():
+        if self._noisy is None or groups.all():
             return self._weight
-        return self._completed(self._regress(self._rows(groups), self._diagonal)[0])
-
-    def initial_covariance(self, groups: Mask = ALL) -> Array:
-        if self.priors.initial_covariance is not None:
-            return self.priors.initial_covariance
-        starts = self._fit.data.initial_states
-        if not starts.any():
-            return np.eye(starts.shape[1])
-        some = starts[rows_in(groups, len(starts))]
-        starts = some if len(starts) >= GROUPS and some.any() else starts
-        return starts.T @ starts / len(starts)
+        form = self._regress(self._rows(groups), self._noisy.diagonal, self.slope is not None)
+        return self._completed(form.weight)
 
     def _rows(self, groups: Mask) -> Indices:
-        rows = rows_in(groups, len(self._rewarded))
-        return rows[self._rewarded[rows]]
+        rows = rows_in(groups, len(self._fit.data))
+        return rows[np.isfinite(self._fit.data.rewards[rows])]
 
-    def _choose_form(self) -> Array:
+    def _exact_form(self) -> _Form | None:
         """Diagonal weights need few steps, so they are tried first."""
-        rows, size = self._rows(ALL), self._fit.joint.rank
+        rows, size, width = self._rows(ALL), self._fit.joint.rank, len(self._fit.scale)
         if not len(rows):
             raise InputError("there are no rewards to learn the costs from; supply Q and R")
         needed = 2 * (triangular(size) + 1)
-        if len(rows) > 2 * len(self._fit.scale):
-            diagonal, misfit = self._regress(spaced(rows, 50 * size + 2000), diagonal=True)
-            if misfit < _EXACT:
-                return diagonal
-        if len(rows) < max(0.75 * needed, 2 * len(self._fit.scale) + 1):
-            raise NotEnoughDataError(
-                f"{len(rows):,} rewards are too few to learn the cost weights; "
-                f"allow about {needed:,} steps, or supply Q and R",
-                needed,
-            )
-        full, misfit = self._regress(spaced(rows, 3 * needed + 2000), diagonal=False)
-        if misfit < _EXACT:
-            return full
-        self._exact = False
-        full, misfit = self._regress(rows, diagonal=False)
-        diagonal, diagonal_misfit = self._regress(rows, diagonal=True)
-        self._diagonal = diagonal_misfit <= misfit
-        if min(misfit, diagonal_misfit) > _POOR:
+        for diagonal, most in ((True, 50 * size), (False, 3 * needed)):
+            if not diagonal and len(rows) < max(0.75 * needed, 2 * width + 1):
+                raise NotEnoughDataError(
+                    f"{len(rows):,} rewards are too few to learn the cost weights; "
+                    f"allow about {needed:,} steps, or supply Q and R",
+                    needed,
+                )
+            for sloped in (False, True):
+                if len(rows) > (2 + sloped) * width:
+                    form = self._regress(spaced(rows, most + 2000), diagonal, sloped)
+                    if form.misfit < _EXACT:
+                        return form
+        return None
+
+    def _noisy_form(self, estimated: Regression, affine: bool) -> _Form:
+        self._fit = estimated
+        rows = self._rows(ALL)
+        sloped = affine or self._is_sloped(rows, self._regress(rows, False, False).residuals)
+        forms = (self._regress(rows, diagonal, sloped) for diagonal in (True, False))
+        self._noisy = form = min(forms, key=lambda form: form.misfit)
+        if form.misfit > _POOR:
             self.warnings.append(
-                f"A quadratic cost leaves {min(misfit, diagonal_misfit):.0%} of the rewards "
+                f"A quadratic cost leaves {form.misfit:.0%} of the rewards "
                 "unexplained. Unless that is noise, the result is for an approximation of them."
             )
-        return diagonal if self._diagonal else full
+        return form
 
-    def _regress(self, rows: Indices, diagonal: bool) -> tuple[Array, float]:
-        """The weight, and its relative error on new rows, by generalized cross-validation."""
+    def _slope_alone(self, affine: bool) -> Array | None:
+        """The linear term, if the rewards are those of the given weights about some point."""
+        rows = spaced(self._rows(ALL), 20_000)
+        if len(rows) <= 3 * len(self._fit.scale):
+            return None
+        z, one, costs = self._scaled(rows)
+        excess, line = (
+            costs - np.vecdot(z @ self._weight, z),
+            np.column_stack([z, one]) * one[:, None],
+        )
+        solution = pseudo_inverse(line.T @ line) @ (excess @ line)
+        flat = excess - one**2 * (excess @ one**2) / np.sum(one**4)
+        left, before = np.linalg.norm(excess - line @ solution), np.linalg.norm(flat)
+        # Sensor noise leaves some error; rewards with other weights leave far more.
+        if left > 0.3 * np.linalg.norm(costs) or not (
+            affine or before > _EXACT * np.linalg.norm(costs)
+        ):
+            return None
+        return solution[:-1] if affine or self._is_sloped(rows, flat) else None
+
+    def _is_sloped(self, rows: Indices, residuals: Array) -> bool:
+        z, one, _ = self._scaled(rows)
+        return p_value(residuals[:, None], orthonormal(z * one[:, None])) < _FALSE_ALARM
+
+    def _scaled(self, rows: Indices) -> tuple[Array, Array, Array]:
+        """z, the number 1 and the costs, scaled so that large steps do not drown the others."""
         fit = self._fit
         one = 1 / np.sqrt(fit.size[rows] + np.median(fit.size))
-        z, costs = fit.data.joint(rows) * one[:, None], -fit.data.rewards[rows] * one**2
-        weight: Array
-        residuals: Array
+        return fit.data.joint(rows) * one[:, None], one, -fit.data.rewards[rows] * one**2
+
+    def _regress(self, rows: Indices, diagonal: bool, sloped: bool) -> _Form:
+        (z, one, costs), forward = self._scaled(rows), self._fit.joint.forward
+        width, rank = forward.shape
         if diagonal:
-            features = np.column_stack([z, one]) ** 2
+            features = np.column_stack([z**2, one**2, *[z * one[:, None]] * sloped])
             solution = pseudo_inverse(features.T @ features) @ (costs @ features)
-            weight, residuals = np.diag(solution[:-1]), costs - features @ solution
-            unknowns = len(solution)
+            weight, slope = np.diag(solution[:width]), solution[width + 1 :]
+            residuals, unknowns = costs - features @ solution, len(solution)
         else:
-            regression = QuadraticRegression(z @ fit.joint.forward, one)
+            # With the number 1 as a last coordinate, the form holds the slope and the constant.
+            regression = QuadraticRegression(
+                np.column_stack([z @ forward, *[one] * sloped]), one * (not sloped)
+            )
             white, residuals = regression.fit(costs)
-            weight, unknowns = fit.joint.forward @ white @ fit.joint.forward.T, regression.unknowns
+            weight, slope = (
+                forward @ white[:rank, :rank] @ forward.T,
+                2 * forward @ white[:rank, -1],
+            )
+            unknowns = regression.unknowns
         spread = np.linalg.norm(costs - one**2 * (costs @ one**2) / np.sum(one**4))
         if spread <= 1e-12 * np.linalg.norm(costs):
             raise InputError("the rewards do not depend on the state or action; supply Q and R")
-        return weight, float(np.linalg.norm(residuals) / spread / (1 - unknowns / len(rows)))
+        misfit = np.linalg.norm(residuals) / spread / max(1 - unknowns / len(rows), 1e-9)
+        return _Form(diagonal, weight, slope if sloped else None, residuals, float(misfit))
 
     def _completed(self, learned: Array) -> Array:
         """The user's blocks in place of the learned ones, and rounding's negative part removed."""
-        priors, n = self.priors, self._fit.data.shape[1]
+        priors, n = self._priors, self._fit.data.shape[1]
         weight = symmetrized(learned)
         if priors.Q is not None:
             weight[:n, :n] = priors.Q
@@ -122,8 +175,31 @@ class Objective:
         if values[-1] <= 0 or np.quantile(costs, 0.05) < -0.2 * np.abs(costs).mean():
             raise InputError(
                 "the stage cost is negative for some states and actions; "
-                "rewards must be minus a nonnegative quadratic cost"
+                "rewards must be minus a nonnegative quadratic cost, or else supply Q and R"
             )
         if values[0] < 1e-12 * values[-1]:
             weight = symmetrized((axes * values.clip(1e-12 * values[-1])) @ axes.T / units)
         return weight
+
+
+class Objective:
+    """The stage weight and Σ_0, from all the data or from some of its groups."""
+
+    def __init__(self, stage: StageCost, priors: Priors, history: History, starts: Array) -> None:
+        self.weight, self.priors, self.warnings = stage.weight, priors, list(stage.warnings)
+        self._starts, self._fixed = starts, priors.initial_covariance
+        if self._fixed is None and (not starts.any() or len(starts) < priors.fewest_starts):
+            lift = history.at_rest(np.eye(history.observed))
+            self._fixed = lift.T @ lift
+            seen = "Too few episodes were" if starts.any() else "No episode was"
+            self.warnings.append(
+                f"{seen} seen to start away from rest, so costs are for the identity as "
+                "initial covariance; pass initial_covariance to change that."
+            )
+
+    def initial_covariance(self, groups: Mask = ALL) -> Array:
+        if self._fixed is not None:
+            return self._fixed
+        some = self._starts[rows_in(groups, len(self._starts))]
+        starts = some if len(self._starts) >= GROUPS and some.any() else self._starts
+        return starts.T @ starts / len(starts)

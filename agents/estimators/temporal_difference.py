@@ -5,8 +5,8 @@ squares solution for any K needs only the regression of x'x'' on zz', so one pas
 serves every gain. Σ_K solves the adjoint equation. A constant feature takes up additive noise.
 
 Most of the variance of the target x''Px' is in the term 2μ'P(x' − μ), where the baseline μ is the
-least-squares prediction of x'. Its mean is zero, so it is subtracted as a control variate, unless
-the data shows that the mean of x' is not linear. Nothing is assumed about the noise.
+least-squares prediction of x'. Its mean is zero, so it is subtracted as a control variate.
+Nothing is assumed about the noise.
 """
 
 from __future__ import annotations
@@ -15,13 +15,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegain.agents.estimators.estimator import Estimator, Evidence
+from sparsegain.agents.estimators.estimator import Estimator
+from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.statistics.quadratic import Triangle, pseudo_inverse, triangular
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks
 from sparsegain.arrays import Array, Mask, is_definite, symmetrized
 from sparsegain.errors import NotStabilizableError
-from sparsegain.oracle import TOLERANCE, Evaluation
+from sparsegain.oracle import TOLERANCE, BaseOracle, Evaluation
 from sparsegain.runtime.limits import require_memory
 
 # Enough for a loop whose slowest mode takes thousands of steps to show.
@@ -33,21 +34,19 @@ class TemporalDifference(Estimator):
 
     name = "temporal-difference"
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
+        super().__init__(evidence, rng)
         fit = self.fit
         self._inner, self._outer = Triangle(fit.joint.rank), Triangle(fit.states.rank)
         width, outputs = len(self._inner) + 1, len(self._outer)
         require_memory(8.0 * (GROUPS + 6) * width * (width + outputs), f"{self.name} learning")
         self._grams = np.zeros((GROUPS, width, width))
         self._crosses = np.zeros((GROUPS, width, outputs))
-        self._controlled = not fit.curved
-        baseline = fit.theta * self._controlled
         for group in range(GROUPS):
             for rows in chunks(fit.rows[group::GROUPS], width):
                 one = 1 / np.sqrt(fit.level[rows, None])
                 z = fit.data.joint(rows) @ fit.joint.forward * one
-                surprise = fit.residuals(rows, baseline) @ fit.states.forward * one
+                surprise = fit.residuals(rows, fit.theta) @ fit.states.forward * one
                 features = np.hstack([self._inner.squares(z), one**2])
                 self._grams[group] += features.T @ features
                 self._crosses[group] += features.T @ self._outer.squares(surprise)
@@ -59,9 +58,8 @@ class TemporalDifference(Estimator):
 
     def refit(self, groups: Mask, theta: Array) -> QFunctionOracle:
         fit, moments = self.fit, self.spread(groups)
-        if self._controlled:
-            rows = fit.states.forward.T @ theta @ fit.joint.back.T
-            moments += self._outer.congruence(rows, self._inner).T
+        rows = fit.states.forward.T @ theta @ fit.joint.back.T
+        moments += self._outer.congruence(rows, self._inner).T
         objective = self.objective
         return QFunctionOracle(
             fit, moments, objective.weight(groups), objective.initial_covariance(groups)
@@ -88,10 +86,8 @@ class _Solved:
     Sigma: Array
 
 
-class QFunctionOracle:
+class QFunctionOracle(BaseOracle):
     """The oracle of a fitted map, ``moments``, from the packed zz' to the packed x'x''."""
-
-    sampled = False
 
     def __init__(self, fit: Regression, moments: Array, weight: Array, start: Array) -> None:
         self.shape, self._moments = fit.data.shape, moments
@@ -100,7 +96,10 @@ class QFunctionOracle:
         self._weight = weight
         self._start = fit.states.forward.T @ start @ fit.states.forward
 
-    def stabilizing_gain(self) -> Array:
+    def starting_gain(self) -> Array:
+        return self.optimal_gain()
+
+    def optimal_gain(self) -> Array:
         """The dense optimum: value iteration until a gain stabilizes, then policy iteration."""
         best = self._first_stabilizing()
         for _ in range(50):

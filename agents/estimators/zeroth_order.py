@@ -23,12 +23,13 @@ from numpy.typing import ArrayLike
 
 from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.collection.rollouts import Rollouts, Span, join, roll_out
-from sparsegain.agents.estimators.estimator import Evidence, LossLimit, Search
+from sparsegain.agents.estimators.estimator import Estimator, LossLimit, Search
+from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identified import Identified
 from sparsegain.agents.statistics.quadratic import QuadraticRegression, triangular
 from sparsegain.arrays import Array, Mask, as_count, as_matrix
 from sparsegain.errors import BudgetError, InputError, OutOfStepsError, UnstableGainError
-from sparsegain.oracle import TOLERANCE, Evaluation, Oracle
+from sparsegain.oracle import TOLERANCE, BaseOracle, Evaluation, Oracle
 from sparsegain.results import Design
 
 # The guard needs only a rough fit: this share of the steps, up to a limit.
@@ -64,10 +65,19 @@ class ZerothOrder(Identified):
     sampled = True
     steps_per_row = 1 / _GUARD_SHARE
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
-        self.model, self._simulator = None, evidence.simulator
+    def __init__(
+        self, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
+    ) -> None:
+        super().__init__(evidence, rng)
+        self.model, self._simulator = None, simulator
+        self.iterates: list[tuple[int, Array]] = []
         self._latest: ZerothOrderOracle | None = None
+
+    @classmethod
+    def learn(
+        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
+    ) -> Estimator:
+        return cls(evidence, rng, simulator)
 
     @classmethod
     def exploration_steps(cls, steps: int, shape: tuple[int, int], fewest: int) -> int:
@@ -125,7 +135,7 @@ class ZerothOrder(Identified):
         return self._latest
 
 
-class ZerothOrderOracle:
+class ZerothOrderOracle(BaseOracle):
     """Spends at most ``allowance`` steps, in about ``samples`` equal parts.
 
     A gradient takes one part, and a cost half of one. All costs share their random numbers. With
@@ -137,7 +147,7 @@ class ZerothOrderOracle:
     def __init__(
         self,
         simulator: Simulator,
-        guard: Identified,
+        guard: ZerothOrder,
         allowance: int,
         samples: int,
         start: Array | None,
@@ -152,7 +162,7 @@ class ZerothOrderOracle:
         self._longest = _LONGEST
         self.warnings: dict[str, str] = {}
 
-    def stabilizing_gain(self) -> Array:
+    def starting_gain(self) -> Array:
         """The start if it stabilizes; otherwise descents under a discount that rises to 1."""
         K, step, failures = self._start, 0.2, 0
         if (radius := self.radius(K)) < _EDGE:
@@ -185,7 +195,9 @@ class ZerothOrderOracle:
             span = replace(self._span(K, radius, 1.0), slopes=False)
             horizon = span.steps
             self._cost_rounds = self._cost_rounds or self._rounds(self._part // 2, horizon)
-            work = partial(roll_out, K, np.zeros(self.shape), (0,), span)
+            work = partial(
+                roll_out, self._guard.evidence.point, K, np.zeros(self.shape), (0,), span
+            )
             self._require(self._cost_rounds * horizon)
             rollouts = join(self._sampler.run(work, self._cost_rounds, horizon, common=True))
             self._costs[key] = abs(float(self._weights(rollouts) @ rollouts.costs[:, 0]))
@@ -217,8 +229,11 @@ class ZerothOrderOracle:
         if points == 1:
             rounds = max(rounds, -(-2 // self._sampler.copies))
         self._require(rounds * points * horizon)
-        work = partial(roll_out, K, sizes * pattern, (1, -1)[:points], span)
+        work = partial(
+            roll_out, self._guard.evidence.point, K, sizes * pattern, (1, -1)[:points], span
+        )
         rollouts = join(self._sampler.run(work, rounds, points * horizon))
+        self._guard.iterates.append((self._sampler.used, K.copy()))
         weights, costs = self._weights(rollouts), rollouts.costs
         if points == 2:
             change = (costs[:, 0] - costs[:, 1]) / 2
@@ -264,7 +279,7 @@ class ZerothOrderOracle:
         A rollout's expected cost is a quadratic form in its start, plus that constant.
         """
         guard, count = self._guard, len(rollouts.starts)
-        frame, additive = guard.fit.states, guard.fit.additive_share > 0
+        frame, additive = guard.fit.states, guard.fit.additive_share > 0 or guard.evidence.restless
         if count >= 4 * (triangular(frame.rank) + 1):
             sizes = frame.squared_norms(rollouts.starts)
             one = 1 / np.sqrt(sizes + (1.0 if additive else 0.1) * (sizes.mean() or 1.0))

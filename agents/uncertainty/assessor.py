@@ -3,54 +3,63 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
+from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.estimators.estimator import Estimator, LossLimit
 from sparsegain.agents.statistics.resampling import roughly
+from sparsegain.agents.uncertainty.causes import bound_warnings, holds_intervals, obstacle
 from sparsegain.agents.uncertainty.intervals import CONFIDENCE, Assessment, Interval
 from sparsegain.arrays import Array
-from sparsegain.errors import NotEnoughDataError, NotStabilizableError, UnstableGainError
+from sparsegain.errors import (
+    InputError,
+    NotEnoughDataError,
+    UnstableGainError,
+)
+from sparsegain.model_based import optimal_gain
+from sparsegain.oracle import starting_gain
+from sparsegain.plant.system import System
 from sparsegain.results import Estimate
 
 # An interval that reaches this share above the cost draws a warning.
 _WIDE = 0.5
+# A weight this far below the largest is what single-precision rewards leave of a zero.
+_SINGULAR = 1e-5
 
 
 class Assessor:
     """Assesses gains by one fit. Steps needed are extrapolated: errors fall as their root."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self.estimator = estimator
-        self._steps = round(len(estimator.fit.data) * estimator.steps_per_row)
+    def __init__(self, estimator: Estimator, log: Log) -> None:
+        self.estimator, self._log = estimator, log
+        self._obstacle = obstacle(estimator.evidence, log)
+        self._steps = round(log.steps * estimator.steps_per_row)
         self._last: Assessment | None = None
 
     def require_optimum(self) -> None:
         """Raises ``NotEnoughDataError`` unless the data supports a stabilizing gain."""
         if self.dense.unstable_share > 0.5:
-            needed = self._steps_for_stability(self.dense)
-            raise NotEnoughDataError(
-                "the steps are too few: the gain that they give is unstable under most fits to "
-                f"half of them. If the plant can be stabilized, try about {needed:,} steps",
-                needed,
+            raise self._refusal(
+                "the learned gain is unstable under most fits to half of the steps",
+                self._steps_for_stability(self.dense),
             )
 
     @cached_property
     def dense(self) -> Assessment:
         """The learned optimum."""
         try:
-            return self.assess(self.estimator.oracle.stabilizing_gain())
-        except NotStabilizableError as error:
-            needed = self.steps_to_shrink(math.inf)
-            raise NotEnoughDataError(
-                "no gain stabilizes the plant as it was learned. If the true "
-                f"plant can be stabilized, try about {needed:,} steps",
-                needed,
-            ) from error
+            return self.assess(starting_gain(self.estimator.oracle))
+        except InputError as error:
+            problem = "no gain stabilizes the plant as it was learned"
+            raise self._refusal(problem, self.steps_to_shrink(math.inf)) from error
 
     def loss_limit(self, max_loss: float) -> LossLimit:
         """Raises ``NotEnoughDataError`` if even the learned optimum may lose more than this."""
+        if not holds_intervals(self.estimator.evidence):
+            raise NotEnoughDataError(f"the data cannot vouch for any loss. {self._obstacle}")
         least = self.dense.loss_bound(self.dense)
         if least > max_loss:
             needed = self.steps_to_shrink(math.sqrt(4 * least / max_loss) if max_loss else math.inf)
@@ -68,6 +77,8 @@ class Assessor:
         return self._last
 
     def gradient_warnings(self, K: Array) -> list[str]:
+        if self.estimator.sampled:
+            return []  # its error is that of the rollouts, which the fit's halves do not show
         found = self.assess(K)
         if found.unstable_share:
             return [self._stability_warning(found)]
@@ -93,8 +104,11 @@ class Assessor:
 
     def estimate(self, found: Assessment, steps: int, warnings: tuple[str, ...]) -> Estimate:
         costs, radii = found.cost_interval, found.radius_interval
-        more = []
-        if self.estimator.fit.curved:
+        evidence, more = (
+            self.estimator.evidence,
+            bound_warnings(self._log, self.estimator.evidence, found.evaluation.gain),
+        )
+        if not holds_intervals(evidence):
             costs = radii = Interval(0.0, math.inf)
         elif math.isinf(costs.high):
             more.append(self._stability_warning(found))
@@ -104,6 +118,8 @@ class Assessor:
                 f"The cost is uncertain: it may be as high as {costs.high:.4g}. "
                 f"About {needed:,} steps would pin it to a tenth."
             )
+        if evidence.restless:
+            costs = Interval(0.0, math.inf)
         return Estimate(
             self.estimator.name,
             steps,
@@ -123,8 +139,45 @@ class Assessor:
         return (
             f"Stability is in doubt: the mean-square radius lies between {radii.low:.4g} and "
             f"{radii.high:.4g}, and the cost may be far higher than estimated. "
-            f"About {self._steps_for_stability(found):,} steps may settle it."
+            + (self._cause or f"About {self._steps_for_stability(found):,} steps may settle it.")
         )
+
+    def _refusal(self, problem: str, needed: int) -> NotEnoughDataError:
+        if self._cause:
+            return NotEnoughDataError(f"{problem}. {self._cause}")
+        remedy = f"If the true plant can be stabilized, try about {needed:,} steps"
+        return NotEnoughDataError(f"{problem}. {remedy}", needed)
+
+    @cached_property
+    def _cause(self) -> str:
+        """Why stability is in doubt, if more steps would not help."""
+        if self._obstacle or not self._ignores_a_mode():
+            return self._obstacle
+        return (
+            "The likely cause is a singular Q: the cost ignores a mode at the edge of stability, "
+            "so the best gain leaves it there. Give every state some weight in Q."
+        )
+
+    def _ignores_a_mode(self) -> bool:
+        """Whether Q is singular, and a weight on every state would leave no doubt."""
+        estimator, fit = self.estimator, self.estimator.fit
+        n, size = estimator.evidence.dynamics.history.observed, fit.data.shape[1]
+        weight = estimator.objective.weight() * np.outer(fit.scale, fit.scale)
+        if np.linalg.matrix_rank(weight[:size, :size], rtol=_SINGULAR) >= n:
+            return False
+        A, B, units = fit.theta[:, :size], fit.theta[:, size:], fit.scale**-2.0
+        with suppress(InputError):
+            K = optimal_gain(System(A, B, units[:size], units[size:]))
+            return Assessment(estimator, K).radius_interval.high < 1 and self._optimum_in_doubt()
+        return False
+
+    def _optimum_in_doubt(self) -> bool:
+        """Whether the learned optimum itself, and not only a sparser gain, is in doubt."""
+        try:
+            K = starting_gain(self.estimator.oracle)
+        except InputError:
+            return True
+        return Assessment(self.estimator, K).radius_interval.high >= 1
 
     def _steps_for_stability(self, found: Assessment) -> int:
         room = 1 - found.radius

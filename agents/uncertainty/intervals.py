@@ -1,11 +1,13 @@
-"""How far to trust a learned gain: spread, and the three biases that spread does not show.
+"""How far to trust a learned gain: spread, and the four biases that spread does not show.
 
-- Curvature: near instability the cost is far from linear in the model. Its reciprocal is nearly
+- Skew: near instability the cost is far from linear in the model. Its reciprocal is nearly
   linear, so the interval is built on that.
 - Optimism bias: a gain is tuned to the errors of the model that judges it. With e the error of the
   gradient and H the Hessian, that lowers its cost by e'H⁻¹e. Every entry of K is counted, kept or
   not, since the choice of a pattern is tuned too.
 - Misfit: the noise model may have the wrong form. The estimator measures that itself.
+- Rivals: a curve, or another form of noise that fits as well, gives other dynamics. The interval
+  reaches as far as they do.
 """
 
 from __future__ import annotations
@@ -23,7 +25,10 @@ from sparsegain.agents.statistics.resampling import HALVES
 from sparsegain.arrays import Array
 
 CONFIDENCE = 0.9
-_QUANTILE = float(stdtrit(len(HALVES), (1 + CONFIDENCE) / 2))
+# Half of the chance to miss is kept in reserve: each bias above is only estimated, and fits that
+# stop early or choose their own form vary less over the halves than they do in truth.
+_QUANTILE = float(stdtrit(len(HALVES), 1 - (1 - CONFIDENCE) / 4))
+# Far below any interval's width, and much cheaper than full accuracy.
 _TOLERANCE = 1e-6
 # Single-precision observations limit even a noise-free fit.
 _ROUNDING = 1e-6
@@ -35,12 +40,14 @@ class Interval:
     high: float
 
     @classmethod
-    def around(cls, value: float, replicates: Array, shift: float, error: float) -> Interval:
+    def around(
+        cls, value: float, replicates: Array, rivals: Array, shift: float, error: float
+    ) -> Interval:
         """Covers ``value`` as it is, and with each bias removed."""
-        bias = float(replicates.mean()) - value
+        bias, reach = float(replicates.mean()) - value, np.append(rivals, value)
         margin = _QUANTILE * max(float(replicates.std(ddof=1)), error) + _ROUNDING * value
-        low = value - max(bias, 0.0) + min(shift, 0.0) - margin
-        return cls(max(low, 0.0), value - min(bias, 0.0) + max(shift, 0.0) + margin)
+        low = float(reach.min()) - max(bias, 0.0) + min(shift, 0.0) - margin
+        return cls(max(low, 0.0), float(reach.max()) - min(bias, 0.0) + max(shift, 0.0) + margin)
 
 
 class Assessment:
@@ -54,6 +61,7 @@ class Assessment:
             each.evaluate(K, tolerance=_TOLERANCE) for each in estimator.replicates()
         ]
         self.costs = np.array([replicate.cost for replicate in self._replicates])
+        self._rival_costs = np.array([rival.cost(K) for rival in estimator.rivals])
 
     @property
     def unstable_share(self) -> float:
@@ -67,8 +75,11 @@ class Assessment:
     def radius_interval(self) -> Interval:
         K, misfit = self.evaluation.gain, self._misfit
         radii = np.array([each.radius(K) for each in self._estimator.replicates()], float)
+        rivals = np.array([each.radius(K) for each in self._estimator.rivals], float)
         rate = 1 / misfit.per_radius if misfit.per_radius > 0 else 0.0
-        plain = Interval.around(self.radius, radii, misfit.shift * rate, misfit.error * rate)
+        plain = Interval.around(
+            self.radius, radii, rivals, misfit.shift * rate, misfit.error * rate
+        )
         # Near instability the cost goes as 1 / (1 − radius), which converts the optimism.
         optimism = max(1 - self.radius, 0.0) * self._optimism / (self.cost + self._optimism or 1.0)
         return Interval(plain.low, plain.high + optimism)
@@ -81,7 +92,11 @@ class Assessment:
             return Interval(0.0, float(self.costs.max()))
         misfit = self._misfit
         shares = Interval.around(
-            1.0, self.cost / self.costs, -misfit.shift / self.cost, misfit.error / self.cost
+            1.0,
+            self.cost / self.costs,
+            self.cost / self._rival_costs,
+            -misfit.shift / self.cost,
+            misfit.error / self.cost,
         )
         lowest = shares.low - self._optimism / (self.cost + self._optimism)
         sure = lowest > 0 and self.radius_interval.high < 1
@@ -98,7 +113,7 @@ class Assessment:
 
     def loss_bound(self, dense: Assessment) -> float:
         """An upper bound on the true loss, given the assessment of the learned dense optimum."""
-        if self.unstable_share or dense.unstable_share:
+        if np.isinf([*self.costs, *dense.costs, *self._rival_costs, *dense._rival_costs]).any():
             return math.inf
         if dense.cost == 0 or not dense.costs.all():
             return 0.0 if self.cost == 0 else math.inf
@@ -106,7 +121,9 @@ class Assessment:
         # The two costs share most of their error, and so do their misfits.
         shift = (self._misfit.shift - ratio * dense._misfit.shift) / dense.cost
         error = abs(self._misfit.error - ratio * dense._misfit.error) / dense.cost
-        high = Interval.around(ratio, self.costs / dense.costs, shift, error).high
+        high = Interval.around(
+            ratio, self.costs / dense.costs, self._rival_costs / dense._rival_costs, shift, error
+        ).high
         optimism = max(self._optimism - dense._optimism, 0.0) / dense.cost
         regret = float(np.quantile(dense._tunings, 0.95)) / 2 / dense.cost
         return (high + optimism) * (1 + regret) - 1

@@ -13,14 +13,31 @@ from sparsegain.agents.estimators.identification.noise_variances import NoiseMod
 from sparsegain.agents.estimators.identification.regression import Scaled
 from sparsegain.agents.statistics.quadratic import Triangle
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, HALVES, chunks, t_statistic
+from sparsegain.agents.statistics.significance import orthonormal, p_value, without
 from sparsegain.arrays import Array, Mask
 
+# In standard errors. It is low, as a missed direction understates the cost.
 _SIGNIFICANT = 1.5
+# A direction may help only together with the next ones.
 _PATIENCE = 3
+# Additive noise is to pass for multiplicative about once in a thousand logs.
+_FALSE_ALARM = 5e-4
 
 
 def is_small(states: int, inputs: int) -> bool:
     return states <= 12 and states**2 + inputs**2 <= 400
+
+
+def noise_grows(data: Scaled) -> bool:
+    """Whether rr' depends on the states and actions at all: in its size, or in any entry."""
+    data = data[np.arange(min(len(data), 30_000))]
+    constant = orthonormal(data.one[:, None] ** 2)
+    x, u, r = (Triangle(part.shape[1]).squares(part) for part in (data.x, data.u, data.r))
+    sizes = [np.vecdot(part, part)[:, None] for part in (data.x, data.u, data.r)]
+    return any(
+        p_value(without(seen, constant), orthonormal(np.hstack(drivers), constant)) < _FALSE_ALARM
+        for *drivers, seen in (sizes, (x, u, r))
+    )
 
 
 class SecondMoments:

@@ -14,10 +14,11 @@ from sparsegain.agents.statistics.resampling import GROUPS, rows_in, spaced, t_s
 from sparsegain.arrays import Array, Indices
 from sparsegain.plant.noise import Noise, RankOneNoise
 
-_ITERATIONS = 600
-_BATCH = 512
-_RATE = 0.25
+# Adam's settings: on edge noise the fit gets no better with more work, and is stable at this rate.
+_ITERATIONS, _BATCH, _RATE = 600, 512, 0.25
+# Terms with a larger cosine are one direction that was found twice.
 _PARALLEL = 0.9
+# In standard errors: additive noise passes for edge noise less than once in a hundred.
 _SIGNIFICANT = 2.5
 # A term must carry this share of an average term's noise on held-out rows.
 _NEGLIGIBLE = 0.05

@@ -6,6 +6,7 @@ transition by the fitted level of the two together, which takes away the heavy t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,11 +22,10 @@ from sparsegain.errors import InputError
 
 # No step may seem quieter than this share of what its size suggests: that bounds its leverage.
 _LEVEL_FLOOR = 0.02
+# Keeps a step at exactly zero from getting all the weight.
 _ROUNDING = 1e-12
 # Single precision, and directions too faint to fit, leave up to this relative variance.
 _SILENT = 1e-9
-# Under a linear model the curvature statistic has mean 1, and at worst one degree of freedom.
-_CURVED = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,8 @@ class Scaled:
 class Regression:
     """The linear fit of some transitions, and the coordinates that other fits work in.
 
+    ``solver`` gives [A B] from groups of rows, where least squares on ``data`` will not do.
+
     Attributes
     ----------
     theta
@@ -59,8 +61,8 @@ class Regression:
         Whitenings of z, x, u and the residual.
     """
 
-    def __init__(self, data: Transitions) -> None:
-        self.data = data
+    def __init__(self, data: Transitions, solver: Callable[[Mask], Array] | None = None) -> None:
+        self.data, self._solver = data, solver
         m, n = data.shape
         self.rows = rows_in(ALL, len(data))
         some = spaced(self.rows, 20_000 + 50 * (n + m))
@@ -83,6 +85,8 @@ class Regression:
 
     def refit(self, groups: Mask) -> Array:
         """[A B] from these groups of rows alone."""
+        if self._solver is not None:
+            return self._solver(groups)
         return self._least_squares(rows_in(groups, len(self.data)))
 
     def _least_squares(self, rows: Indices) -> Array:
@@ -111,30 +115,29 @@ class Regression:
         left, whole = self.residuals(rows, self.theta) / unit, self.data.next_states[rows] / unit
         return bool(np.mean(np.vecdot(left, left) <= _SILENT * np.vecdot(whole, whole)) > 0.98)
 
-    @cached_property
-    def curved(self) -> bool:
-        """Whether the residuals show an offset, or other slopes at large z than at small."""
-        rows = spaced(self.rows, 100_000)
-        one = 1 / np.sqrt(self.level[rows, None])
-        r = self.residuals(rows, self.theta) @ self.noise.forward * one
-        z = self.data.joint(rows) @ self.joint.forward * one
-        side = np.sign(self.size[rows] - np.median(self.size[rows]))[:, None]
-        return not self.noiseless and any(
-            np.sum((r.T @ probe) ** 2) > _CURVED * np.vecdot(r, r) @ np.vecdot(probe, probe)
-            for probe in (one, side * z)
+    def level_at(self, z: Array) -> Array:
+        """The level of the noise at any rows z."""
+        sizes = self._sizes(z)
+        return sizes @ self._parts + self._floor * (sizes[:, 0] + _ROUNDING)
+
+    def _sizes(self, z: Array) -> Array:
+        """The terms of the level. A small system can afford one for each entry of z."""
+        n, (states, actions) = self.data.shape[1], self._first_frames
+        entries = len(self.scale) if len(self.scale) <= min(16, len(self.data) / 200) else 0
+        norms = (
+            self.joint.squared_norms(z),
+            states.squared_norms(z[:, :n]),
+            actions.squared_norms(z[:, n:]),
+        )
+        squares = (z / self.scale) ** 2
+        return np.column_stack(
+            [*norms, squares[:, :n].mean(axis=1), squares[:, :entries], np.ones(len(z))]
         )
 
     def _fit_levels(self, some: Indices) -> None:
         data, n = self.data, self.data.shape[1]
-        # A small system can afford a term for each entry of z.
-        entries = len(self.scale) if len(self.scale) <= min(16, len(data) / 200) else 0
-        sizes = np.ones((len(data), 5 + entries))
-        for part in chunks(self.rows, len(self.scale)):
-            sizes[part, 0] = self.joint.squared_norms(data.joint(part))
-            sizes[part, 1] = self.states.squared_norms(data.states[part])
-            sizes[part, 2] = self.actions.squared_norms(data.actions[part])
-            sizes[part, 3] = np.mean((data.states[part] / self.scale[:n]) ** 2, axis=1)
-            sizes[part, 4:-1] = (data.joint(part) / self.scale)[:, :entries] ** 2
+        self._first_frames = self.states, self.actions
+        sizes = np.vstack([self._sizes(data.joint(p)) for p in chunks(self.rows, len(self.scale))])
         self.size = sizes[:, 0].copy()
         self.level = self.size + 0.1 * np.median(self.size) + _ROUNDING
         for _ in range(3):
@@ -145,6 +148,7 @@ class Regression:
             level = sizes @ parts
             floor = _LEVEL_FLOOR * np.median(level / (self.size + _ROUNDING)) or 1.0
             self.level = level + floor * (self.size + _ROUNDING)
+        self._parts, self._floor = parts, floor
         self.additive_share = _additive_share(sizes[some], squares, parts, self.level[some])
         # Leave the scaled states and actions with unit variance too.
         variances = np.mean(sizes[some, 1:3] / self.level[some, None], axis=0)
@@ -185,8 +189,12 @@ def without_false_endings(data: Transitions) -> Transitions:
     ended = data.terminated
     if not ended.any() or np.count_nonzero(~ended) < 3 * sum(data.shape):
         return data
-    others = data.select(~ended)
-    fit, endings = Regression(others), data.select(ended)
+    kept = data.select(~ended)
+    # About the mean, so that an offset does not make every ending look right.
+    x0, u0 = kept.states.mean(axis=0), kept.actions.mean(axis=0)
+    origin = (x0, u0, kept.next_states.mean(axis=0))
+    others, endings = (part.thinned(50_000).shifted(*origin) for part in (kept, data.select(ended)))
+    fit = Regression(others)
 
     def surprise(part: Transitions) -> Array:
         z = part.joint(slice(None))
@@ -199,4 +207,4 @@ def without_false_endings(data: Transitions) -> Transitions:
     predicted, seen = (x @ fit.states.forward for x in (z @ fit.theta.T, endings.next_states))
     weights = 1 / (fit.joint.squared_norms(z) + np.median(fit.size))
     unrelated = weights @ np.vecdot(predicted, seen - 0.7 * predicted) < 0
-    return others if wild or unrelated else data
+    return kept if wild or unrelated else data

@@ -1,0 +1,110 @@
+"""The .npz file of a model-free agent: its steps, its options and its last gain.
+
+The fits are not stored. They follow from the steps and the seed, and a later release can then
+fit them better.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sparsegain.agents.collection.logs import Log
+from sparsegain.agents.collection.transitions import Transitions, trace_runs
+from sparsegain.agents.pipeline import Pipeline
+from sparsegain.arrays import Array, as_count, as_matrix
+from sparsegain.errors import InputError
+from sparsegain.plant.noise import RankOneNoise
+from sparsegain.runtime.archive import FilePath, about, parsing, read_npz
+from sparsegain.runtime.atomic import atomic_write
+from sparsegain.wiring import Wiring
+
+FORMAT = 1
+_KIND = "model-free agent"
+_PRIORS = ("Q", "R", "N", "initial_covariance", "set_point")
+_NOISES = ("A_noise", "B_noise")
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    log: Log
+    options: dict[str, Any]
+    gain: Array | None
+
+
+def save_agent(
+    path: FilePath, pipeline: Pipeline, gain: Array | None, wiring: Wiring | None
+) -> None:
+    log, options, priors = pipeline.log, pipeline.options, pipeline.priors
+    settings = {
+        "estimator": options["estimator"],
+        "history": pipeline.history.length,
+        "max_resets": pipeline.max_resets,
+        "state_names": pipeline.state_names,
+        "input_names": pipeline.input_names,
+        "seed": [np.asarray(options["seed"].entropy, object).tolist(), options["seed"].spawn_key],
+        "log": [log.steps, log.lost, log.warnings],
+        "wiring": wiring and [wiring.actuator_names, wiring.sensor_names],
+    }
+    arrays = {field.name: getattr(log.transitions, field.name) for field in fields(Transitions)}
+    arrays |= {name: getattr(priors, name) for name in _PRIORS} | {"bounds": log.bounds}
+    if gain is not None:
+        arrays["gain"] = as_matrix("agent.gain", gain, pipeline.history.shape)
+    if wiring is not None:
+        arrays |= {
+            "actuator_of_row": wiring.actuator_of_row,
+            "sensor_of_column": wiring.sensor_of_column,
+        }
+    for name, noise in zip(_NOISES, priors.directions or (), strict=False):
+        if isinstance(noise, RankOneNoise):
+            arrays |= {f"{name}_left": noise.left, f"{name}_right": noise.right}
+        else:
+            arrays[name] = noise.directions()
+    arrays |= {"kind": _KIND, "format": FORMAT, "settings": json.dumps(settings, default=int)}
+    with atomic_write(path) as file:
+        np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+
+
+def load_agent(path: FilePath) -> Saved:
+    arrays = read_npz(path)
+    with about(path), parsing("saved agent"):
+        if str(arrays.get("kind")) != _KIND:
+            hint = "; for a log of transitions, use from_log" if "next_states" in arrays else ""
+            raise InputError(f"it was not written by ModelFreeAgent.save{hint}")
+        if (version := arrays["format"].tolist()) != FORMAT:
+            raise InputError(f"it has format {version}, but this version reads only {FORMAT}")
+        options = json.loads(str(arrays["settings"]))
+        (steps, lost, warnings), (entropy, key) = options.pop("log"), options["seed"]
+        options["seed"] = np.random.SeedSequence(entropy, spawn_key=key)
+        options |= {name: arrays.get(name) for name in (*_PRIORS, *_NOISES)}
+        for name in _NOISES:
+            if f"{name}_left" in arrays:
+                options[name] = RankOneNoise(arrays[f"{name}_left"], arrays[f"{name}_right"], 1.0)
+        if names := options["wiring"]:
+            owners = arrays["actuator_of_row"], arrays["sensor_of_column"]
+            options["wiring"] = Wiring(*owners, tuple(names[0]), tuple(names[1]))
+        data = _checked(Transitions(*(arrays[field.name] for field in fields(Transitions))))
+        bounds = arrays["bounds"].reshape(2, data.shape[0]) if "bounds" in arrays else None
+        counts = as_count("steps", steps), as_count("lost", lost)
+        log = Log(data, *counts, bounds, tuple(map(str, warnings)))
+        return Saved(log, options, arrays.get("gain"))
+
+
+def _checked(data: Transitions) -> Transitions:
+    (m, n), rows = data.shape, len(data)
+    tables = (data.states, data.next_states, data.actions, data.initial_states)
+    columns = (data.rewards, data.terminated, data.previous)
+    sound = (
+        [table.shape for table in tables] == [(rows, n), (rows, n), (rows, m), (len(tables[3]), n)]
+        and all(table.dtype == float and np.isfinite(table).all() for table in tables)
+        and [(column.shape, column.dtype.kind) for column in columns]
+        == [((rows,), k) for k in "fbi"]
+        and -1 <= data.previous.min() <= data.previous.max() < rows
+        and (data.previous[trace_runs(data.previous)[0]] < 0).all()
+    )
+    if not sound:
+        raise InputError("its steps do not fit together; the file is damaged")
+    return data

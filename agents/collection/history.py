@@ -1,0 +1,69 @@
+"""States that hold the past, for plants with a delay or a hidden state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.arrays import Array
+from sparsegain.runtime.limits import require_memory
+
+
+@dataclass(frozen=True)
+class History:
+    """The state is the observation, then the ``length`` observations and actions before it.
+
+    Both come newest first. With a length of 0 the state is the observation.
+    """
+
+    length: int
+    inputs: int
+    observed: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a gain."""
+        return self.inputs, self.observed + self.length * (self.observed + self.inputs)
+
+    def at_rest(self, y: Array, u: Array | None = None) -> Array:
+        """The states of a plant that has stayed at these observations, under this action."""
+        held = np.broadcast_to(0.0 if u is None else u, (*y.shape[:-1], self.inputs))
+        return np.concatenate([y] * (self.length + 1) + [held] * self.length, axis=-1)
+
+    def advanced(self, x: NDArray[Any], u: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
+        """The states that follow ``x``, when the actions ``u`` lead to the observations ``y``."""
+        if not self.length:
+            return y
+        n, kept = self.observed, self.length * self.observed
+        return np.concatenate([y, x[..., :kept], u, x[..., kept + n : -self.inputs]], axis=-1)
+
+    def completed(self, rows: Array) -> Array:
+        """[A B] of the state, from its rows for the observation: the rest only shifts."""
+        x, u = np.split(np.eye(rows.shape[1]), [self.shape[1]], axis=1)
+        return self.advanced(x, u, rows.T).T
+
+    def names(self, states: Sequence[str], inputs: Sequence[str]) -> tuple[str, ...]:
+        lags = range(1, self.length + 1)
+        past = (f"{name}[t-{lag}]" for names in (states, inputs) for lag in lags for name in names)
+        return (*states, *past)
+
+    def stacked(self, data: Transitions) -> Transitions:
+        """Transitions between such states, without the first steps of each run."""
+        if not self.length:
+            return data
+        require_memory(24.0 * len(data) * self.shape[1], f"history={self.length} on these steps")
+        whole = data.depth >= self.length
+        rows, earlier = np.flatnonzero(whole), []
+        for _ in range(self.length):
+            earlier.append(rows := data.previous[rows])
+        kept = data.select(whole)
+        past = [table[rows] for table in (data.states, data.actions) for rows in earlier]
+        x = np.hstack([kept.states, *past])
+        following = self.advanced(x, kept.actions, kept.next_states)
+        starts = self.at_rest(data.initial_states)
+        return replace(kept, states=x, next_states=following, initial_states=starts)

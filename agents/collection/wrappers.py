@@ -1,0 +1,72 @@
+"""What Gymnasium's wrappers do to the data: which spoil it, and what the others hide."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from gymnasium import Wrapper, wrappers
+from gymnasium.vector import VectorObservationWrapper, VectorWrapper
+
+from sparsegain.errors import InputError
+
+_vector = wrappers.vector
+_MOVING_OBSERVATIONS = (wrappers.NormalizeObservation, _vector.NormalizeObservation)
+_MOVING_REWARDS = (wrappers.NormalizeReward, _vector.NormalizeReward)
+_CLIPPED_REWARDS = (wrappers.ClipReward, _vector.ClipReward)
+_CLIPPED_ACTIONS = (wrappers.ClipAction, _vector.ClipAction)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, on into the first copy of a synchronous vector."""
+    while True:
+        yield env
+        if isinstance(env, _vector.VectorizeTransformReward):
+            yield env.wrapper
+        if isinstance(env, Wrapper | VectorWrapper):
+            env = env.env
+        elif isinstance(copies := getattr(env, "envs", None), list) and copies:
+            env = copies[0]
+        else:
+            return
+
+
+def require_faithful(env: Any, needs_rewards: bool) -> None:
+    """Refuses the wrappers under which no fixed plant, or no quadratic cost, is left to learn."""
+    for layer in layers(env):
+        name = type(layer).__name__
+        if isinstance(layer, _MOVING_OBSERVATIONS) and layer.update_running_mean:
+            raise InputError(
+                f"{name} changes the units of the states at every step; remove it, as the agent "
+                "finds the units itself, or set its update_running_mean to False"
+            )
+        moving = isinstance(layer, _MOVING_REWARDS) and layer.update_running_mean
+        if needs_rewards and (moving or isinstance(layer, _CLIPPED_REWARDS)):
+            raise InputError(
+                f"under {name} the rewards are no fixed quadratic cost; remove it, or supply "
+                "Q and R to an estimator that needs no rewards"
+            )
+
+
+def applied_actions(env: Any, attribute: str) -> Any:
+    """The action space, with the bounds that ``ClipAction`` enforces but does not show."""
+    space = getattr(env, attribute)
+    for layer in layers(env):
+        # A layer with another space stands for other actions, whose bounds say nothing of ours.
+        inner = "single_action_space" if hasattr(layer, "num_envs") else "action_space"
+        if getattr(layer, inner, space) != space:
+            break
+        if isinstance(layer, _CLIPPED_ACTIONS):
+            return getattr(layer.env, inner)
+    return space
+
+
+def final_observation_is_raw(env: Any) -> bool:
+    """Whether a wrapper changes the observations, but not the ``final_obs`` of the infos."""
+    mended = _vector.VectorizeTransformObservation
+    return any(
+        isinstance(layer, VectorObservationWrapper)
+        # This family changes both, in versions of Gymnasium that give it a step of its own.
+        and not (isinstance(layer, mended) and "step" in vars(mended))
+        for layer in layers(env)
+    )

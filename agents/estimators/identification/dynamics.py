@@ -1,0 +1,240 @@
+"""The mean dynamics y' = Θz + c, by the simplest fit that the residuals do not refute."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from sparsegain.agents.collection.history import History
+from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.estimators.identification.instruments import Memory, Solution, Units, Windows
+from sparsegain.agents.estimators.identification.regression import Regression
+from sparsegain.agents.estimators.identification.residuals import Residuals
+from sparsegain.agents.statistics.resampling import ALL, HALVES, spaced
+from sparsegain.arrays import Array, Mask
+
+# Only Θ is fitted to every row of a long log. All else takes this many entries (50 MB), or this
+# many rows for each state, which bounds the memory.
+_SAMPLE_ENTRIES, _SAMPLE_ROWS = 6 * 10**6, 4000
+# Older steps add little to the instruments, and wider windows take long.
+_LAGS, _WIDTH = 8, 160
+# A form of noise is taken at once above the first p-value, and is refuted below the second.
+_PLAUSIBLE, _REFUTED = 0.01, 1e-4
+# No real plant is exactly of any form: a misfit below this share of the noise refutes nothing.
+_NEGLIGIBLE = 0.005
+# On a short log the test is weak, but a χ² of this many times its mean needs none.
+_GROSS = 6.0
+# A χ² that is smaller by this much tells two accounts of the same data apart.
+_DECISIVE = 12.0
+
+
+class Dynamics:
+    """Finds the offset and the residuals' memory, and fits Θ in a way that allows for both.
+
+    Attributes
+    ----------
+    fit, residuals
+        Least squares on a sample of the rows, about ``centre``, and what it leaves.
+    affine, centre
+        Whether the fit has a constant; the mean of z = (x, u) if so, and else zero.
+    memory
+        The form of the noise. None if no form explains why the past predicts the residuals.
+    plain
+        Whether ``fit`` is all there is to it.
+    """
+
+    def __init__(self, data: Transitions, history: History, logged: bool) -> None:
+        self._data, self.history, self._logged = data, history, logged
+        m, n = data.shape
+        self.sample = data.thinned(max(_SAMPLE_ENTRIES // (2 * n + m), _SAMPLE_ROWS * n))
+        self.far_from_zero = _rests_away_from_zero(self.sample)
+        if not self.far_from_zero:
+            self._fit(affine=False)
+        if self.far_from_zero or self.residuals.offset:
+            self._fit(affine=True)
+            self._explain()
+            # A memory that is left out can pose as a constant.
+            if self.far_from_zero or not self.instrumented or self._has_constant():
+                return
+            self._fit(affine=False)
+        self._explain()
+
+    @property
+    def instrumented(self) -> bool:
+        return self.memory not in (None, Memory())
+
+    @property
+    def plain(self) -> bool:
+        whole = self.sample is self._data and not self.history.length
+        return whole and not self.affine and not self.instrumented
+
+    def theta(self, groups: Mask = ALL) -> Array:
+        """[Θ c] about the centre, from these groups of rows, for the observed states."""
+        found = self._solution
+        if not groups.all():
+            found = self._windows.solve(found.memory, groups, found)
+        return self._windows.in_user_units(found.theta)
+
+    def rivals(self) -> list[Array]:
+        """The same under other forms of noise that the data cannot rule out."""
+        return [self._windows.in_user_units(rival.theta) for rival in self._rivals]
+
+    def theta_from(self, rows: Mask) -> Array:
+        """The same from these rows of the sample alone."""
+        windows = Windows(self.sample.select(rows), self.history, self._lags, self._units)
+        return windows.in_user_units(windows.solve(self._solution.memory, ALL).theta)
+
+    def cleaned(self) -> Transitions:
+        """The sample as it would be with white noise and exact sensors, as far as can be told.
+
+        The states are their best estimates, and each step's noise is what was new in it.
+        """
+        sample, history, n = self.sample, self.history, self.history.observed
+        if not self.instrumented:
+            return sample
+        now, following, precision = self._windows.innovations(sample)
+        data, unit = sample.select(sample.depth >= self._lags), self.fit.scale[:n]
+        x, starts = data.states, data.initial_states
+        if self._sensor_shares is not None:
+            variance = self._sensor_shares / precision.diagonal().clip(1e-300)
+            x, starts = (
+                x - now @ precision * variance * unit,
+                _less_noisy(starts, variance * unit**2),
+            )
+        theta, (x0, u0) = self.theta(), np.split(self.centre, [x.shape[1]])
+        following *= unit
+        following += (x - x0) @ theta[:, : len(x0)].T + (data.actions - u0) @ theta[
+            :, len(x0) : -1
+        ].T
+        following += theta[:, -1] + x0[:n]
+        following = history.advanced(x, data.actions, following)
+        return replace(data, states=x, next_states=following, initial_states=starts)
+
+    def _fit(self, affine: bool) -> None:
+        data, history, n = self.sample, self.history, self.history.observed
+        self.affine, self.centre = affine, np.zeros(sum(data.shape))
+        if affine:
+            u0 = data.actions.mean(axis=0)
+            x0 = history.at_rest(data.states[:, :n].mean(axis=0), u0)
+            self.centre = np.append(x0, u0)
+            data = data.shifted(x0, u0, data.next_states.mean(axis=0))
+        self.fit = fit = Regression(data)
+        self.residuals = Residuals(fit, n, affine)
+        scale = np.append(
+            history.at_rest(fit.scale[:n], fit.scale[-history.inputs :]),
+            fit.scale[-history.inputs :],
+        )
+        self._units = Units(self.centre, scale, affine, lambda z: 1 / fit.level_at(z))
+
+    def _explain(self) -> None:
+        for cached in ("_windows", "_solution"):
+            vars(self).pop(cached, None)
+        self.memory: Memory | None = Memory()
+        self._lags, self._sensor_shares = 0, None
+        self._rivals: list[Solution] = []
+        # What a curve leaves of the residuals is smooth in time too, and is no memory.
+        if self.residuals.curved_share > 0.5 or not self.residuals.serial:
+            return
+        self._lags = self._affordable_lags()
+        if not self._lags or not (found := self._plausible()):
+            self.memory, self._lags = None, 0
+            vars(self).pop("_windows", None)
+            return
+        self._solution, *self._rivals = found
+        if self._solution.memory == Memory(span=1) and not self.history.length:
+            self._try_sensors()
+        self.memory = self._solution.memory
+
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows(self._data, self.history, self._lags, self._units)
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return self._windows.solve(Memory(), ALL)
+
+    def _affordable_lags(self) -> int:
+        """As many as leave two rows in five a window, and ten rows for each column."""
+        depth, (m, size) = self.sample.depth, self.sample.shape
+        step, deepest = m + self.history.observed, int(np.quantile(depth, 0.6))
+        wanted = max(min(_LAGS, max((_WIDTH - size) // step - 1, 2)), self.residuals.delay + 1)
+        return min(wanted, deepest, max((len(depth) // 10 - size) // step - 1, 1))
+
+    def _plausible(self) -> list[Solution]:
+        """The simplest forms of noise that fit, the best first."""
+        windows, deep = self._windows, self.history.length + 1
+        rounds = [
+            [Memory(1), Memory(0, coloured=True)],
+            [Memory(span) for span in range(2, max(deep, 2) + 1)],
+            [Memory(1, coloured=True)],
+            [Memory(deep + 1, coloured=True)],
+            # Only the dither is left, which is an instrument whatever the noise is.
+            [Memory(self._lags + 1)],
+        ]
+        doubtful: list[tuple[float, Solution]] = []
+        for forms in rounds:
+            tried = []
+            for memory in forms:
+                # The test must have conditions enough to catch a hidden state.
+                if (spare := windows.conditions(memory)) <= 0 or memory.span == self._lags > 1:
+                    continue
+                found = windows.solve(memory, ALL)
+                gross = found.misfit * windows.count > _GROSS * (spare + 5)
+                chance = 0.0 if gross else windows.chance(found)
+                tried.append((max(chance, 2 * _REFUTED * (found.misfit < _NEGLIGIBLE)), found))
+            tried.sort(key=lambda pair: -pair[0])
+            if tried and tried[0][0] > _PLAUSIBLE:
+                return [found for chance, found in tried if chance > _PLAUSIBLE]
+            doubtful += tried
+        return [found for chance, found in doubtful if chance > _REFUTED][:1]
+
+    def _try_sensors(self) -> None:
+        """Takes the memory for white sensor noise if it fits, and finds what the controller saw."""
+        windows, free, n = self._windows, self._solution, self.history.observed
+        views = (True, False) if self._logged and not windows.feedback_is_static() else (True,)
+        solutions = [windows.solve(Memory(1, False, True, view), ALL) for view in views]
+        best, *others = sorted(solutions, key=lambda found: found.misfit)
+        self._sensor_shares = best.sensor_shares
+        close = [o for o in others if (o.misfit - best.misfit) * windows.count < _DECISIVE]
+        # The variance of these conditions is understated by up to half, hence the factor.
+        if (best.misfit - free.misfit) * windows.count < 1.5 * chdtri(max(n * n - n, 1), 1e-3):
+            self._solution = best
+            self._rivals += close
+        elif others:
+            self._solution = windows.solve(replace(best.memory, sensors=False), ALL)
+            self._rivals += [windows.solve(replace(o.memory, sensors=False), ALL) for o in close]
+
+    def _has_constant(self) -> bool:
+        """Whether the fit has one about zero, by four standard errors in some state."""
+        about_zero = np.append(-self.centre, 1.0)
+        constants = np.array([self.theta(groups) @ about_zero for groups in (ALL, *HALVES)])
+        constants += self.centre[: self.history.observed]
+        return bool((np.abs(constants[0]) > 4 * constants[1:].std(axis=0)).any())
+
+
+def _rests_away_from_zero(data: Transitions) -> bool:
+    """Whether zero lies outside the data, whose states are not on their way there."""
+    rows = spaced(np.arange(len(data)), 10_000)
+    z, x = data.joint(rows), data.states[rows]
+    mean, spread = z.mean(axis=0), z.std(axis=0) + 1e-9 * np.abs(z).max(axis=0) + 1e-300
+    drift = np.mean(data.next_states[rows] - x, axis=0) / spread[: x.shape[1]]
+    distance = np.abs(mean / spread).max()
+    # Episodes that all start far out have such a mean too, but it moves at every step.
+    return bool(
+        distance > 2 and np.abs(drift).max() < 0.01 * min(distance, 5) + 3 / len(rows) ** 0.5
+    )
+
+
+def _less_noisy(starts: Array, variance: Array) -> Array:
+    """The starts, shrunk so that their second moment has no sensor noise in it."""
+    if len(starts) <= starts.shape[1] or not variance.any():
+        return starts
+    root = np.linalg.cholesky(starts.T @ starts / len(starts) + np.diag(1e-6 * variance + 1e-300))
+    inverse = np.linalg.inv(root)
+    shares, axes = np.linalg.eigh(inverse * variance @ inverse.T)
+    # The noise's variance is known to a fifth or so, which leaves no sign of smaller starts.
+    kept = np.sqrt((1 - shares).clip(0)) * (shares.min() < 0.7)
+    return starts @ inverse.T @ (axes * kept) @ axes.T @ root.T

@@ -1,0 +1,256 @@
+"""Instrumental variables for y' = Θz + r, where r has a memory and the loop may be closed.
+
+Each window of past steps is factored, in time order, into innovations: what was new in each
+observation and in each action. The innovation of an action is its dither, which no noise has
+touched. If r_t − φ r_{t−1} forgets after q steps, it is uncorrelated with every innovation but
+those of the last q observations, and Θ is the least-squares solution of those conditions.
+
+White sensor noise of variance V has φ = 0 and q = 1, and also fixes the correlation that was left
+out: E r_t y_t' = −AV. With independent sensors that adds n unknowns and n² conditions, and pins
+down the fast modes, which the past says little about.
+
+All of it needs only the windows' Gram matrix, so the rows are passed once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import minimize, minimize_scalar
+
+from sparsegain.agents.collection.history import History
+from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.statistics.resampling import GROUPS, chunks
+from sparsegain.agents.statistics.significance import orthonormal, p_value, without
+from sparsegain.agents.statistics.whitening import Whitening
+from sparsegain.arrays import Array, Indices, Mask
+
+# Lets a singular Gram matrix be factored. Directions as faint as its root are then left out.
+_JITTER, _FAINT = 1e-13, 1e-6
+# The fit may have a minimum at a pole of the plant as well as at the noise's, so all are tried.
+_POLES = np.linspace(-0.95, 0.95, 20)
+# The tests see enough in this many entries of the windows.
+_ENTRIES = 4 * 10**6
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The form of the residuals: r_t − φ r_{t−1} forgets after ``span`` steps.
+
+    Attributes
+    ----------
+    coloured
+        Whether each state has a φ. Otherwise it is 0.
+    sensors
+        Whether the memory is that of independent white sensor noises.
+    logged_feedback
+        Whether the controller saw the logged observations. Otherwise their noise missed it.
+    """
+
+    span: int = 0
+    coloured: bool = False
+    sensors: bool = False
+    logged_feedback: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """In the windows' units. ``theta`` ends with the constant, and ``misfit`` is a χ² a row.
+
+    ``sensor_shares`` are the noises' shares of what is new in each sensor.
+    """
+
+    memory: Memory
+    theta: Array
+    poles: Array
+    misfit: float
+    sensor_shares: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The origin and the sizes of z = (x, u), and the weight of a row with that z."""
+
+    centre: Array
+    scale: Array
+    affine: bool
+    weight: Callable[[Array], Array]
+
+
+class Windows:
+    """Rows (1, z_{t−lags}, y_{t−lags+1}, u_{t−lags+1}, …, y_t, u_t, y_{t+1}), summed by group.
+
+    The groups are stretches of time, so that the noise's memory stays inside them.
+    """
+
+    def __init__(self, data: Transitions, history: History, lags: int, units: Units) -> None:
+        self.history, self.lags, self._units = history, lags, units
+        (m, size), n = data.shape, history.observed
+        self.width = 1 + size + (lags + 1) * (m + n)
+        steps = np.arange(1 + size, self.width).reshape(lags + 1, m + n)
+        # The columns of u_{t−j}, y_{t+1−j} and (z_{t−j}, 1), for j = 0, 1, …
+        self._u, self._y, self._z = steps[::-1, :m], steps[::-1, m:], []
+        x = np.arange(1, 1 + size)
+        for u, y in zip(self._u[::-1], self._y[::-1], strict=True):
+            self._z.insert(0, np.concatenate([x, u, [0]]))
+            x = history.advanced(x, u, y)
+        rows = _deep_rows(data, lags)
+        self.count, self._grams = len(rows), np.zeros((GROUPS, self.width, self.width))
+        for gram, group in zip(self._grams, np.array_split(rows, GROUPS), strict=True):
+            for part in chunks(group, self.width):
+                values = self._weighted(data, part)
+                gram += values.T @ values
+        self._tested = self._weighted(data, rows[: _ENTRIES // self.width]) if lags else None
+
+    def solve(self, memory: Memory, groups: Mask, near: Solution | None = None) -> Solution:
+        L = self._factor(memory, groups)
+        if memory.sensors:
+            return self._solve_sensors(memory, L, near)
+        moments, n = L[:, self._instruments(memory)], self.history.observed
+        poles = self._poles(moments) if memory.coloured else np.zeros(n)
+        theta = np.empty((n, len(self._z[0])))
+        for pole in np.unique(poles):
+            y, z = self._differenced(moments, pole)
+            theta[poles == pole] = _regress(y[poles == pole], z)
+        misfit = np.sum((self._whitener(L) @ self._residuals(moments, theta, poles)) ** 2)
+        return Solution(memory, theta, poles, float(misfit))
+
+    def conditions(self, memory: Memory) -> int:
+        """How many more conditions than unknowns there are."""
+        spare = self._instruments(memory).sum() - len(self._z[0]) - memory.coloured
+        return int(spare) * self.history.observed
+
+    def chance(self, found: Solution) -> float:
+        """The p-value of what the solution leaves of its conditions."""
+        assert self._tested is not None
+        L, kept = self._factor(found.memory), self._instruments(found.memory)
+        r = (self._whitener(L) @ self._residuals(self._tested.T, found.theta, found.poles)).T
+        innovations = np.linalg.solve(L, self._tested.T).T
+        fitted = orthonormal(self._differenced(L[:, kept], found.poles.mean())[1].T)
+        spare = without(innovations[:, kept].T, fitted).T
+        # A delay or a hidden state shows in the dither above all, so that is also tested alone.
+        return 2 * min(p_value(r, spare), p_value(r, innovations[:, self._u.ravel()]))
+
+    def feedback_is_static(self) -> bool:
+        """Whether the observation leaves nothing of the action for the past to explain."""
+        assert self._tested is not None
+        now = orthonormal(self._tested[:, [0, *self._y[1]]])
+        past = orthonormal(self._tested[:, self._z[1]], now)
+        return p_value(without(self._tested[:, self._u[0]], now), past) > 0.01
+
+    def in_user_units(self, theta: Array) -> Array:
+        """[Θ c], for y' − ȳ = Θ(z − z̄) + c about the centre."""
+        scale = self._units.scale
+        return scale[: len(theta), None] * theta / np.append(scale, 1.0)
+
+    def innovations(self, data: Transitions) -> tuple[Array, Array, Array]:
+        """What was new in y_t and in y_{t+1}, for the rows that have a window; Λ⁻¹ of the first."""
+        n = self.history.observed
+        L, rows = self._factor(Memory()), np.flatnonzero(data.depth >= self.lags)
+        inverse = solve_triangular(L, np.eye(self.width), lower=True)
+        news = np.vstack([L[np.ix_(y, y)] @ inverse[y] for y in self._y[1::-1]])
+        series = np.vstack([self._values(data, p)[0] @ news.T for p in chunks(rows, self.width)])
+        now = series[:, :n]
+        return now, series[:, n:], np.linalg.pinv(now.T @ now / len(now), hermitian=True)
+
+    def _values(self, data: Transitions, rows: Indices) -> tuple[Array, Indices]:
+        """The windows, and the row of each that is too old to share noise with the residual."""
+        size, n = data.shape[1], self.history.observed
+        centre, scale = self._units.centre, self._units.scale
+        values, old = np.empty((len(rows), self.width)), rows
+        values[:, 0] = self._units.affine
+        for lag, (u, y) in enumerate(zip(self._u, self._y, strict=True)):
+            rows = data.previous[rows] if lag else rows
+            old = rows if lag <= 2 else old
+            values[:, u[0] : u[-1] + 1] = (data.actions[rows] - centre[size:]) / scale[size:]
+            values[:, y[0] : y[-1] + 1] = (data.next_states[rows, :n] - centre[:n]) / scale[:n]
+        values[:, 1 : 1 + size] = (data.states[rows] - centre[:size]) / scale[:size]
+        return values, old
+
+    def _weighted(self, data: Transitions, rows: Indices) -> Array:
+        values, old = self._values(data, rows)
+        values *= np.sqrt(self._units.weight(data.joint(old) - self._units.centre))[:, None]
+        return values
+
+    def _factor(self, memory: Memory, groups: Mask | slice = slice(None)) -> Array:
+        """L, with windows = L · innovations."""
+        gram, order = self._grams[groups].sum(axis=0), np.arange(self.width)
+        gram /= gram.diagonal()[1:].mean()
+        if not memory.logged_feedback:
+            order[self._y[1, 0] : self._u[0, -1] + 1] = np.append(self._u[0], self._y[1])
+        places, L = np.ix_(order, order), np.empty_like(gram)
+        L[places] = np.linalg.cholesky(
+            gram[places] + np.diag(_JITTER * (gram.diagonal()[order] + 1))
+        )
+        return L
+
+    def _instruments(self, memory: Memory) -> Mask:
+        kept = np.ones(self.width, bool)
+        kept[self._y[: memory.span + 1]] = False
+        if memory.span > self.lags:
+            kept[1 : self._u[-1, 0]] = False
+        return kept
+
+    def _whitener(self, L: Array) -> Array:
+        root, n = L[np.ix_(self._y[0], self._y[0])], self.history.observed
+        return Whitening.of(root.T * np.sqrt(n), np.ones(n), 1e-4).forward.T
+
+    def _differenced(self, columns: Array, pole: float) -> tuple[Array, Array]:
+        y, z = columns[self._y[0]], columns[self._z[0]]
+        return (y - pole * columns[self._y[1]], z - pole * columns[self._z[1]]) if pole else (y, z)
+
+    def _residuals(self, columns: Array, theta: Array, poles: Array) -> Array:
+        r = columns[self._y[0]] - theta @ columns[self._z[0]]
+        if poles.any():
+            r -= poles[:, None] * (columns[self._y[1]] - theta @ columns[self._z[1]])
+        return r
+
+    def _poles(self, moments: Array) -> Array:
+        def errors(pole: float) -> Array:
+            y, z = self._differenced(moments, pole)
+            return np.sum((y - _regress(y, z) @ z) ** 2, axis=1)
+
+        starts = _POLES[np.argmin([errors(pole) for pole in _POLES], axis=0)]
+        ranges = np.clip(starts[:, None] + [-0.1, 0.1], -0.999, 0.999)
+        return np.array(
+            [
+                minimize_scalar(lambda p, i=i: errors(p)[i], bounds=span).x
+                for i, span in enumerate(ranges)
+            ]
+        )
+
+    def _solve_sensors(self, memory: Memory, L: Array, near: Solution | None) -> Solution:
+        """Θ is a regression once the variances are fixed, so only they are searched."""
+        n, seen, white = self.history.observed, self._y[1], self._whitener(L)
+        y, z = L[self._y[0], :-n], L[self._z[0], :-n]
+        spread = np.linalg.inv(L[np.ix_(seen, seen)]).T
+        # No sensor's noise can exceed what the past and the other sensors leave unexplained.
+        most = 1 / np.sum(spread**2, axis=1)
+        spread *= most[:, None]
+
+        def fitted(shares: Array) -> tuple[Array, Array]:
+            true = z.copy()
+            true[:n, seen] -= shares[:, None] * spread
+            theta = _regress(y, true)
+            return theta, white @ (y - theta @ true)
+
+        def misfit(shares: Array) -> tuple[float, Array]:
+            theta, r = fitted(shares)
+            slopes = 2 * np.vecdot((white @ theta[:, :n]).T @ r[:, seen], spread)
+            return self.count * np.sum(r**2), self.count * slopes
+
+        start = np.full(n, 0.4) if near is None else near.sensor_shares
+        shares = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * n).x
+        theta, r = fitted(shares)
+        return Solution(memory, theta, np.zeros(n), float(np.sum(r**2)), shares)
+
+
+def _deep_rows(data: Transitions, lags: int) -> Indices:
+    return data.order[data.depth[data.order] >= lags]
+
+
+def _regress(y: Array, z: Array) -> Array:
+    return np.linalg.lstsq(z.T, y.T, rcond=_FAINT)[0].T

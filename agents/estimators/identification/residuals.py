@@ -1,0 +1,175 @@
+"""What a linear fit leaves unexplained: an offset, a curve, or the past."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from sparsegain.agents.estimators.identification.regression import Regression
+from sparsegain.agents.statistics.significance import orthonormal, p_value, without
+from sparsegain.agents.statistics.whitening import Whitening
+from sparsegain.arrays import Array
+
+# A clean log is to fail a test less than once in a thousand, all its parts together.
+_FALSE_ALARM = 1e-4
+# A delay is looked for this far back.
+LONGEST_DELAY = 12
+# The tests see enough in this many entries of data; the terms of a curve take more room.
+_ENTRIES, _CURVE_ROWS = 10**6, 20_000
+# Powers are taken of values up to this many typical sizes, so that no outlier decides a curve.
+_REACH = 3.0
+# Up to this many states and inputs, a curve may have every product of two.
+_ALL_PRODUCTS = 8
+
+
+class Residuals:
+    """The fit's residuals in the first ``observed`` states, in time order, weighted and white.
+
+    With ``affine``, the fit has a constant.
+    """
+
+    def __init__(self, fit: Regression, observed: int, affine: bool = False) -> None:
+        self._fit, self._observed, self._affine = fit, observed, affine
+        self._rows = rows = fit.data.order[: _ENTRIES // len(fit.scale)]
+        self._one = one = 1 / np.sqrt(fit.level[rows, None])
+        self._z = z = fit.data.joint(rows)
+        self._basis = orthonormal(np.hstack([z @ fit.joint.forward * one, one * affine]))
+        self._following = fit.data.next_states[rows, :observed] * one
+        self._raw = without(self._following, self._basis)
+        # The floor keeps directions that hold only rounding from being heard.
+        self._frame = Whitening.of(self._raw, fit.scale[:observed], 1e-3)
+        self._white = self._raw @ self._frame.forward
+
+    @cached_property
+    def offset(self) -> bool:
+        """Whether a constant explains something that no curve does."""
+        if self._fit.noiseless or self._misses(self._one, self._white, self._basis) > _FALSE_ALARM:
+            return False
+        return self._misses(self._one, *self._beside_curve()) < _FALSE_ALARM
+
+    @cached_property
+    def curved(self) -> bool:
+        """Whether the slopes are others at large states and actions than at small."""
+        if self._fit.noiseless:
+            return False
+        size = self._fit.size[self._rows, None]
+        side = np.sign(size - np.median(size)) * self._z * self._one
+        some = slice(_CURVE_ROWS)
+        basis = orthonormal(self._basis[some])
+        curve = self._misses(self._curve[some], without(self._white[some], basis), basis)
+        return min(curve, self._misses(side, self._white, self._basis)) < _FALSE_ALARM
+
+    @property
+    def curved_share(self) -> float:
+        """The share of the residuals that a curve explains."""
+        if not self.curved:
+            return 0.0
+        return float(
+            1 - np.sum(self._beside_curve()[0] ** 2) / np.sum(self._white[:_CURVE_ROWS] ** 2)
+        )
+
+    @property
+    def curved_motion(self) -> float:
+        """The largest share of any state's step that a curve explains and no line does."""
+        rest, basis = self._beside_curve()
+        some = slice(len(rest))
+        bend = basis @ (basis.T @ self._raw[some])
+        following = self._following[some]
+        step = following - (self._z[:, : self._observed] * self._one)[some]
+        whole = np.minimum(np.sum(following**2, axis=0), np.sum(step**2, axis=0))
+        return float(np.max(np.sum(bend**2, axis=0) / (whole + 1e-300)))
+
+    def bend(self) -> Array:
+        """What turns the fitted [A B] into the slopes of the curve at zero."""
+        some, forward = slice(_CURVE_ROWS), self._fit.joint.forward
+        line = self._z[some] @ forward * self._one[some]
+        others = orthonormal(np.hstack([self._curve, self._one[some] * self._affine]))
+        return (forward @ np.linalg.lstsq(without(line, others), self._raw[some])[0]).T
+
+    @cached_property
+    def serial(self) -> bool:
+        """Whether earlier steps explain something that the present one does not."""
+        if self._fit.noiseless:
+            return False
+        r, basis = self._beside_curve()
+        earlier, tests = self._lagged(r, 1), [self._delays.min() * LONGEST_DELAY]
+        tests += [self._misses(probe, r, basis) for probe in (earlier, self._lagged(r, 2))]
+        # Coloured noise shows as r itself and sensor noise as A r, so those get tests of their own.
+        A = self._fit.theta[: self._observed, : self._observed]
+        for probe in (earlier, earlier @ self._frame.back @ A.T @ self._frame.forward):
+            products = np.vecdot(r, without(probe, basis))[:, None]
+            tests.append(p_value(products, np.ones_like(products)))
+        return min(tests) < _FALSE_ALARM
+
+    @property
+    def delay(self) -> int:
+        """The lag of the earlier action that explains most, or 0 if none explains anything."""
+        return int(self._delays.argmin()) + 1 if self._delays.min() < _FALSE_ALARM / 10 else 0
+
+    @property
+    def deaf(self) -> bool:
+        """Whether no action, of this step or of the history, was seen to move any state."""
+        m, n = self._fit.data.shape
+        split = n - (n - self._observed) // (self._observed + m) * m
+        x, u = np.split(self._z * self._one, [split], axis=1)
+        basis = orthonormal(np.hstack([x, self._one * self._affine]))
+        r = without(self._following, basis)
+        white = r @ Whitening.of(r, self._fit.scale[: self._observed], 1e-3).forward
+        return self._misses(u, white, basis) > 0.01
+
+    def correlations(self, lags: int) -> tuple[Array, Array]:
+        """For each lag: each residual's with itself, and each action's largest with a residual."""
+        r = self._raw / (np.linalg.norm(self._raw, axis=0) + 1e-300)
+        own = [np.sum(r * self._lagged(r, lag), axis=0) for lag in range(1, lags + 1)]
+        driven = []
+        for lag in range(1, lags + 1):
+            u = self._earlier_actions(lag, len(r))
+            news = without(u, self._basis)
+            # An action that the history holds leaves only rounding, which is not scaled up.
+            sizes = np.linalg.norm(news, axis=0) + 1e-6 * np.linalg.norm(u, axis=0) + 1e-300
+            driven.append(np.abs(r.T @ news / sizes).max(axis=0))
+        return np.reshape(own, (lags, self._observed)), np.reshape(
+            driven, (lags, self._fit.data.shape[0])
+        )
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @cached_property
+    def _delays(self) -> Array:
+        r, basis = self._beside_curve()
+        probes = (self._earlier_actions(lag + 1, len(r)) for lag in range(LONGEST_DELAY))
+        return np.array([self._misses(probe, r, basis) for probe in probes])
+
+    @cached_property
+    def _curve(self) -> Array:
+        """Terms with no value and no slope at zero."""
+        z = self._z[:_CURVE_ROWS] / self._fit.scale
+        near = z.clip(-_REACH, _REACH)
+        terms = [near * np.mean(near**2, axis=1, keepdims=True)]
+        if len(z) >= 40 * z.shape[1]:
+            terms += [near**2, near**3, z - near]
+            if z.shape[1] <= _ALL_PRODUCTS:
+                terms += [near[:, :i] * near[:, [i]] for i in range(z.shape[1])]
+        return np.hstack(terms) * self._one[:_CURVE_ROWS]
+
+    def _beside_curve(self) -> tuple[Array, Array]:
+        """The residuals and the basis of the fit, with the curve in it if there is one."""
+        if not self.curved:
+            return self._white, self._basis
+        basis = orthonormal(np.hstack([self._basis[:_CURVE_ROWS], self._curve]))
+        return without(self._white[:_CURVE_ROWS], basis), basis
+
+    def _earlier_actions(self, lag: int, count: int) -> Array:
+        actions = self._z[:count, -self._fit.data.shape[0] :]
+        return self._lagged(actions, lag) * self._one[:count]
+
+    def _lagged(self, series: Array, lag: int) -> Array:
+        """Each row's value ``lag`` steps earlier, or zero where its run is younger."""
+        depth = self._fit.data.depth[self._rows[: len(series)], None]
+        return np.roll(series, lag, axis=0) * (depth >= lag)
+
+    @staticmethod
+    def _misses(probe: Array, r: Array, basis: Array) -> float:
+        return p_value(r, orthonormal(probe[: len(r)], basis)) if probe.any() else 1.0

@@ -1,0 +1,130 @@
+"""What is amiss with the data, in words that name the likely cause and the remedy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparsegain.agents.collection.logs import Log
+from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.estimators.identification.instruments import Memory
+from sparsegain.arrays import Array
+
+HIDDEN, CURVATURE, NO_EFFECT = "delay or hidden state", "curvature", "no effect"
+
+# Fewer lost steps than this share cannot move a variance by much.
+_LOST_SHARE = 0.01
+# Rarer clipping than this share of the starts changes the cost little.
+_USUAL = 0.1
+
+
+def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
+    """The warnings that hold for every result from this data, by their cause."""
+    dynamics, fit = evidence.dynamics, evidence.fit
+    found = _memory(evidence)
+    if evidence.curved:
+        found[CURVATURE] = "The dynamics are not linear over the data's range: " + (
+            "there is a mild curve or saturation. The gain is for a linear fit, and the intervals "
+            "are widened to cover the slopes at the operating point."
+            if evidence.linear
+            else "there is a strong curve or saturation. The gain is for a linear fit, and no "
+            "interval holds. Keep the data closer to the operating point."
+        )
+    if any(map(np.any, evidence.point)) or dynamics.affine:
+        found["set point"] = _set_point(evidence)
+    if HIDDEN not in found and evidence.linear and dynamics.residuals.deaf:
+        found[NO_EFFECT] = (
+            "No input was seen to move any state. If the inputs act after a delay, set history to "
+            "at least that many steps; otherwise explore with stronger actions, or for longer."
+        )
+    if log.bounds is None and not (log.transitions.previous >= 0).any() and not fit.noiseless:
+        found["unordered rows"] = (
+            "The rows do not follow one another, as if shuffled, so sensor noise, coloured noise "
+            "and delays cannot be checked. The intervals assume that there are none; if you can, "
+            "pass the rows in order."
+        )
+    if fit.states.rank < (n := dynamics.history.observed):
+        found["unseen states"] = (
+            f"The states that were seen span {fit.states.rank} of {n} dimensions. "
+            "Nothing is known of the others, nor of their stability."
+        )
+    if (share := log.lost / (log.lost + len(log.transitions))) > _LOST_SHARE:
+        found["lost steps"] = (
+            f"{share:.0%} of the steps ended in a clipped or false observation and were left out, "
+            "which can understate the noise."
+        )
+    return found
+
+
+def holds_intervals(evidence: Evidence) -> bool:
+    """Whether the model has the plant's form, without which its spread means nothing."""
+    return evidence.linear and evidence.dynamics.memory is not None
+
+
+def obstacle(evidence: Evidence, log: Log) -> str:
+    """The cause that more steps would not remove, if there is one."""
+    found = find_causes(evidence, log)
+    curve = "" if evidence.linear else found[CURVATURE]
+    return curve or found.get(HIDDEN) or found.get(NO_EFFECT, "")
+
+
+def bound_warnings(log: Log, evidence: Evidence, K: Array) -> list[str]:
+    """Says so if the gain's first action leaves the action space from the usual starts."""
+    starts, (x0, u0) = log.transitions.initial_states, evidence.point
+    if log.bounds is None or not len(starts):
+        return []
+    actions = u0 + (evidence.dynamics.history.at_rest(starts, u0) - x0) @ K.T
+    share = np.mean(((actions < log.bounds[0]) | (actions > log.bounds[1])).any(axis=1))
+    if share <= _USUAL:
+        return []
+    return [
+        f"From {share:.0%} of the starts the gain asks for an action beyond a bound of the action "
+        "space. Its cost and stability are those without the bounds; for gentler actions, raise R."
+    ]
+
+
+def _memory(evidence: Evidence) -> dict[str, str]:
+    dynamics = evidence.dynamics
+    memory, length = dynamics.memory, dynamics.history.length
+    longer = f"history={length + max(dynamics.residuals.delay - length, 1)}"
+    if memory is None:
+        return {
+            HIDDEN: "Earlier steps predict the model's errors in a way that no noise explains. The "
+            "likely cause is a delay or a hidden state, which more steps cannot cure, and no "
+            f"interval holds. Try {longer} or more."
+        }
+    if memory == Memory():
+        return {}
+    switch = "Least squares would be biased, so the fit uses instrumental variables."
+    if not memory.sensors:
+        return {
+            "coloured noise": "The model's errors are correlated over time, as under coloured "
+            f"noise or sensor noise. {switch} A hidden state can look the same: to check, try "
+            f"{longer} or more."
+        }
+    unseen = (
+        "" if memory.logged_feedback else " It assumes that the controller did not see that noise."
+    )
+    return {
+        "sensor noise": f"The observations hold sensor noise. {switch}{unseen} Costs are for the "
+        "true states, and leave out the noise that the gain passes on."
+    }
+
+
+def _set_point(evidence: Evidence) -> str:
+    x0, u0 = (
+        np.array2string(part, precision=4, separator=", ", threshold=8, max_line_width=200)
+        for part in (evidence.point.x0[: evidence.dynamics.history.observed], evidence.point.u0)
+    )
+    cause = "The reward is least away from zero"
+    if evidence.dynamics.affine:
+        cause = "The data lies around an offset, so the dynamics are not linear about zero"
+    text = (
+        f"{cause}. The gain is for the set point x0 = {x0}, u0 = {u0}: apply u = u0 + K(x - x0), "
+        "as predict does, with design.operating_point. To hold another, pass set_point."
+    )
+    if evidence.restless:
+        text += (
+            " The plant cannot rest where the reward is greatest, so the total cost has no limit "
+            "and no interval; design.cost counts only the deviations from this set point."
+        )
+    return text
