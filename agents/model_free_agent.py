@@ -21,6 +21,7 @@ from sparsegain.agents.pipeline import Pipeline
 from sparsegain.agents.uncertainty.diagnosis import Diagnosis, diagnose
 from sparsegain.arrays import Array, as_array, as_count, as_matrix, as_number
 from sparsegain.budget import meet_budget
+from sparsegain.envs.readers.tables import read_prices
 from sparsegain.errors import BudgetError, InputError, Interrupted, SparsegainWarning
 from sparsegain.oracle import Oracle
 from sparsegain.plant.noise import Noise
@@ -360,7 +361,7 @@ class ModelFreeAgent(Agent):
         max_actuators: int | None = None,
         max_sensors: int | None = None,
         links_per_actuator: int | None = None,
-        prices: PricesLike | None = None,
+        prices: PricesLike | str | os.PathLike[str] | None = None,
         max_price: float | None = None,
         effort: float = 1.0,
         share: float = 1.0,
@@ -391,6 +392,8 @@ class ModelFreeAgent(Agent):
             If the budget was not met.
         """
         pipeline, share = self._pipeline, _as_share(share)
+        if isinstance(prices, str | os.PathLike):
+            prices = read_prices(prices, self.wiring or Wiring.entrywise(pipeline.history.shape))
         limits: dict[str, Any] = {"keep": keep, "allow": allow, "max_price": max_price}
         limits |= {"max_actuators": max_actuators, "max_sensors": max_sensors}
         limits |= {"links_per_actuator": links_per_actuator}

@@ -13,15 +13,17 @@ HIDDEN, CURVATURE, NO_EFFECT = "delay or hidden state", "curvature", "no effect"
 
 # Fewer lost steps than this share cannot move a variance by much.
 _LOST_SHARE = 0.01
-# Rarer clipping than this share of the starts changes the cost little.
-_USUAL = 0.1
+# A start within one standard deviation is a usual one, and about this share lie beyond.
+_USUAL = 0.3
 
 
 def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
     """The warnings that hold for every result from this data, by their cause."""
     dynamics, fit = evidence.dynamics, evidence.fit
     found = _memory(evidence)
-    if evidence.curved:
+    lost = log.lost / (log.lost + len(log.transitions))
+    # Leaving out the steps that went furthest bends what remains, and is named below.
+    if evidence.curved and not (evidence.linear and lost > _LOST_SHARE):
         found[CURVATURE] = "The dynamics are not linear over the data's range: " + (
             "there is a mild curve or saturation. The gain is for a linear fit, and the intervals "
             "are widened to cover the slopes at the operating point."
@@ -47,9 +49,9 @@ def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
             f"The states that were seen span {fit.states.rank} of {n} dimensions. "
             "Nothing is known of the others, nor of their stability."
         )
-    if (share := log.lost / (log.lost + len(log.transitions))) > _LOST_SHARE:
+    if lost > _LOST_SHARE:
         found["lost steps"] = (
-            f"{share:.0%} of the steps ended in a clipped or false observation and were left out, "
+            f"{lost:.0%} of the steps ended in a clipped or false observation and were left out, "
             "which can understate the noise."
         )
     return found
