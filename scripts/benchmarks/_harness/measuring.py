@@ -18,6 +18,8 @@ from threadpoolctl import threadpool_limits
 # Two hundred samples give the share in BLAS to a few points, and slow the work by little.
 _SAMPLE_EVERY = 0.01
 _SAMPLED_SECONDS = 2.0
+# Some systems count processor time in ticks of 16 ms.
+_LONG = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Work:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Best wall times of the work and of the unit, bytes, and None where sampling is impossible."""
+    """Best times of the work and of the unit, bytes, and None where sampling is impossible."""
 
     seconds: float
     unit_seconds: float
@@ -106,8 +108,8 @@ def _run(
             parent.send(None)
             parent.recv()
             started = time.perf_counter()
-            result = work.run()
-            times = [time.perf_counter() - started]
+            results: list[str] = []
+            times = [_timed(lambda: results.append(work.run()))]
             while time.perf_counter() - started < min(seconds, _SAMPLED_SECONDS):
                 work.run()
             parent.send(None)
@@ -117,15 +119,17 @@ def _run(
                 if times[0] > seconds or time.perf_counter() - started > seconds:
                     break
                 times.append(_timed(work.run))
-        parent.send((min(times), min(units), result))
+        parent.send((min(times), min(units), results[0]))
     except Exception as error:
         parent.send(error)
 
 
 def _timed(call: Callable[[], object]) -> float:
-    started = time.perf_counter()
+    """Wall time, less what other processes took from a call that is long enough to tell."""
+    processor, wall = time.process_time(), time.perf_counter()
     call()
-    return time.perf_counter() - started
+    wall, processor = time.perf_counter() - wall, time.process_time() - processor
+    return min(wall, processor) if processor > _LONG else wall
 
 
 def _timed_alone(call: Callable[[], object], repeats: int) -> list[float]:
