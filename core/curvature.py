@@ -11,7 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpotri
 from scipy.sparse.linalg import LinearOperator, cg
 
-from sparsegain.arrays import Array, Mask, is_definite
+from sparsegain.arrays import Array, Indices, Mask, is_definite
 
 # Above the rounding of a Lyapunov solve, and too small to bend a step.
 _DAMPING = 1e-11
@@ -64,6 +64,22 @@ class Curvature(ABC):
     def stiffness(self, pattern: Mask) -> Array:
         """About the curvature along each entry, if the others on the pattern are free to follow."""
         return self.diagonal
+
+    def projected(self, gain: Array, pattern: Mask) -> Array:
+        """The gain on the pattern that is nearest in this metric."""
+        dropped = np.where(pattern, 0.0, gain)
+        return gain - dropped + self.inverse_on(pattern)(self(dropped))
+
+    def drop_costs(self, gain: Array, pattern: Mask, labels: Indices) -> Array:
+        """Each entry's share of the cost of losing its group, once the cheaper ones are gone.
+
+        ``labels`` numbers the groups. This and ``add_savings`` rank what the model cannot afford.
+        """
+        return gain**2 * self.stiffness(pattern) / 2
+
+    def add_savings(self, gradient: Array, pattern: Mask, offered: Mask, labels: Indices) -> Array:
+        """Each ``offered`` entry's share of what its group saves, once the better ones are in."""
+        return gradient**2 / self.diagonal / 2
 
     def affords(self, entries: int) -> bool:
         """Whether a dense Hessian of so many entries is as cheap as a few evaluations."""

@@ -32,7 +32,8 @@ class Effort:
     tightest
         The least ``tolerance`` worth asking of the oracle.
     cost_noise, backtracks
-        Costs closer than this share cannot be told apart; and a line search's tries.
+        Costs closer than this share cannot be told apart, since rounding grows with the slowest
+        decay time; and a line search's tries.
     rise, share, free
         A round of pruning drops what is predicted to raise the cost by the share ``rise``, but no
         more than ``share`` of what is kept, unless that costs less than the share ``free``. The
@@ -70,7 +71,7 @@ class Effort:
     polish_steps: int = 1000
     stationary: float = 1e-6
     tightest: float = TIGHTEST
-    cost_noise: float = 1e-13
+    cost_noise: float = 1e-10
     backtracks: int = 12
     rise: float = 0.02
     share: float = 0.08

@@ -70,9 +70,8 @@ class Evaluation:
 class Oracle(Protocol):
     """Supplies costs and gradients, from a model or from data.
 
-    Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``,
-    and may call its ``starting_gain`` by the older name ``stabilizing_gain``. One that spends
-    environment steps raises ``OutOfStepsError`` when they are gone.
+    Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``.
+    One that spends environment steps raises ``OutOfStepsError`` when they are gone.
     """
 
     @property
@@ -85,6 +84,10 @@ class Oracle(Protocol):
 
     def starting_gain(self) -> Array:
         """A stabilizing gain for a search to start from: the best that the oracle has at hand."""
+
+    def stabilizing_gain(self) -> Array:
+        """The older name of ``starting_gain``. An oracle needs only one of the two."""
+        return self.starting_gain()
 
     def cost(self, K: Array) -> float:
         """J(K), or infinity if K is not mean-square stabilizing."""

@@ -24,11 +24,13 @@ _ALTERNATIVES = 4
 _GROWTH = 0.25
 
 
-def prune(start: Candidate, limits: Limits, ceiling: float = math.inf) -> Iterator[Candidate]:
+def prune(
+    start: Candidate, limits: Limits, ceiling: float = math.inf, bias: Array | float = 1.0
+) -> Iterator[Candidate]:
     """Ever sparser candidates, down to the limits, the cost ``ceiling`` or stability's edge."""
     current = start
     while limit := limits.pressing(current.uses):
-        if following := _round(current, limit, ceiling):
+        if following := _round(current, limit, ceiling, bias):
             yield (current := following)
         else:
             # Meeting the other limits shows the user which one is at fault.
@@ -60,16 +62,19 @@ def last(path: Iterable[Candidate], start: Candidate) -> Candidate:
     return (deque(path, maxlen=1) or [start])[0]
 
 
-def drop_least(current: Candidate, limit: Limit, size: int = 1) -> Candidate | None:
+def drop_least(
+    current: Candidate, limit: Limit, size: int = 1, bias: Array | float = 1.0
+) -> Candidate | None:
     """The best of a few ways to lose ``size`` parts, or None if each loses stability."""
-    effort, bias, choices = current.descent.effort, np.ones(current.parts.total), []
+    effort, untried, choices = current.descent.effort, bias * np.ones(current.parts.total), []
     for _ in range(_ALTERNATIVES if size == 1 else 1):
-        if len(choice := current.to_relieve(limit, bias, most=size).groups[:size]):
+        if len(choice := current.to_relieve(limit, untried, most=size).groups[:size]):
             choices.append(choice)
-            bias[choice] = np.inf
+            untried[choice] = np.inf
+    weights = bias * current.per_saving(limit)
     for move in (current.without, current.faded):
-        if found := [trial for choice in choices if (trial := move(choice))]:
-            best = min(found, key=lambda trial: trial.cost)
+        if found := [(trial, choice[0]) for choice in choices if (trial := move(choice))]:
+            best = min(found, key=lambda way: (way[0].cost - current.cost) * weights[way[1]])[0]
             return best.settled(effort.round_target / 10, effort.settle_steps)
     return None
 
@@ -79,9 +84,11 @@ def least_move(current: Candidate, limit: Limit) -> int:
     return max(1, int(current.descent.effort.grain * current.count_of(limit.structures[0])))
 
 
-def _round(current: Candidate, limit: Limit, ceiling: float) -> Candidate | None:
+def _round(
+    current: Candidate, limit: Limit, ceiling: float, bias: Array | float
+) -> Candidate | None:
     effort, uses = current.descent.effort, current.uses
-    ranking = current.to_relieve(limit, share=_MOST_RANKED)
+    ranking = current.to_relieve(limit, bias, share=_MOST_RANKED)
     rises, saved = np.cumsum(ranking.changes), np.cumsum(limit.savings(uses)[ranking.groups])
     allowance = min(effort.rise * current.cost, _HEADROOM * (ceiling - current.cost))
     within = int(np.searchsorted(rises, allowance))
@@ -97,5 +104,5 @@ def _round(current: Candidate, limit: Limit, ceiling: float) -> Candidate | None
         if size == least:
             break
         size = max(least, size // 2)
-    trial = drop_least(current, limit) if least == 1 else trial
+    trial = drop_least(current, limit, 1, bias) if least == 1 else trial
     return trial if trial and trial.cost <= ceiling else None

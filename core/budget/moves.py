@@ -11,7 +11,7 @@ import numpy as np
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.budget.groups import Parts
 from sparsegain.budget.limits import Limit
-from sparsegain.budget.polishing import confine, projected
+from sparsegain.budget.polishing import confine
 from sparsegain.budget.ranking import Ranker, Ranking
 from sparsegain.curvature import Curvature
 from sparsegain.effort import ROUGH
@@ -67,6 +67,11 @@ class Candidate:
         )
         return ranker.to_add(most).groups + parts.spans[structure].start
 
+    def per_saving(self, limit: Limit) -> Array:
+        """A bias for dropping: inverse to how much of the limit's excess each part would save."""
+        savings = np.minimum(limit.savings(self.uses), limit.excess(self.uses))
+        return np.divide(savings.max(), savings, np.full(len(savings), np.inf), where=savings > 0)
+
     def to_relieve(
         self, limit: Limit, bias: Array | float = 1.0, share: float = 1.0, most: float = math.inf
     ) -> Ranking:
@@ -75,11 +80,7 @@ class Candidate:
         Of each structure, no more are ranked than ``share`` of them, or than ``most``.
         """
         excess, rankings, rates = limit.excess(self.uses), [], []
-        # Saving more than the excess is worth nothing.
-        savings = np.minimum(limit.savings(self.uses), excess)
-        weights = np.full(len(savings), np.inf)
-        np.divide(savings.max(), savings, out=weights, where=savings > 0)
-        weights *= bias
+        savings, weights = limit.savings(self.uses), bias * self.per_saving(limit)
         for structure in limit.structures:
             span = self.parts.spans[structure]
             if len(useful := savings[span][np.isfinite(weights[span])]):
@@ -100,7 +101,7 @@ class Candidate:
     def without(self, dropped: Indices) -> Candidate | None:
         """With these parts dropped and the others making up for them; None if that is unstable."""
         pattern = self.parts.finest.pattern(kept := self.remaining(dropped))
-        K = projected(self.evaluation, self._curvature, pattern)
+        K = self._curvature.projected(self.evaluation.gain, pattern)
         evaluation = self.descent.oracle.evaluate(K, pattern=pattern, tolerance=ROUGH)
         return self._with(evaluation, kept) if evaluation.stable else None
 

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, Mask, as_mask, as_matrix
-from sparsegain.curvature import Curvature
+from sparsegain.arrays import Mask, as_mask, as_matrix
 from sparsegain.effort import ROUGH
 from sparsegain.errors import BudgetError, UnstableGainError
 from sparsegain.optimizers.descents import descent_for
@@ -88,7 +87,7 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
         return start
     current, share = start, 1.0
     for attempt in range(tries):
-        goal = projected(current, current.curvature(), pattern)
+        goal = current.curvature().projected(current.gain, pattern)
         trial = oracle.evaluate(goal, pattern=pattern, tolerance=ROUGH)
         if attempt == 0 and not trial.cost < 2 * start.cost:
             # The correction rests on a quadratic model, which so long a step may have left behind.
@@ -108,9 +107,3 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
                 return None
         current = descend_on_pattern(oracle, trial, pattern, 1e-2, 8).evaluation
     return None
-
-
-def projected(evaluation: Evaluation, curvature: Curvature, pattern: Mask) -> Array:
-    """The gain on the pattern that is nearest in the Gauss–Newton metric."""
-    dropped = np.where(pattern, 0.0, evaluation.gain)
-    return evaluation.gain - dropped + curvature.inverse_on(pattern)(curvature(dropped))

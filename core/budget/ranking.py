@@ -68,9 +68,8 @@ class Ranker:
             H = self.curvature.between(pattern)
             values, labels = self.evaluation.gain[pattern][:, None], self.groups.labels[pattern]
         else:
-            scores = (
-                self.groups.sums(self.evaluation.gain**2 * self.curvature.stiffness(pattern)) / 2
-            )
+            costs = self.curvature.drop_costs(self.evaluation.gain, pattern, self.groups.labels)
+            scores = self.groups.sums(costs)
             kept = np.flatnonzero(self.kept)
             order = kept[np.argsort(_keys(scores[kept], self.bias[kept]), kind="stable")[:most]]
             return Ranking(order, scores[order])
@@ -87,11 +86,17 @@ class Ranker:
             scores = self.groups.sums(gradient**2 / self.curvature.diagonal) / 2
             absent = np.flatnonzero(~self.kept & (scores > 0))
             absent = absent[np.argsort(-(scores * self.bias)[absent], kind="stable")]
-            if not self.curvature.affords(self.groups.pattern(self.kept).sum()):
-                return Ranking(absent[:most], -scores[absent[:most]])
+            absent = absent[: max(_LEAST_CANDIDATES, 4 * most)]
             considered = self.kept.copy()
-            considered[absent[: max(_LEAST_CANDIDATES, 4 * most)]] = True
-            pattern = self.groups.pattern(considered)
+            considered[absent] = True
+            used, pattern = self.groups.pattern(self.kept), self.groups.pattern(considered)
+            if not self.curvature.affords(used.sum()):
+                savings = self.curvature.add_savings(
+                    gradient, used, pattern & ~used, self.groups.labels
+                )
+                scores = self.groups.sums(savings)
+                best = absent[np.argsort(-(scores * self.bias)[absent], kind="stable")[:most]]
+                return Ranking(best, -scores[best])
             H = self.curvature.between(pattern)
             values, labels = gradient[pattern][:, None], self.groups.labels[pattern]
         old, new = (labels >= 0) & self.kept[labels], (labels >= 0) & ~self.kept[labels]

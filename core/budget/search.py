@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -145,45 +146,70 @@ class Search:
         target = max(_ALLOWED_TARGET, self.effort.start_target)
         return self._passed(start.settled(target, min(_ALLOWED_STEPS, self.effort.start_steps)))
 
-    def _into(self, current: Candidate, limits: Limits, goal: float) -> Candidate:
+    def _into(self, start: Candidate, limits: Limits, goal: float) -> Candidate:
         """The cheapest candidate found within the limits, or the first that reaches ``goal``."""
-        if limits.hold(current.uses):
-            return current
-        current = self._fitted(current, limits)
+        if limits.hold(start.uses):
+            return start
+        current = self._fitted(start, limits)
         if not self.swaps or (limits.hold(current.uses) and current.cost <= goal):
             return current
-        regrown = self._regrown(current, limits)
-        if limits.hold(regrown.uses) and (
-            regrown.cost < current.cost or not limits.hold(current.uses)
-        ):
-            current = self._passed(regrown)
-        swaps = Swaps(self.oracle, self.swaps, self.rng)
+        current = self._better(current, self._regrown(current, limits), limits)
+        swaps = self._swaps()
         # At the edge of stability a better pattern may let pruning go on.
         while not limits.hold(current.uses) and swaps.left:
             eased = swaps.improve(current, limits.loosened(current.uses), _EASED * current.cost)
-            if (better := last(eased, current)).cost > _STUCK * current.cost:
-                return better
-            current = self._fitted(self._passed(better), limits)
-        for better in swaps.improve(current, limits.loosened(current.uses), goal):
-            current, self.latest = better, better.evaluation
+            before, current = current.cost, self._passed(last(eased, current))
+            if current.cost > _STUCK * before:
+                break
+            current = self._fitted(current, limits)
+        if not limits.hold(current.uses) or self._priced_edge:
+            for other in self._swaps().detours(start, limits):
+                filled = last(grow(other, limits, self.effort.round_steps), other)
+                current = self._better(current, filled, limits)
+            swaps = self._swaps()
+        if limits.hold(current.uses):
+            for better in swaps.improve(current, limits, goal):
+                current, self.latest = better, better.evaluation
         return self._passed(current)
 
+    def _better(self, current: Candidate, other: Candidate, limits: Limits) -> Candidate:
+        wins = other.cost < current.cost or not limits.hold(current.uses)
+        return self._passed(other) if wins and limits.hold(other.uses) else current
+
+    def _swaps(self) -> Swaps:
+        return Swaps(self.oracle, self.swaps, self.rng)
+
+    @cached_property
+    def _no_feedback(self) -> Evaluation:
+        return self.oracle.evaluate(np.zeros(self.oracle.shape), tolerance=ROUGH)
+
+    @property
+    def _priced_edge(self) -> bool:
+        """Whether some parts must stay for stability, and it matters for the price which do."""
+        return self.budget.prices is not None and not self._no_feedback.stable
+
     def _down_to_cost(
-        self, current: Candidate, limits: Limits, measure: Allowance, ceiling: float
+        self, widest: Candidate, limits: Limits, measure: Allowance, ceiling: float
     ) -> Candidate:
         """The candidate found that takes least of ``measure``, at a cost under the ceiling."""
 
         def pruned(start: Candidate) -> Candidate:
             return self._along(start, prune(start, limits.plus(measure), ceiling))
 
-        current = pruned(current)
+        current = pruned(widest)
         if not self.swaps:
             return current
         regrown = self._regrown(current, limits.plus(measure.loosened(current.uses)))
         leaner = measure.usage(regrown.uses) < measure.usage(current.uses)
         if regrown.cost < current.cost or (leaner and regrown.cost <= ceiling):
             current = pruned(self._passed(regrown))
-        swaps = Swaps(self.oracle, self.swaps, self.rng)
+        if self._priced_edge and measure is not self.terms.measures[-1]:
+            for other in self._swaps().detours(widest, limits.plus(measure), ceiling):
+                if limits.hold(other.uses) and measure.usage(other.uses) < measure.usage(
+                    current.uses
+                ):
+                    current = self._passed(other)
+        swaps = self._swaps()
         while swaps.left and (trial := drop_least(current, measure, least_move(current, measure))):
             cap = measure.usage(current.uses) * (1 - max(self.effort.grain, _ROUGH_COST))
             tighter = limits.plus(replace(measure, cap=cap).loosened(trial.uses))
@@ -208,8 +234,7 @@ class Search:
         """
         if pruned.count > self.effort.regrow_up_to:
             return pruned
-        none = self.oracle.evaluate(np.zeros(self.oracle.shape), tolerance=ROUGH)
-        current = self._candidate(none) if none.stable else pruned
+        current = self._candidate(self._no_feedback) if self._no_feedback.stable else pruned
         self._record(current)
         for sparser in prune(current, limits.scaled(_REGROWN_SHARE), _REGROWN_COST * pruned.cost):
             self._record(current := sparser)

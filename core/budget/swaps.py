@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.budget.greedy import grow, last
+from sparsegain.budget.greedy import grow, last, prune
 from sparsegain.budget.limits import Limits
 from sparsegain.budget.moves import Candidate
 from sparsegain.oracle import CountedOracle
@@ -18,6 +19,10 @@ from sparsegain.oracle import CountedOracle
 _PATIENCE = 120
 # The noise on the log of each score, about the model's own error. Failures triple it.
 _JITTER = 0.15
+# On small plants, the ways to stabilize that so many detours miss are few.
+_DETOURS = 12
+# A detour weighs prices by a power up to this, so that some drop the dearest at any cost.
+_MOST_TILT = 3
 
 
 class Swaps:
@@ -31,25 +36,55 @@ class Swaps:
         return self._oracle.evaluations < self._until
 
     def improve(self, start: Candidate, limits: Limits, goal: float = 0) -> Iterator[Candidate]:
-        """Ever cheaper candidates, until the cost is at most ``goal`` or swaps stop paying.
-
-        The model ranks well only for small changes, so the size and the choice of each exchange
-        are varied, and the oracle's cost decides. As failures mount, slightly worse patterns are
-        accepted on the way, which leads out of a local minimum.
-        """
-        effort, absent = start.descent.effort, int(start.parts.available.sum()) - start.count
+        """Ever cheaper candidates, until the cost is at most ``goal`` or swaps stop paying."""
+        absent = int(start.parts.available.sum()) - start.count
         if not (start.count and absent and start.cost):
-            return
+            return iter(())
+        if start.descent.effort.random_swaps:
+            return self._at_random(start, limits, goal, min(_PATIENCE, 5 * start.count * absent))
+        return self._by_halves(start, limits, goal)
+
+    def detours(
+        self, start: Candidate, limits: Limits, ceiling: float = math.inf
+    ) -> Iterator[Candidate]:
+        """Where pruning from ``start`` ends if it goes by other orders, drawn at random.
+
+        Where feedback is needed, the last parts cannot be exchanged one by one. So which of them
+        are left is settled early, by a model that knows nothing of that edge.
+        """
+        nothing = np.zeros_like(start.uses)
+        cheapness = limits.thrift(nothing, start.parts.finest.structure)
+        for _ in range(_DETOURS):
+            if self.left:
+                noise = np.exp(
+                    self._rng.uniform(0, _MOST_TILT) * self._rng.normal(size=len(nothing))
+                )
+                path = prune(
+                    start, limits, ceiling, noise * cheapness ** self._rng.uniform(0, _MOST_TILT)
+                )
+                yield last(takewhile(lambda _: self.left, path), start)
+
+    def _at_random(
+        self, start: Candidate, limits: Limits, goal: float, patience: int
+    ) -> Iterator[Candidate]:
+        """The model ranks well only for small changes, so exchanges vary, and the cost decides.
+
+        As failures mount, slightly worse patterns are accepted, which leads out of a local minimum.
+        """
+        effort, rng, kinds = start.descent.effort, self._rng, limits.structures
         # Patterns differ by a fraction of what the least useful part is worth, so settle to that.
-        least = min(float(start.to_drop(kind, 1).changes[0]) for kind in limits.structures)
-        worth = min(least / start.cost, 1.0)
+        worth = min(1.0, *(float(start.to_drop(kind, 1).changes[0]) / start.cost for kind in kinds))
         precision = min(max(0.01 * worth, 1e-7), 1e-3)
         target = max(math.sqrt(precision), effort.polish_target)
         yield (best := start.settled(target / 3, effort.settle_steps))
-        current, failures, patience = best, 0, min(_PATIENCE, 5 * start.count * absent)
-        exchange = self._varied if effort.random_swaps else _halving
+        current, failures = best, 0
         while best.cost > goal and failures < patience and self.left:
-            trial = exchange(_Exchange(current, limits, target), failures)
+            kind, exchange = kinds[rng.integers(len(kinds))], _Exchange(current, limits, target)
+            size = int(max(5.0, effort.swap_share * current.count_of(kind)) ** rng.uniform(0.1, 1))
+            spread = _JITTER * min(failures / 3, 3) * rng.random()
+            bias = np.exp(spread * rng.standard_normal(current.parts.total))
+            move = exchange.add_then_drop if rng.random() < 0.5 else exchange.drop_then_add
+            trial = move(kind, size, bias)
             failures += 1
             if trial and trial.cost < (1 + worth / 2 * min(failures / 20, 1)) * best.cost:
                 current = trial
@@ -57,27 +92,20 @@ class Swaps:
                     best, failures = trial, 0
                     yield best
 
-    def _varied(self, exchange: _Exchange, failures: int) -> Candidate | None:
-        rng, current, kinds = self._rng, exchange.current, exchange.limits.structures
-        structure = kinds[rng.integers(len(kinds))]
-        largest = max(5.0, current.descent.effort.swap_share * current.count_of(structure))
-        size = int(largest ** rng.uniform(0.1, 1))
-        spread = _JITTER * min(failures / 3, 3) * rng.random()
-        bias = np.exp(spread * rng.standard_normal(current.parts.total))
-        move = exchange.add_then_drop if rng.random() < 0.5 else exchange.drop_then_add
-        return move(structure, size, bias)
-
-
-def _halving(exchange: _Exchange, failures: int) -> Candidate | None:
-    """The model's own choice, of each structure in turn, and half as large after each failure."""
-    current, kinds = exchange.current, exchange.limits.structures
-    effort = current.descent.effort
-    halvings, turn = divmod(failures, len(kinds))
-    count = current.count_of(kinds[turn])
-    size = int(max(1.0, effort.swap_share * count) / 2**halvings)
-    if size < max(1, int(effort.grain * count)):
-        return None
-    return exchange.add_then_drop(kinds[turn], size, 1.0)
+    def _by_halves(self, start: Candidate, limits: Limits, goal: float) -> Iterator[Candidate]:
+        """The model's own choice, of each structure in turn, half as large after each failure."""
+        effort = start.descent.effort
+        yield (best := start.settled(effort.polish_target, effort.settle_steps))
+        sizes = {s: max(1, int(effort.swap_share * best.count_of(s))) for s in limits.structures}
+        while sizes and best.cost > goal and self.left:
+            size = sizes.pop(kind := next(iter(sizes)))
+            trial = _Exchange(best, limits, effort.polish_target).add_then_drop(kind, size, 1.0)
+            if trial and trial.cost < best.cost:
+                yield (best := trial)
+            else:
+                size //= 2
+            if size >= max(1, effort.grain * best.count_of(kind)):
+                sizes[kind] = size
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,14 @@ def test_any_mix_of_limits_holds_and_its_room_is_used(seed, radius, effort):
     assert all(point.cost >= design.optimal_cost for point in design.frontier)
 
 
+@pytest.mark.parametrize("budget", [{"max_price": 10}, {"max_loss": 2}])
+def test_a_plant_that_needs_feedback_gets_it_from_the_cheap_actuator(budget):
+    # Either actuator can stabilize it, and the dear one does that better.
+    system = System([[0.9, 0.2], [0.1, 0.8]], np.eye(2))
+    design = meet_budget(ExactOracle(system), prices=Prices(1, [20, 5]), effort=0.1, **budget)
+    assert design.price <= 7 and kronecker_radius(system, design.gain) < 1
+
+
 def test_one_limit_is_the_same_under_either_name():
     agent = ModelBasedAgent(random_system(2, n=5, m=4))
     by_keep = agent.design(keep=2, structure="actuators", effort=0.05)
