@@ -110,7 +110,7 @@ def jitter_notes(system: SparseSystem) -> list[str]:
     return [
         f"Costs and stability may be far from the network's: the noise of the edge from {source!r} "
         f"to {target!r}{f' (and of {others:,} more)' if others else ''} shifts its oscillation by "
-        f"{jitter.max():.2f} rad a step, and the model of noise holds up to {_MOST_JITTER}. "
+        f"{jitter.max():.3g} rad a step, and the model of noise holds up to {_MOST_JITTER}. "
         f"Take --dt {step // unit * unit:.2g} or less, or give such edges less noise with --edges."
     ]
 

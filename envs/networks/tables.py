@@ -53,7 +53,7 @@ class OwnFigures:
 
 def own_figures(graph: Graph, network: Network, options: Options, notes: list[str]) -> OwnFigures:
     """Read both tables, for a network with one state at each free node. Adds to ``notes``."""
-    columns = {}
+    columns: dict[str, Array] = {}
     if options.nodes is not None:
         columns |= _node_columns(graph, network, options, notes)
     if options.edges is not None:
