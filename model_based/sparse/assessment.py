@@ -18,7 +18,7 @@ from sparsegain.model_based.sparse.exact import ExactPass, Progress
 from sparsegain.model_based.sparse.kernels import WIDTH
 from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.model_based.sparse.probes import Palette, Probes
-from sparsegain.model_based.sparse.response import Move, Sums, UnsettledError
+from sparsegain.model_based.sparse.response import Sums, UnsettledError
 from sparsegain.packing import Packing
 from sparsegain.plant.sparse_system import SparseSystem
 
@@ -203,7 +203,7 @@ class SparseAnalysis:
             for step in range(len(costs)):
                 sums = Sums(loop)
                 for X in blocks:
-                    sums.add_move(Move(0.0, X, X))
+                    sums.add_move(0.0, X, loop.read(X))
                 if not math.isfinite(sums.cost):
                     break
                 costs[step], noise = sums.cost, plant.variances * sums.readings

@@ -22,8 +22,12 @@ from sparsegain.plant.sparse_system import SparseSystem
 
 # Past this product of a rate and dt, single precision loses the differences across an edge.
 _STIFFEST_SINGLE = 1e6
-# A row of a factor loses a few dozen small entries, whose sum should stay under the tolerance.
-_FILL_SHARE = 0.03
+# Leaving out fill under this share of the tolerance removed a third of a planar graph's factors,
+# and changed its cost by 2e-5.
+_FILL_SHARE = 0.3
+# An oscillation lasts for many steps, so it must be this much slower before it counts as slow,
+# and its fill this much smaller.
+_SLOWER, _SMALLER = 6, 100
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,9 @@ class Precision:
         The share of a response that may be left out at its end.
     slow
         A state that changes by less than this share in a step is followed by shifted solves.
+    faint
+        A move with less than this share of its response's first energy causes no noise on edges.
+        That saves half of its solves, and such late states differ little across an edge.
     exact
         Whether to use double precision, keep all fill, and refine the shifted solves.
     """
@@ -45,13 +52,14 @@ class Precision:
     sampling: float
     tail: float
     slow: float
+    faint: float = 0.0
     exact: bool = False
 
 
 # Two, three and four pairs of poles under diffusion. An error e in a search's model costs the
 # design only about e², and an estimate must stay well under its standard error of 4e-4.
-SEARCH = Precision(sampling=5e-4, tail=1e-5, slow=0.06)
-ESTIMATE = Precision(sampling=1e-5, tail=1e-5, slow=0.02)
+SEARCH = Precision(sampling=5e-4, tail=1e-5, slow=0.2, faint=3e-3)
+ESTIMATE = Precision(sampling=1e-5, tail=1e-5, slow=0.1)
 EXACT = Precision(sampling=1e-7, tail=1e-8, slow=0.02, exact=True)
 
 
@@ -61,12 +69,13 @@ class Plant:
     def __init__(self, system: SparseSystem, precision: Precision) -> None:
         self.system, self.precision = system, precision
         model, sampled, dt = system.continuous, system.sampled(precision.sampling), system.dt
-        self.turn = sampled.turn
+        self.turn, self.slow = sampled.turn, precision.slow / (_SLOWER if sampled.turn else 1)
         # With inertia the partial fractions are large and cancel.
         double = precision.exact or sampled.turn or sampled.decay > _STIFFEST_SINGLE
         self.dtype = np.dtype(np.float64 if double else np.float32)
         poles, enter, factors, leave = zip(*sampled.resolvents, strict=True)
         fill = 0 if precision.exact else _FILL_SHARE * precision.sampling
+        fill /= _SMALLER if sampled.turn else 1
         shifts = [abs(pole / dt * (pole / dt * model.inertia + model.damping)) for pole in poles]
         solver = Solver(factors, self.dtype, [fill * shift for shift in shifts])
 
@@ -158,16 +167,13 @@ class ClosedLoop:
 
 
 class AdjointLoop:
-    """The transpose of a closed loop. Its readings are the effects of the noise directions."""
+    """The transpose of a closed loop."""
 
     def __init__(self, loop: ClosedLoop) -> None:
         self._loop, self.plant = loop, loop.plant
 
     def step(self, V: Array) -> Array:
         return self._loop.gain.T.add_to(*self._loop.open_step_back(V))
-
-    def read(self, V: Array) -> Array:
-        return self.plant.disturbance_effects(V)
 
     def resolve(self, shift: float, W: Array) -> Array:
         return self._loop.resolve_back(shift, W)[0]

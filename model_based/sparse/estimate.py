@@ -25,7 +25,8 @@ _SERIES_TAIL = 3e-4
 _LOCAL_TAIL = 0.1
 # Enough to tell a noise that feeds back 97% of itself from one that feeds back 103%.
 _MOST_TERMS, _GROWN = 400, 1e4
-_FEWEST_REPLICATES, _MOST_REPLICATES = 6, 24
+# Six samples know their own spread to a third. Past the most, a higher rank is the cheaper way.
+_FEWEST_FACTORS, _FEWEST_REPLICATES, _MOST_REPLICATES = 3, 6, 32
 _SLOW_RANKS = (0, 64, 128, 256)
 
 
@@ -118,42 +119,66 @@ def estimate_cost(loop: ClosedLoop, palette: Palette, error: float) -> tuple[flo
     # Not the search's seed. Gains share it, so that most of the error cancels in a loss.
     rng = np.random.default_rng(1)
     for rank in ranks:
-        costs: list[float] = []
-        for cost in _replicates(loop, palette, rng, rank):
-            costs.append(cost)
-            if len(costs) < _FEWEST_REPLICATES:
+        replicates = _Replicates(loop, palette, rng, rank)
+        while replicates.count < _MOST_REPLICATES:
+            replicates.add(error)
+            if replicates.count < _FEWEST_REPLICATES:
                 continue
-            mean, deviation = float(np.mean(costs)), float(np.std(costs, ddof=1))
-            needed = (deviation / (error * mean)) ** 2 if deviation else 0
-            if needed <= len(costs):
-                return mean, deviation / math.sqrt(len(costs))
-            if len(costs) == _MOST_REPLICATES or (needed > _MOST_REPLICATES and rank < ranks[-1]):
+            needed = replicates.count * (replicates.error / error) ** 2
+            if needed <= replicates.count:
+                return replicates.cost, replicates.cost * replicates.error
+            if needed > _MOST_REPLICATES and rank < ranks[-1]:
                 break
-    return mean, deviation / math.sqrt(len(costs))
+    return replicates.cost, replicates.cost * replicates.error
 
 
-def _replicates(
-    loop: ClosedLoop, palette: Palette, rng: np.random.Generator, rank: int
-) -> Iterator[float]:
-    plant, roots = loop.plant, np.sqrt(loop.plant.system.initial_covariance)
-    states, directions = palette.states(max(rank, WIDTH)), palette.directions(max(rank // 2, WIDTH))
-    slow_states = slow_directions = None
-    if rank:
-        quiet, images = _slow_images(loop, Probes(states, rng).blocks(roots, plant.dtype))
-        slow_states = np.linalg.qr(roots[:, None] * np.hstack(images))[0]
-        effects = np.hstack([plant.disturbance_effects(Y) for Y in images[: len(images) // 2]])
-        sizes = np.sqrt(plant.variances * quiet.readings)
-        slow_directions = np.linalg.qr(sizes[:, None] * effects)[0]
-    while True:
-        quiet = respond(loop, Probes(states, rng, slow_states).blocks(roots, plant.dtype))
-        noise, _ = noise_series(
-            loop,
-            quiet.readings,
-            lambda: Probes(directions, rng, slow_directions),
-            quiet.cost,
-            quiet.readings,
-        )
-        yield quiet.cost + noise
+class _Replicates:
+    """The cost without noise, times the factor that the noise adds.
+
+    The factor scatters far less and takes more work, so it is seldom drawn for every replicate.
+    """
+
+    def __init__(
+        self, loop: ClosedLoop, palette: Palette, rng: np.random.Generator, rank: int
+    ) -> None:
+        plant = loop.plant
+        self._loop, self._roots = loop, np.sqrt(plant.system.initial_covariance)
+        states, directions = palette.states(rank or WIDTH), palette.directions(rank // 2 or WIDTH)
+        slow_states = slow_directions = None
+        if rank:
+            quiet, images = _slow_images(loop, Probes(states, rng).blocks(self._roots, plant.dtype))
+            slow_states = np.linalg.qr(self._roots[:, None] * np.hstack(images))[0]
+            effects = np.hstack([plant.disturbance_effects(Y) for Y in images[: len(images) // 2]])
+            sizes = np.sqrt(plant.variances * quiet.readings)
+            slow_directions = np.linalg.qr(sizes[:, None] * effects)[0]
+        self._states = lambda: Probes(states, rng, slow_states)
+        self._directions = lambda: Probes(directions, rng, slow_directions)
+        self._costs: list[float] = []
+        self._factors: list[float] = []
+
+    def add(self, error: float) -> None:
+        quiet = respond(self._loop, self._states().blocks(self._roots, self._loop.plant.dtype))
+        self._costs.append(quiet.cost)
+        if len(self._factors) < _FEWEST_FACTORS or _relative_error(self._factors) > error / 2:
+            s = quiet.readings
+            noise = noise_series(self._loop, s, self._directions, quiet.cost, s)[0]
+            self._factors.append(1 + noise / (quiet.cost or 1))
+
+    @property
+    def count(self) -> int:
+        return len(self._costs)
+
+    @property
+    def cost(self) -> float:
+        return float(np.mean(self._costs) * np.mean(self._factors))
+
+    @property
+    def error(self) -> float:
+        return math.hypot(_relative_error(self._costs), _relative_error(self._factors))
+
+
+def _relative_error(samples: list[float]) -> float:
+    return float(np.std(samples, ddof=1) / math.sqrt(len(samples)) / (np.mean(samples) or 1))
 
 
 def _slow_images(loop: ClosedLoop, blocks: Iterator[Array]) -> tuple[Sums, list[Array]]:

@@ -97,6 +97,49 @@ def colours(near: Indices, node_of_item: Indices, count: int) -> Indices:
     return chosen
 
 
+class Clusters:
+    """Splits things that sit at the actuators into groups of tightly coupled ones."""
+
+    def __init__(self, system: SparseSystem) -> None:
+        self._model = system.continuous
+        edges = sparse.triu(self._model.laplacian, 1, format="coo")
+        self._ends = np.column_stack([edges.row, edges.col]).astype(np.intp)[np.argsort(edges.data)]
+
+    def split(self, input_of_item: Indices, most: int) -> list[Indices]:
+        """The items in groups of at most ``most``, unless one actuator alone has more."""
+        nodes = self._model.node_of_input[input_of_item]
+        roots = np.arange(self._model.nodes)
+        _join(self._ends, np.bincount(nodes, minlength=len(roots)), most, roots)
+        order = np.argsort(roots[nodes], kind="stable")
+        # Leftovers share a group, since each group costs a few calls.
+        cuts, end = [0], 0
+        for size in np.unique(roots[nodes], return_counts=True)[1].tolist():
+            if end + size - cuts[-1] > most and end > cuts[-1]:
+                cuts.append(end)
+            end += size
+        return np.split(order, cuts[1:]) if end else []
+
+
+@compiled
+def _join(ends: Any, sizes: Any, most: int, roots: Any) -> None:
+    """Kruskal's algorithm, which passes over an edge that would make a cluster too large."""
+    for edge in range(len(ends)):
+        first, second = _root(roots, ends[edge, 0]), _root(roots, ends[edge, 1])
+        if first != second and sizes[first] + sizes[second] <= most:
+            roots[second] = first
+            sizes[first] += sizes[second]
+    for node in range(len(roots)):
+        roots[node] = _root(roots, node)
+
+
+@compiled
+def _root(roots: Any, node: int) -> int:
+    while roots[node] != node:
+        roots[node] = roots[roots[node]]
+        node = roots[node]
+    return node
+
+
 @compiled
 def _dijkstra(starts: Any, ends: Any, lengths: Any, sources: Any, found: Any) -> None:
     """Each node's edges are sorted, so one is queued only once the one before it has been used.

@@ -22,6 +22,10 @@ def as_block(values: Array, dtype: DTypeLike) -> Array:
     return block
 
 
+def zero_block(rows: int, dtype: DTypeLike) -> Array:
+    return as_block(np.empty((rows, 0)), dtype)
+
+
 def add_row_products(total: Array, scale: float, X: Array, Y: Array) -> None:
     """total += scale·diag(XY')."""
     rows = np.arange(len(total))

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
-from sparsegain.curvature import DiagonalCurvature
 from sparsegain.effort import TOLERANCE, Effort
 from sparsegain.errors import InfeasibleError
 from sparsegain.model_based.sparse.closed_loop import (
     SEARCH,
-    AdjointLoop,
     ClosedLoop,
     Plant,
     Precision,
 )
+from sparsegain.model_based.sparse.curvature import ClusteredCurvature
 from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.neighbourhoods import Clusters
 from sparsegain.model_based.sparse.operators import add_row_products
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
@@ -28,7 +27,7 @@ from sparsegain.packing import Packing
 from sparsegain.plant.sparse_system import SparseSystem
 
 EFFORT = Effort(
-    start_target=5e-3,
+    start_target=1e-2,
     start_steps=30,
     polish_target=3e-3,
     polish_steps=40,
@@ -44,9 +43,9 @@ EFFORT = Effort(
     settle_steps=3,
     grain=2e-3,
     regrow_up_to=0,
-    swap_evaluations=20,
-    swap_share=0.1,
-    swap_steps=2,
+    swap_evaluations=8,
+    swap_share=0.02,
+    swap_steps=1,
     random_swaps=False,
     warm_ups=False,
 )
@@ -112,7 +111,7 @@ class SparseOracle(BaseOracle):
         rng, few = np.random.default_rng(0), WIDTH * math.ceil(probes / 3 / WIDTH)
         self._states = Probes(palette.states(probes), rng)
         self._directions = Probes(palette.directions(few), rng)
-        self._outputs = Probes(palette.states(WIDTH), rng)
+        self._few, self._clusters = Probes(palette.states(WIDTH), rng), Clusters(system)
         directions = len(self._plant.variances)
         move_bytes = (system.states + directions) * WIDTH * self._plant.dtype.itemsize
         self._room = max(_KEPT_MOVES, int(_KEPT_BYTES / move_bytes / (probes / WIDTH + 1)))
@@ -157,7 +156,7 @@ class SparseOracle(BaseOracle):
         loop = ClosedLoop(self._plant, self.packing.unpack(K))
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                found = self._evaluate(K, loop)
+                found = self._evaluate(K.copy(), loop)
         except UnsettledError as error:
             self._failure = error.reason
             return Evaluation.unstable(K)
@@ -172,9 +171,9 @@ class SparseOracle(BaseOracle):
         noise = self._balance(loop, sums)
         for recording in recordings:
             self._backward(recording, noise.prices, noise.gradient)
-        curvature = _Curvature(self, loop, sums.states + noise.variances)
+        curvature = ClusteredCurvature(self._plant, self.packing, self._few, self._clusters, K)
         cost = sums.cost + noise.cost
-        return Evaluation.with_curvature(K.copy(), cost, noise.gradient[None], curvature)
+        return Evaluation.with_curvature(K, cost, noise.gradient[None], curvature)
 
     def _backward(self, recording: Recording, prices: Array, gradient: Array) -> Array:
         weights = self._plant.variances * prices
@@ -222,15 +221,7 @@ class SparseOracle(BaseOracle):
             effects = plant.disturbance_effects(self._backward(recording, prices, gradient))
             add_row_products(slopes, 1.0, effects, block)
         prices = np.divide(slopes, sizes**2, where=sizes > 0, out=0 * s)
-        return _Noise(sums.cost, sums.states, sums.readings, prices, gradient)
-
-    def input_curvature(self, loop: ClosedLoop) -> Array:
-        """The diagonal of R_K, from a sum of squares along the transposed loop."""
-        system, sums = self.system, Sums(AdjointLoop(loop))
-        weights = system.Q + (loop.K * loop.K).T @ system.R
-        for block in self._outputs.blocks(np.sqrt(weights), self._plant.dtype):
-            sums.add_response(block)
-        return system.R + (1 + system.actuator_variance) * sums.readings[: system.inputs]
+        return _Noise(sums.cost, sums.readings, prices, gradient)
 
 
 @dataclass
@@ -238,25 +229,9 @@ class _Noise:
     """What the noise adds. ``prices`` are d_i'Pd_i, the cost of unit noise in each direction."""
 
     cost: float
-    variances: Array
     readings: Array
     prices: Array
     gradient: Array
-
-
-class _Curvature(DiagonalCurvature):
-    """2·R_K[i, i]·Σ[j, j]. It takes one more response, which most evaluations never need."""
-
-    def __init__(self, oracle: SparseOracle, loop: ClosedLoop, variances: Array) -> None:
-        self._oracle, self._K, self._plant, self._variances = oracle, loop.K, loop.plant, variances
-
-    @cached_property
-    def diagonal(self) -> Array:  # type: ignore[override]
-        packing = self._oracle.packing
-        inputs = self._oracle.input_curvature(ClosedLoop(self._plant, self._K))
-        # A state that is never excited has no curvature, and no gradient either.
-        variances = np.maximum(self._variances, 1e-12 * self._variances.max())
-        return 2 * (inputs[packing.rows] * variances[packing.columns])[None]
 
 
 class _Anderson:

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.model_based.sparse.kernels import WIDTH, empty_block
+from sparsegain.model_based.sparse.kernels import WIDTH
 from sparsegain.model_based.sparse.neighbourhoods import colours, nearest_nodes
-from sparsegain.model_based.sparse.operators import as_block
+from sparsegain.model_based.sparse.operators import as_block, zero_block
 from sparsegain.plant.sparse_system import SparseSystem
 
 # As many neighbours as a search has colours; those beyond could not all be kept apart anyway.
@@ -38,8 +38,7 @@ class Probes:
         values = self._signs * (scales if self._slow is None else 1)
         for index in range(self._colours.max() // WIDTH + 1):
             rows = np.flatnonzero(self._colours // WIDTH == index)
-            block = empty_block(len(values), dtype)
-            block.fill(0)
+            block = zero_block(len(values), dtype)
             block[rows, self._colours[rows] % WIDTH] = values[rows]
             if self._slow is not None:
                 block[:] = scales[:, None] * (block - self._slow @ (self._slow.T @ block))

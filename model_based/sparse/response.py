@@ -17,10 +17,10 @@ import numpy as np
 from sparsegain.arrays import Array, Indices
 from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop
 from sparsegain.model_based.sparse.kernels import add_products
-from sparsegain.model_based.sparse.operators import Product, add_row_products, as_block
+from sparsegain.model_based.sparse.operators import Product, add_row_products, as_block, zero_block
 
 # The shifts' decay rates. With a ratio of 6, one pass takes 99% of the energy of any mode between.
-_RATES = 0.3 / 6.0 ** np.arange(16)
+_RATES = 0.15 / 6.0 ** np.arange(16)
 # A solve that grows a block by less than this share of the most possible has passed its modes.
 _PASSED = 0.3
 # Each mode starts with about 1/n of the energy, so under this share of that none can be hiding.
@@ -85,7 +85,7 @@ def _endless_moves(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[Move]:
             W = move.remainder
         size = energy(earlier)
         change = size + energy(W) - 2 * float(np.vdot(earlier, W))
-        for sign in signs if change < (2 * loop.plant.precision.slow) ** 2 * size else ():
+        for sign in signs if change < (2 * loop.plant.slow) ** 2 * size else ():
             for rate in _RATES:
                 if (shifted := _shifted_move(loop, sign * (1 - rate) / (1 + rate), W)) is None:
                     break
@@ -123,7 +123,7 @@ def _shifted_move(loop: ClosedLoop | AdjointLoop, shift: float, W: Array) -> Mov
 class Sums:
     """The diagonal of a response's sum X, and c_i'Xc_i for each noise direction."""
 
-    def __init__(self, loop: ClosedLoop | AdjointLoop) -> None:
+    def __init__(self, loop: ClosedLoop) -> None:
         self._loop, self._system = loop, loop.plant.system
         self.states = np.zeros(self._system.states)
         self.readings = np.zeros(len(loop.plant.variances))
@@ -134,16 +134,13 @@ class Sums:
         system = self._system
         return float(system.Q @ self.states + system.R @ self.readings[: system.inputs])
 
-    def add_move(self, move: Move) -> Array:
-        """Add one move's part, and return its readings."""
-        readings = self._loop.read(move.V)
-        add_row_products(self.states, 1 - move.shift**2, move.V, move.V)
-        add_row_products(self.readings, 1 - move.shift**2, readings, readings)
-        return readings
+    def add_move(self, shift: float, V: Array, readings: Array) -> None:
+        add_row_products(self.states, 1 - shift**2, V, V)
+        add_row_products(self.readings[: len(readings)], 1 - shift**2, readings, readings)
 
     def add_response(self, W: Array, floor: float = math.inf) -> None:
         for move in moves(self._loop, W, floor):
-            self.add_move(move)
+            self.add_move(move.shift, move.V, self._loop.read(move.V))
             W = move.remainder
         self.remainder += energy(W)
 
@@ -155,18 +152,23 @@ class Recording:
     """
 
     def __init__(self, loop: ClosedLoop, W: Array, sums: Sums, room: int) -> None:
-        self._loop = loop
+        self._loop, self._faint = loop, loop.plant.precision.faint * energy(W)
         self._kept: list[tuple[float, Array, Array]] = []
         self._segments: list[tuple[Array, list[float]]] = []
-        for count, move in enumerate(moves(loop, W)):
-            readings = sums.add_move(move)
+        for count, (shift, V, remainder) in enumerate(moves(loop, W)):
+            sums.add_move(shift, V, readings := self._read(shift, V))
             if count < room:
-                self._kept.append((move.shift, move.V, readings))
+                self._kept.append((shift, V, readings))
             elif (count - room) % _SEGMENT:
-                self._segments[-1][1].append(move.shift)
+                self._segments[-1][1].append(shift)
             else:
-                self._segments.append((W, [move.shift]))
-            W = move.remainder
+                self._segments.append((W, [shift]))
+            W = remainder
+
+    def _read(self, shift: float, V: Array) -> Array:
+        """All the readings, or for a faint move only the commands."""
+        faint = (1 - shift**2) * energy(V) < self._faint
+        return self._loop.gain(V) if faint else self._loop.read(V)
 
     def backward(self, weights: Array, gradient: Array, rows: Indices, columns: Indices) -> Array:
         """PW, where P is the cost-to-go when each squared reading has one of the ``weights``.
@@ -174,23 +176,27 @@ class Recording:
         The gradient of tr(W'PW) in the gain's entries (rows, columns) is added to ``gradient``.
         """
         loop, plant, m = self._loop, self._loop.plant, self._loop.inputs
-        Q, weigh = (Product.diagonal(values, plant.dtype) for values in (plant.system.Q, weights))
-        adjoint = as_block(np.zeros((loop.states, 0)), plant.dtype)
+        Q, on_commands, on_edges = (
+            Product.diagonal(values, plant.dtype)
+            for values in (plant.system.Q, weights[:m], weights[m:])
+        )
+
+        def with_stage(total: Array, V: Array, pull: Array, readings: Array) -> Array:
+            if len(readings) > m:
+                plant.sense.T.add_to(total, on_edges(readings[m:]))
+            return loop.gain.T.add_to(Q.add_to(total, V), pull)
+
+        adjoint = zero_block(loop.states, plant.dtype)
         for shift, V, readings in self._reversed():
-            weighted, share = weigh(readings), 1 - shift**2
             if shift:
-                stage = loop.gain.T.add_to(Q(V), weighted[:m])
-                if len(weighted) > m:
-                    plant.sense.T.add_to(stage, weighted[m:])
+                share, commands = 1 - shift**2, on_commands(readings)
+                stage = with_stage(zero_block(len(V), V.dtype), V, commands, readings)
                 solved, pull = loop.resolve_back(shift, share * (shift * stage + adjoint))
-                pull += share * weighted[:m]
+                pull += share * commands
                 adjoint = (solved - adjoint) / shift
             else:
                 adjoint, pull = loop.open_step_back(adjoint)
-                pull += weighted[:m]
-                loop.gain.T.add_to(Q.add_to(adjoint, V), pull)
-                if len(weighted) > m:
-                    plant.sense.T.add_to(adjoint, weighted[m:])
+                with_stage(adjoint, V, on_commands.add_to(pull, readings), readings)
             add_products(gradient, 2.0, pull, rows, V, columns)
         return adjoint
 
@@ -204,6 +210,6 @@ class Recording:
                 assert move is not None  # it was made once
                 again.append((shift, move.V))
                 W = move.remainder
-            yield from ((shift, V, loop.read(V)) for shift, V in reversed(again))
+            yield from ((shift, V, self._read(shift, V)) for shift, V in reversed(again))
         while self._kept:
             yield self._kept.pop()

@@ -1,0 +1,190 @@
+"""The Gauss–Newton Hessian of a large network, kept within small clusters of actuators.
+
+Its entry for the links (i, j) and (k, l) is 2·R_K[i, k]·Σ[j, l]. The diagonal alone makes near
+links look independent: a search then drops all the links of a tightly coupled region at once, or
+adds ten where one would do, and ends worse than a diagonal gain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.curvature import Curvature, cholesky, inverse
+from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop, Plant
+from sparsegain.model_based.sparse.kernels import WIDTH, compiled
+from sparsegain.model_based.sparse.neighbourhoods import Clusters
+from sparsegain.model_based.sparse.probes import Probes
+from sparsegain.model_based.sparse.response import Move, moves
+from sparsegain.packing import Packing
+
+# Entries in a cluster. The work for each grows with the square of this.
+_CLUSTER = 128
+# A response's moves are folded into this many blocks, with signs that cancel their cross terms.
+_FOLDS = 4
+
+
+class ClusteredCurvature(Curvature):
+    """R_K and Σ are each a diagonal plus a factor's square, from one more block of probes.
+
+    Most evaluations are never asked for their curvature, so nothing is computed before.
+    """
+
+    def __init__(
+        self, plant: Plant, packing: Packing, probes: Probes, clusters: Clusters, K: Array
+    ) -> None:
+        self._plant, self._packing, self._probes = plant, packing, probes
+        self._clusters, self._K = clusters, K
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array, Array, Array]:
+        plant, system = self._plant, self._plant.system
+        loop = ClosedLoop(plant, self._packing.unpack(self._K))
+        back = AdjointLoop(loop)
+        start = next(self._probes.blocks(np.sqrt(system.initial_covariance), plant.dtype))
+        # The first step's part of Σ is known exactly.
+        states = _folded(islice(moves(loop, start), 1, None), lambda V: V, system.states)
+        weights = system.Q + (loop.K * loop.K).T @ system.R
+        end = next(self._probes.blocks(np.sqrt(weights), plant.dtype))
+        inputs = _folded(moves(back, end), lambda V: loop.open_step_back(V)[1], system.inputs)
+        R = system.R + system.actuator_variance * _squares(inputs)
+        # A state that is never excited has no curvature, and no gradient either.
+        floor = 1e-6 * _squares(states) + 1e-12 * system.initial_covariance.max()
+        return R, inputs, system.initial_covariance + floor, states
+
+    @cached_property
+    def diagonal(self) -> Array:  # type: ignore[override]
+        R, inputs, Sigma, states = self._factors
+        rows, columns = self._packing.rows, self._packing.columns
+        return 2 * ((R + _squares(inputs))[rows] * (Sigma + _squares(states))[columns])[None]
+
+    def _blocks(self, pattern: Mask) -> Iterator[tuple[Indices, Array]]:
+        """The pattern's entries by cluster, each with their dense Hessian."""
+        R, inputs, Sigma, states = self._factors
+        rows, columns = self._packing.rows, self._packing.columns
+        entries = np.flatnonzero(pattern)
+        for members in self._clusters.split(rows[entries], _CLUSTER):
+            chosen = entries[members]
+            hessian = _among(R, inputs, rows[chosen])
+            hessian *= _among(Sigma, states, columns[chosen])
+            yield chosen, 2 * hessian
+
+    def __call__(self, D: Array) -> Array:
+        image = np.zeros(D.shape)
+        for entries, hessian in self._blocks(np.ones(D.shape, dtype=bool)):
+            image[0, entries] = hessian @ D[0, entries]
+        return image
+
+    def inverse_on(self, pattern: Mask) -> Callable[[Array], Array]:
+        inverses = [
+            (entries, inverse(H).astype(np.float32)) for entries, H in self._blocks(pattern)
+        ]
+
+        def solve(G: Array) -> Array:
+            D = np.zeros(G.shape)
+            for entries, matrix in inverses:
+                D[0, entries] = matrix @ G[0, entries]
+            return D
+
+        return solve
+
+    def projected(self, gain: Array, pattern: Mask) -> Array:
+        K = gain * pattern
+        for entries, H in self._blocks(pattern | (gain != 0)):
+            if (kept := pattern[0, entries]).any() and not kept.all():
+                pull = H[kept][:, ~kept] @ gain[0, entries[~kept]]
+                K[0, entries[kept]] += cho_solve(
+                    cholesky(H[kept][:, kept]), pull, check_finite=False
+                )
+        return K
+
+    def drop_costs(self, gain: Array, pattern: Mask, labels: Indices) -> Array:
+        costs = np.zeros(gain.shape)
+        for entries, H in self._blocks(pattern):
+            costs[0, entries] = _in_turn(inverse(H), gain[0, entries], labels[0, entries], 1.0)
+        return costs
+
+    def add_savings(self, gradient: Array, pattern: Mask, offered: Mask, labels: Indices) -> Array:
+        savings = np.zeros(gradient.shape)
+        for entries, H in self._blocks(pattern | offered):
+            if not (new := offered[0, entries]).any():
+                continue
+            complement, slopes = H[new][:, new], gradient[0, entries[new]]
+            if not new.all():
+                lower = cholesky(H[~new][:, ~new])[0]
+                sides = np.column_stack([H[~new][:, new], gradient[0, entries[~new]]])
+                solved = solve_triangular(lower, sides, lower=True, check_finite=False)
+                coupled = solved[:, :-1].T @ solved
+                complement, slopes = complement - coupled[:, :-1], slopes - coupled[:, -1]
+            savings[0, entries[new]] = _in_turn(complement, slopes, labels[0, entries[new]], -1.0)
+        return savings
+
+
+def _folded(response: Iterator[Move], read: Callable[[Array], Array], rows: int) -> Array:
+    """A factor F of few columns with FF' ≈ Σ (1 − μ²)·read(V)·read(V)'."""
+    factor, rng = np.zeros((rows, _FOLDS * WIDTH), np.float32), np.random.default_rng(0)
+    for count, move in enumerate(response):
+        signs = np.sqrt(1 - move.shift**2) * rng.choice([-1, 1], WIDTH)
+        first = count % _FOLDS * WIDTH
+        factor[:, first : first + WIDTH] += signs.astype(np.float32) * read(move.V)
+    return factor
+
+
+def _squares(factor: Array) -> Array:
+    return np.einsum("ij,ij->i", factor, factor).astype(float)
+
+
+def _among(diagonal: Array, factor: Array, indices: Indices) -> Array:
+    """(diag(diagonal) + factor·factor')[indices, indices], where indices may repeat."""
+    distinct, places = np.unique(indices, return_inverse=True)
+    part = factor[distinct].astype(float)
+    matrix = part @ part.T
+    matrix.flat[:: len(distinct) + 1] += diagonal[distinct]
+    return matrix[places].take(places, axis=1)
+
+
+def _in_turn(matrix: Array, values: Array, labels: Indices, sign: float) -> Array:
+    """Each entry's share of ½·v'(M_gg)⁻¹v for its group g, when its turn comes.
+
+    The groups go by greedy elimination, the least first if ``sign`` is 1, and else the most. The
+    scores are made monotone, so that sorting them keeps this order.
+    """
+    names, groups = np.unique(labels, return_inverse=True)
+    scores = np.zeros(len(names))
+    _eliminate(np.ascontiguousarray(matrix), values, groups, sign, scores)
+    return (scores / np.bincount(groups))[groups]
+
+
+@compiled
+def _eliminate(matrix: Any, values: Any, groups: Any, sign: float, scores: Any) -> None:
+    size, last = len(values), -np.inf
+    gone, guesses = np.zeros(len(scores), np.bool_), np.zeros(len(scores))
+    for _ in range(len(scores)):
+        guesses[:] = 0
+        for i in range(size):
+            if matrix[i, i] > 0:
+                guesses[groups[i]] += sign * values[i] ** 2 / matrix[i, i]
+        best = -1
+        for group in range(len(scores)):
+            if not gone[group] and (best < 0 or guesses[group] < guesses[best]):
+                best = group
+        gone[best], score = True, 0.0
+        for i in range(size):
+            if groups[i] == best and matrix[i, i] > 0:
+                score += values[i] ** 2 / matrix[i, i] / 2
+                pivot = matrix[i].copy()
+                for k in range(size):
+                    if k != i and (not gone[groups[k]] or (groups[k] == best and k > i)):
+                        factor = pivot[k] / pivot[i]
+                        values[k] -= factor * values[i]
+                        row = matrix[k]
+                        for j in range(size):
+                            row[j] -= factor * pivot[j]
+        last = max(last, sign * score)
+        scores[best] = sign * last
