@@ -32,6 +32,7 @@ from sparsegain.runtime.archive import (
 
 # The sizes and codes below are those of that document.
 _HEADER = 128
+_VERSION_2 = (b"\x00\x02IM", b"\x02\x00MI")  # HDF5; the text before it does not always say 7.3
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
@@ -51,7 +52,7 @@ def read_mat(path: FilePath, max_states: int) -> MatFile:
     with open_file(path) as file, parsing("MATLAB"):
         require_array_bytes(file.seek(0, io.SEEK_END), max_states)
         file.seek(0)
-        read = read_hdf5_variables if file.read(10) == b"MATLAB 7.3" else _read_variables
+        read = read_hdf5_variables if file.read(_HEADER)[-4:] in _VERSION_2 else _read_variables
         file.seek(0)
         variables, objects = read(file, max_states)
     if objects and not variables:
