@@ -15,7 +15,7 @@ from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.blocks import Block
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, Pairs, find_pairs, named_ends
 from sparsegain.envs.readers.text.table import Table, column_numbers, is_numeric
-from sparsegain.envs.readers.text.titles import find_column, option_names, titled
+from sparsegain.envs.readers.text.titles import count_titles, find_column, option_names
 from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 
@@ -26,7 +26,8 @@ _WEIGHT = re.compile(r"\W*(?:(?:edge|link)[\W_]*)?(?:weights?|w)\s*(?:[(\[].*)?"
 class LinkLayout:
     """Weights are in the column ``weight``, or all 1, or an ``attribute`` of each row's dictionary.
 
-    That is the "{'weight': 2.5}" that networkx.write_edgelist puts after each pair.
+    That is the "{'weight': 2.5}" that networkx.write_edgelist puts after each pair, whose rows
+    are ``open_ended``: of any width.
     """
 
     pairs: Pairs
@@ -34,13 +35,14 @@ class LinkLayout:
     width: int
     weight: int | None = None
     attribute: str | None = None
+    open_ended: bool = False
 
-    def weight_cells(self, block: Block) -> list[str]:
+    def weight_cells(self, block: Block) -> Sequence[str]:
         if self.attribute is not None:
             entry = re.compile(
                 rf"""['"]{re.escape(self.attribute)}['"]: *(?:np\.\w+\()?([^,)}}]*)"""
             )
-            found = (entry.search(",".join(cells[2:])) for cells in block.rows)
+            found = (entry.search(",".join(cells[2:])) for _, cells in block.rows())
             return [match[1] if match else "" for match in found]
         cells = [] if self.weight is None else block.column(self.weight)
         return [cell.split(" #")[0].strip() for cell in cells] if "#" in "".join(cells) else cells
@@ -63,7 +65,7 @@ class LinkLayout:
 def header_test(options: Options) -> HeaderTest:
     """Whether a row has the titles of --columns, or else familiar ones."""
     if titles := [name for name in _given_columns(options) if not name.isdecimal()]:
-        return lambda cells: len(cells) > 1 and any(titled(cells, title) for title in titles)
+        return lambda cells: len(cells) > 1 and count_titles(cells, titles)
     return named_ends
 
 
@@ -80,11 +82,7 @@ def link_layout(table: Table, options: Options) -> LinkLayout:
     layout = LinkLayout(pairs, table.delimiter, width)
     if not header and "".join(pairs.rows[0].cells[2:]).startswith("{"):
         attribute = "".join(given[2:]) or options.weight or "weight"
-        return (
-            replace(layout, width=10**9)
-            if options.unweighted
-            else replace(layout, attribute=attribute)
-        )
+        return replace(layout, attribute=None if options.unweighted else attribute, open_ended=True)
     weight = None if options.unweighted else _weight_column(pairs, width, given, options.weight)
     titles = header or [str(i + 1) for i in range(width)]
     unused = [
@@ -114,7 +112,10 @@ def _pairs(table: Table, given: list[str], options: Options) -> Pairs:
     header_line = None
     if not all(map(str.isdecimal, given)) and options.header is not False:
         top = sorted(table.rows + table.comments)[:LONGEST_TITLE]
-        hits = {row.line: sum(bool(titled(row.cells, name)) for name in given) for row in top}
+        hits = {
+            row.line: count_titles(row.cells, [x for x in given if not x.isdecimal()])
+            for row in top
+        }
         header_line = max(hits, key=hits.__getitem__) if any(hits.values()) else None
     pairs = find_pairs(table, options.header, header_line=header_line)
     if not pairs.rows:

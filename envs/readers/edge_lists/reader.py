@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 import unicodedata
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import count
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from sparsegain.envs.readers.graphs.graph import Graph, components, refuse_many_
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.blocks import Block, blocks, first_lines
-from sparsegain.envs.readers.text.decoding import Row, Text
+from sparsegain.envs.readers.text.decoding import Text
 from sparsegain.envs.readers.text.table import (
     checked_decimal,
     is_numeric,
@@ -28,6 +28,7 @@ from sparsegain.errors import TooLargeError
 
 _HEAD = 10_000  # lines that settle the layout: a whole network of middle size, or a whole matrix
 _BLOCK = 100_000  # lines whose cells are held at once: about 30 MB
+_SPARE_COLUMNS = 8  # enough to count the cells of a row with a few stray commas
 # How a whole number looks after a trip through an array of floats.
 _FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d(?:\.\d+)?[eE]\+?(?:0?\d|1[0-4])")
 
@@ -36,7 +37,7 @@ _FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d(?:\.\d+)?[eE]\+?(?:0?\d|1[0-4])")
 class _Links:
     """The rows so far: the positions of their ends among the spellings, their weights and lines."""
 
-    spellings: dict[str, int] = field(default_factory=dict)
+    spellings: dict[str, int] = field(default_factory=lambda: defaultdict(count().__next__))
     ends: array[int] = field(default_factory=lambda: array("q"))
     weights: list[str] = field(default_factory=list)
     lines: array[int] = field(default_factory=lambda: array("q"))
@@ -46,22 +47,18 @@ class _Links:
     def add(self, block: Block, layout: LinkLayout) -> None:
         pairs = layout.pairs
         if pairs.header and pairs.header[-1] in block.column(len(pairs.header) - 1):
-            kept = [
-                i for i, cells in enumerate(block.rows) if cells[: layout.width] != pairs.header
-            ]
-            self.repeated_header |= len(kept) < len(block.rows)
-            block = block._replace(
-                lines=[block.lines[i] for i in kept], rows=[block.rows[i] for i in kept]
-            )
-        names = list(chain.from_iterable(zip(*map(block.column, pairs.columns), strict=True)))
+            rows = [row for row in block.rows() if row.cells != pairs.header]
+            self.repeated_header |= len(rows) < len(block.lines)
+            block = block.only(rows)
+        names = [""] * (2 * len(block.lines))
+        names[::2], names[1::2] = map(block.column, pairs.columns)
         # Whatever fails these quick tests is looked at row by row, to name its line.
         if not all(names) or "#" in (joined := "".join(names)) or "\n" in joined:
-            for line, cells in zip(block.lines, block.rows, strict=True):
-                pairs.ends(Row(line, cells))
-        if max(map(len, block.rows), default=0) > layout.width and layout.attribute is None:
+            for row in block.rows():
+                pairs.ends(row)
+        if any(map(any, block.columns[layout.width :])) and not layout.open_ended:
             _refuse_long_rows(block, layout)
-        spellings = self.spellings
-        self.ends.extend([spellings.setdefault(name, len(spellings)) for name in names])
+        self.ends.extend(map(self.spellings.__getitem__, names))
         self.weights += layout.weight_cells(block)
         self.lines.extend(block.lines)
         self.comments += block.comments
@@ -77,7 +74,8 @@ def read_edge_list(text: Text, options: Options) -> Graph:
         return matrix
     layout = link_layout(table, options)
     links = _Links()
-    for block in blocks(text, table.delimiter, layout.pairs.rows[0].line, _BLOCK):
+    first, widest = layout.pairs.rows[0].line, layout.width + _SPARE_COLUMNS
+    for block in blocks(text, table.delimiter, first, _BLOCK, widest):
         links.add(block, layout)
         try:
             refuse_many_nodes(len(links.spellings), options)
@@ -119,7 +117,7 @@ def _graph(links: _Links, layout: LinkLayout, options: Options) -> Graph:
 def _refuse_long_rows(block: Block, layout: LinkLayout) -> None:
     """Without a header, words may follow a weight; a further number may be half of it."""
     width, strict = layout.width, bool(layout.pairs.header) or layout.width < 3
-    for line, cells in zip(block.lines, block.rows, strict=True):
+    for line, cells in block.rows():
         if any(cells[width:]) and (strict or is_numeric(cells[width])):
             raise wrong_width(line, len(cells), width, layout.delimiter)
 
@@ -135,12 +133,7 @@ def _names(spellings: list[str]) -> list[str]:
 def _doubts_about(names: list[str]) -> list[str]:
     """Notes on names that are kept as they are, but may well be slips."""
     notes = []
-    plain = {
-        name: " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-        .rstrip(".")
-        .lstrip("0")
-        for name in names
-    }
+    plain = {name: name.lstrip("0") if name.isdecimal() else _plain(name) for name in names}
     counts = Counter(plain.values())
     if alike := [name for name in names if counts[plain[name]] > 1]:
         notes.append(f"Kept apart nodes whose names are nearly the same: {listed(alike)}.")
@@ -150,3 +143,7 @@ def _doubts_about(names: list[str]) -> list[str]:
     elif missing := [name for name in words if plain[name] in ("nan", "n/a", "null", "none")]:
         notes.append(f"Took as the names of nodes, not as missing values: {listed(missing)}.")
     return notes
+
+
+def _plain(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".").lstrip("0")

@@ -13,7 +13,14 @@ from sparsegain.envs.readers.tables.named import cell_at
 from sparsegain.envs.readers.tables.times import is_moment
 from sparsegain.envs.readers.text.decoding import Row, Text
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
-from sparsegain.envs.readers.text.titles import bare, find_column, is_counter, is_time, titled
+from sparsegain.envs.readers.text.titles import (
+    bare,
+    count_titles,
+    find_column,
+    is_counter,
+    is_time,
+    option_names,
+)
 from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 
@@ -52,7 +59,7 @@ class Layout:
 
 def header_test(wanted: list[str]) -> HeaderTest:
     words = [name for name in wanted if not name.isdecimal()]
-    return lambda cells: len(cells) > 1 and any(titled(cells, word) for word in words)
+    return lambda cells: len(cells) > 1 and count_titles(cells, words)
 
 
 def find_layout(
@@ -82,7 +89,9 @@ def find_layout(
     elif time.casefold() == "none":
         clock = []
     else:
-        clock = [find_column(header, width, name.strip(), "--time") for name in time.split(",", 1)]
+        clock = [
+            find_column(header, width, name, "--time") for name in option_names(time, "--time")
+        ]
     if not clock and time is None:
         notes.append("Found no column of times, so took the rows as evenly spaced; see --time.")
     return Layout(
@@ -104,7 +113,7 @@ def _header_and_rows(
     """The header is the row that has the most of the wanted titles, or the last above the data."""
     words = [name for name in wanted if not name.isdecimal()]
     lines = sorted(table.rows + table.comments)
-    hits = {row.line: sum(bool(titled(row.cells, word)) for word in words) for row in lines}
+    hits = {row.line: count_titles(row.cells, words) for row in lines}
     tags = [row.line for row in table.rows if hits[row.line] and _is_sample(row, 1)]
     if len(tags) > 2 * len(words) > max(hits.values()) * 2:
         raise InputError(

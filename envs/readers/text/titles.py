@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from sparsegain.envs.readers.phrases import listed, nearest
+from sparsegain.envs.readers.text.decoding import to_number
 from sparsegain.errors import InputError
 
 _UNIT = re.compile(r"(?<=\S)\s*(?:\([^()]*\)|\[[^\[\]]*\])\s*$")
@@ -40,11 +41,17 @@ def is_counter(title: str) -> bool:
 
 def titled(header: Sequence[str], name: str) -> list[int]:
     """The columns of that name: as it is, else in any case, else without punctuation or unit."""
-    name = unicodedata.normalize("NFC", name).strip()
     for form in (str.strip, str.casefold, folded):
         if form(name) and (found := [i for i, x in enumerate(header) if form(x) == form(name)]):
             return found
     return [i for i, title in enumerate(header) if bare(title) == folded(name) != ""]
+
+
+def count_titles(cells: Sequence[str], names: Sequence[str]) -> int:
+    """How many of these names a row has as titles."""
+    words = [cell for cell in cells if cell and to_number(cell) is None]
+    titles = {form(word) or word for word in words for form in (folded, bare)}
+    return sum((folded(name) or name) in titles for name in names) if titles else 0
 
 
 def find_column(header: Sequence[str], width: int, name: str, option: str) -> int:
@@ -70,7 +77,7 @@ def option_names(given: object, option: str) -> list[str]:
         items = [a or b for a, b in re.findall(r'\s*(?:"([^"]*)"\s*|([^,]*))(?:,|$)', given)[:-1]]
     else:
         items = list(given) if isinstance(given, Iterable) else [given]
-    names = [str(item).strip() for item in items]
+    names = [unicodedata.normalize("NFC", str(item)).strip() for item in items]
     if not names or not all(names):
         raise InputError(f"{option} needs names or numbers of columns, not {given!r}")
     return names
