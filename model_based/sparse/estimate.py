@@ -27,6 +27,8 @@ _LOCAL_TAIL = 0.1
 _MOST_TERMS, _GROWN = 400, 1e4
 # Six samples know their own spread to a third. Past the most, a higher rank is the cheaper way.
 _FEWEST_FACTORS, _FEWEST_REPLICATES, _MOST_REPLICATES = 3, 6, 32
+# What the truncations leave, as measured against the exact pass. No error is stated as less.
+_BIAS = 3e-5
 _SLOW_RANKS = (0, 64, 128, 256)
 
 
@@ -174,7 +176,7 @@ class _Replicates:
 
     @property
     def error(self) -> float:
-        return math.hypot(_relative_error(self._costs), _relative_error(self._factors))
+        return math.hypot(_relative_error(self._costs), _relative_error(self._factors), _BIAS)
 
 
 def _relative_error(samples: list[float]) -> float:

@@ -126,7 +126,7 @@ def _meets(row: dict[str, Any], target: _Target) -> bool:
 def _tables(rows: list[dict[str, Any]]) -> list[Table]:
     def figure(value: float | None, form: str, error: float | None = None) -> Any:
         spread = f" ± {error:.2g}" if error else ""
-        return "" if value is None else Formatted(value, f"{value:{form}}{spread}")
+        return "" if value is None else Formatted(f"{value:{form}}{spread}")
 
     speed = [
         (
@@ -156,10 +156,12 @@ def _tables(rows: list[dict[str, Any]]) -> list[Table]:
             "Speed",
             ("Network", "Links", "Seconds", "Units", "MB", "In sparse solves", "Targets met"),
             speed,
+            on_terminal=True,
         ),
         Table(
             "Costs",
             ("Network", "Reported", "Exact pass", "Simulation", "Best diagonal", "Better by"),
             costs,
+            on_terminal=True,
         ),
     ]

@@ -160,6 +160,7 @@ def _run_command(arguments: list[str], parent: Any) -> None:
         threadpool_limits(1),
         patch.object(Product, "substitute", timed),
         contextlib.redirect_stdout(io.StringIO()) as printed,
+        contextlib.redirect_stderr(io.StringIO()),
     ):
         main(arguments, standalone_mode=False)
     seconds, summary = time.process_time(), json.loads(printed.getvalue())
