@@ -20,7 +20,7 @@ from sparsegain.plant.system import System
 from sparsegain.wiring import Wiring
 
 # The exact solves allowed at each number of states: some seconds' worth, while one takes less.
-_STATES, _SOLVES = (10, 50, 120, 300, 1000, 2000), (10_000, 2600, 500, 100, 5, 0.5)
+_STATES, _SOLVES = (10, 50, 120, 300, 1000, 2000), (10_000, 1500, 500, 100, 5, 0.5)
 # A cost's error is of second order in the residual, so this leaves it nine digits.
 _TOLERANCE = 1e-5
 # A loss that may destabilize is solved as early as one that is estimated at this many times more.
@@ -109,7 +109,7 @@ def rank_failures(
     """Compute the cost after losing each link and each actuator, with the other entries unchanged.
 
     Every loss gets an estimate, and a test that can show it to be harmless to stability. The worst
-    are then solved exactly: up to 2,600 at 50 states, 500 at 120, 100 at 300 and 5 at 1,000.
+    are then solved exactly: up to 1,500 at 50 states, 500 at 120, 100 at 300 and 5 at 1,000.
 
     Parameters
     ----------
@@ -175,8 +175,8 @@ def _estimated(
     R_K, cross = model.input_terms(intact.P)
     X, W_inverse = _lyapunov_function(model, on_states, intact)
     # The terms of X − L(X) are those of the cost, without the weights R and N.
-    R_X, cross_X = model.input_terms(X)
-    R_X = R_X - model.R
+    with_R, cross_X = model.input_terms(X)
+    R_X: Array = with_R - model.R
     G_X = R_X @ on_states + cross_X - model.N.T
     one_actuator = wiring.actuator_of_row[:, None] == wiring.actuator_of_row
     one_sensor = wiring.sensor_of_column[:, None] == wiring.sensor_of_column

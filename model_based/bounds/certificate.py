@@ -14,7 +14,7 @@ from sparsegain.budget import Budget
 from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
 from sparsegain.model_based.bounds.branching.incumbent import PROVEN_GAP, Incumbent
 from sparsegain.model_based.bounds.branching.searches import Branching
-from sparsegain.model_based.bounds.branching.subsets import DIVERGED
+from sparsegain.model_based.bounds.branching.subsets import DIVERGED, idle_cost
 from sparsegain.model_based.bounds.relaxation.limits import Limits
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR, Optimum
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
@@ -31,7 +31,9 @@ _CHEAPER = 1e-6
 class ModelOracle(Oracle, Protocol):
     """The oracle of a known system. One for u = KCx holds that for u = Kx as ``state_feedback``."""
 
-    system: System
+    @property
+    def system(self) -> System:
+        """The plant, its noise and its cost."""
 
     def optimal_gain(self) -> Array:
         """The best dense gain."""
@@ -222,6 +224,8 @@ class _Proof:
         if self.budget.max_loss is None or limits.prices is None:
             within = np.array(counts) <= getattr(limits, design.structure)
             bounds[within] = np.maximum(bounds[within], design.lower_bound or 0.0)
+        if counts[:1] == [0] and self._trusted:  # the zero gain has no rival
+            bounds[0] = idle_cost(self.model)
         points = [
             FrontierPoint(point.count, min(float(bound), point.cost))
             for point, bound in zip(design.frontier, bounds, strict=True)

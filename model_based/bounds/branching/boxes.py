@@ -93,7 +93,7 @@ class BoxSearch:
     def of(cls, optimum: Optimum, C: Array | None, incumbent: Incumbent) -> Self | None:
         """The search, or None if Σ_0 is singular: the gains below a cost may then be unbounded."""
         enclosures = Enclosures.of(optimum, C)
-        return enclosures and cls(enclosures, incumbent)
+        return None if enclosures is None else cls(enclosures, incumbent)
 
     def run(self, patterns: Mask, first: PatternQuadratics, bounds: Array, budget: int) -> float:
         """A bound for all patterns, no less than their ``bounds``, from ``budget`` boxes."""

@@ -56,7 +56,7 @@ class Enclosures:
         directions = np.concatenate([np.hstack([model.A, model.B])[None], model.noise.directions()])
         directions = np.linalg.inv(states) @ directions @ both
         # However many noises there are, as many as a direction has entries give the same moments.
-        directions = np.linalg.qr(directions.reshape(len(directions), -1), mode="r")
+        directions = np.linalg.qr(directions.reshape(len(directions), -1)).R
         A, B = np.split(directions.reshape(len(directions), n, -1), [n], axis=2)
         weight = both.T @ np.block([[model.Q, model.N], [model.N.T, model.R]]) @ both
         right = states if C is None else C @ states

@@ -88,7 +88,7 @@ class SubsetSearch:
 
     def _expand(self, node: _Node) -> Iterator[_Node]:
         pattern = self._limits.entries(self._links(node.available))
-        limits, rows = replace(self._limits, allowed=pattern), pattern.any(axis=1)
+        limits, rows = replace(self._limits, allowed=pattern), np.asarray(pattern.any(axis=1))
         solved = self._solve(rows, node.start) if self._by_actuator else self._optimum
         if not isinstance(solved, Optimum):
             self._settled = min(self._settled, max(node.bound, solved))
@@ -113,7 +113,8 @@ class SubsetSearch:
         K, V = solved.K, inverse(solved.R)
         owners = self._limits.wiring.actuator_of_row[solved.rows]
         missed = np.vecdot(K @ solved.Sigma, K) / V.diagonal()
-        for available, chosen in self._splits(node, np.bincount(owners, missed, len(node.chosen))):
+        worth = np.bincount(owners, missed, len(node.chosen)).astype(float)
+        for available, chosen in self._splits(node, worth):
             # The other rows make up for the lost ones as far as they can, in the metric R*.
             lost = ~available[owners]
             pull = np.linalg.solve(V[np.ix_(lost, lost)], K[lost])
@@ -171,9 +172,9 @@ def idle_cost(model: Model) -> float:
 def _value_iteration(model: Model, P: Array, enough: float) -> tuple[float, Array]:
     """From a P below the optimal one, each step gives another: a bound, and its greedy gain."""
     for _ in range(_HORIZON):
-        R_K, cross = model.input_terms(P)
+        R_K, cross, on_states = model.joint_terms(P)
         K = greedy(R_K, cross)
-        P = symmetrized(model.state_term(P) + cross.T @ K)
+        P = symmetrized(on_states + cross.T @ K)
         # Half of it is claimed at most: rounding grows along with a diverging P.
         bound = float(np.vdot(P, model.initial_covariance)) / 2
         if bound > enough or not np.abs(P).max() < 1e100:

@@ -119,7 +119,7 @@ def covariance_sensitivity(optimum: Optimum) -> float:
     model, Sigma = optimum.model, optimum.Sigma
     forward, reach = model.closed_loop(optimum.K).transposed(), input_reach(model, optimum.R)
     # Any rate between the radius and 1 will do. Halfway is best, and this is a mean of 1 − radius.
-    margin = np.vdot(optimum.P, model.initial_covariance) / max(np.vdot(optimum.P, Sigma), 1e-300)
+    margin = optimum.floor / max(float(np.vdot(optimum.P, Sigma)), 1e-300)
     for gap in np.clip(margin, 1e-12, 1.0) / 2 / 4.0 ** np.arange(_RATE_TRIES):
         loop = forward.divided(1 - gap)
         if response := solve_loop(loop, reach / gap, Sigma, 1e-9, with_covariance=False):

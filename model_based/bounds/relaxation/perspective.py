@@ -126,6 +126,10 @@ class Relaxation:
         # The running slope has gathered the error of the inverses, so the bound takes a fresh one.
         return self._separable(best_E, _sandwich(left.whitened, best_E, right.whitened) - best_E)
 
+    def at_centre(self) -> Separable:
+        """The bound for E = 0, which is the best one where next to nothing is dropped."""
+        return self._separable(*np.zeros((2, *self._centre.shape)))
+
     def gain(self) -> Array:
         """A dense gain near the least of the relaxation."""
         change = _right_divided(_right_divided(self._E, self._right.L).T, self._left.L).T
@@ -136,7 +140,7 @@ class Relaxation:
         base = self._quadratic.least - (1 + _ROUNDING) * np.vdot(E + slope, slope)
         base += np.vdot(squares, ~self._allowed)
         worth = np.bincount(self._links.ravel(), (squares * self._allowed).ravel())
-        return Separable(float(base), worth.reshape(self._shape))
+        return Separable(float(base), worth.reshape(self._shape).astype(float, copy=False))
 
 
 def _largest_diagonal(M: Array, steps: int) -> Array:

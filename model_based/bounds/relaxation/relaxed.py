@@ -54,7 +54,7 @@ class RelaxedBound:
 
     def __init__(self, optimum: Optimum, C: Array | None, limits: Limits) -> None:
         self._optimum, self._limits, self._pieces = optimum, limits, list[_Piece]()
-        model, sensed = optimum.model, limits.allowed.any(axis=0)
+        model, sensed = optimum.model, np.asarray(limits.allowed.any(axis=0))
         self._steps, terms, self._ascents, self._rounds, self._shaping = (
             round(np.interp(len(model.A), _STATES, work))
             for work in (_ASCENT_STEPS, _SERIES_TERMS, _FRONTIER_ASCENTS, _LATER_ROUNDS, _SHAPING)
@@ -98,6 +98,7 @@ class RelaxedBound:
         if structure != self._limits.unit:
             relaxation = Relaxation(self._first, free, structure)
         pieces = [piece for piece in self._pieces if piece.unit in (structure, "links")]
+        pieces.append(_Piece(relaxation.at_centre(), structure))
         # An ascent for one count serves its neighbours too, so a few are spread over the range.
         spread = np.geomspace(
             max(min(counts, default=1), 1), max([*counts, 1]), 2 * self._ascents + 1

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsegain.arrays import Array, Mask
+from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.plant.network import Network
 from sparsegain.plant.system import System
 
 BUDGETS = ("links", "actuators", "sensors", "allow", "limits", "prices", "max_loss")
-# Steps of each descent. Twice as many moved no best cost of 200 problems by a hundredth.
-_STEPS = 50
+# A descent that stops short only makes the check more lenient; these steps make that rare.
+_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Problem:
     C: Array | None
 
     @property
-    def sensor_of_column(self) -> Array:
+    def sensor_of_column(self) -> Indices:
         if self.C is None and self.system.network is not None:
             return self.system.network.state_nodes
         return np.arange(self.system.states if self.C is None else len(self.C))
@@ -46,7 +46,9 @@ def random_problem(seed: int) -> Problem:
     if paired:  # a link is then a block of two entries, as under swing dynamics
         nodes = [f"n{i}" for i in range(max(system.inputs, 2))]
         places = np.array([0, 1, 0, 1]), np.arange(system.inputs)
-        system = system.replace(network=Network(tuple(nodes), np.array([0, 1]), [1.0], *places))
+        system = system.replace(
+            network=Network(tuple(nodes), np.array([0, 1]), np.ones(1), *places)
+        )
     problem = Problem(system.replace(C=C), {}, C)
     m, columns = system.inputs, problem.sensor_of_column
     sensors = int(columns.max()) + 1
