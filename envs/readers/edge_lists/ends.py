@@ -103,10 +103,16 @@ class _Reading:
 def inferred_ends(pairs: Pairs, notes: list[str]) -> tuple[int, int]:
     """The first two columns, unless two others are plainly the ends. In doubt, an error."""
     columns = _columns(pairs.rows, pairs.header)
-    if len(columns) < 3:
+    if len(columns) < 2:
         return 0, 1
-    usual, following, rival = _Reading(*columns[:2]), _Reading(*columns[1:3]), _best_rival(columns)
-    could_follow = following.may_be_ends
+    usual, rival = _Reading(*columns[:2]), _best_rival(columns)
+    following = _Reading(*columns[1:3]) if columns[2:] else usual
+    could_follow = following is not usual and following.may_be_ends
+    only_ids = pairs.header and is_link_title(usual.first.title) and not (rival or could_follow)
+    if only_ids and not usual.shared and usual.faults == len(pairs.rows) - 1 > 0:
+        raise InputError(
+            f"it needs two columns of nodes beside the ids, but has: {listed(pairs.header)}"
+        )
     if rival is None:
         ends = _star_or_usual(usual, following, bool(pairs.header)) if could_follow else usual
     else:

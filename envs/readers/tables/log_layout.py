@@ -6,12 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+
+import numpy as np
 
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.named import cell_at
-from sparsegain.envs.readers.tables.times import is_moment
-from sparsegain.envs.readers.text.decoding import Row, Text
+from sparsegain.envs.readers.tables.times import Steps, is_moment
+from sparsegain.envs.readers.text.decoding import Row, Text, to_number
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
 from sparsegain.envs.readers.text.titles import (
     bare,
@@ -24,6 +25,8 @@ from sparsegain.envs.readers.text.titles import (
 from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 
+_SAMPLE = 20  # rows that tell what a column holds, so that a few bad ones do not mislead
+_INDEX = ("", "index", "no", "nr")
 _RUN_TITLE = re.compile(r"(?:run|episode|batch|experiment|trial|trajectory)(?:id|no|nr|number)?")
 _QUALITY_TITLE = re.compile(r"(.*?)(?:quality|status)")
 
@@ -145,7 +148,7 @@ def _is_sample(row: Row, least: int) -> bool:
 
 
 def _mostly(test: Callable[[str], bool], rows: list[Row], column: int) -> bool:
-    cells = [cell for row in rows[:20] if (cell := cell_at(row, column))]
+    cells = [cell for row in rows[:_SAMPLE] if (cell := cell_at(row, column))]
     return 2 * sum(map(test, cells)) > len(cells)
 
 
@@ -154,19 +157,22 @@ def _time_columns(others: dict[int, str], rows: list[Row]) -> list[int]:
     clocks = [i for i in dated if _mostly(lambda cell: ":" in cell, rows, i)]
     days = [i for i in dated if i not in clocks]
     timed = [i for i, title in others.items() if is_time(title)]
-    counters = [i for i, title in others.items() if is_counter(title)]
-    # Elapsed time is finer than a date, and free of summer time. A number may also be a date.
-    elapsed = [i for i in timed if _mostly(is_numeric, rows, i) and _moves(rows, i)]
-    if elapsed:
+    counters = [i for i, x in others.items() if is_counter(x) or (i == 0 and bare(x) in _INDEX)]
+    # Elapsed time is finer than a date, and free of summer time. But T may be a temperature.
+    if elapsed := [i for i in timed if _is_even(rows, i)]:
         return elapsed[:1]
-    if days and clocks and all(cell_at(row, clocks[0]).find(":") < 3 for row in rows[:20]):
+    if days and clocks and all(cell_at(row, clocks[0]).find(":") < 3 for row in rows[:_SAMPLE]):
         return [days[0], clocks[0]]
-    return (clocks or days or [i for i in counters if _moves(rows, i)] or timed)[:1]
+    # A count of the samples comes last, since it would hide that their times are uneven.
+    sure = [i for i in timed if not others[i].startswith("T") or bare(others[i]) != "t"]
+    return (clocks or days or sure or [i for i in counters if _is_even(rows, i)] or timed)[:1]
 
 
-def _moves(rows: list[Row], column: int) -> bool:
-    cells = [cell_at(row, column) for row in rows]
-    return 2 * sum(a != b for a, b in pairwise(cells)) >= len(cells) - 1
+def _is_even(rows: list[Row], column: int) -> bool:
+    numbers = [to_number(cell_at(row, column).replace(",", ".")) for row in rows]
+    times = np.array([number for number in numbers if number is not None], dtype=float)
+    steps = np.diff(times[np.isfinite(times)])
+    return 2 * int(Steps.of(steps).even.sum()) >= len(rows) - 1 > 0
 
 
 def _quality_columns(

@@ -30,22 +30,13 @@ from sparsegain.envs.readers.text.table import (
 from sparsegain.errors import InputError
 
 _BLOCK = 2000  # lines whose cells are held as text at once: a few megabytes
+_MOST_MARKS = 100  # kinds of bad value that are counted; a note names only the commonest
 _BAD_QUALITY = re.compile(r"\W*(?:bad|uncertain|questionable|suspect|invalid)", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+-]\S{0,9})")
 # What loggers write for no value. Each counts only far outside the column's other values.
 _SENTINELS = (
-    -99999,
-    -32768,
-    -32767,
-    -9999.9,
-    -9999,
-    -999.9,
-    -999.25,
-    -999,
-    9999,
-    32767,
-    65535,
-    99999,
+    *(-99999, -9999.9, -9999, -999.9, -999.25, -999, 9999, 99999),
+    *(-32768, -32767, 32767, 65535),
 )
 _OVERFLOW = 1e30  # instruments write 9.9e37, and historians the largest single-precision number
 
@@ -157,23 +148,24 @@ class _BlockReader:
             words = joined.replace(",", ".").split("\n") if "," in joined else cells
             with suppress(ValueError):  # the usual block holds nothing but plain numbers
                 numbers = np.fromiter(map(float, words), float, len(cells))
-                if np.isfinite(numbers).all():
+                if np.isfinite(numbers).all() and not self._units.setdefault(what, ""):
                     return numbers
         pairs = zip(cells, lines, strict=True)
         return np.array([self._number(cell.strip(), line, what) for cell, line in pairs])
 
     def _number(self, cell: str, line: int, what: str) -> float:
         mark = self.decimal or "."
-        number = to_number(plain_number(cell, mark, what, line))
+        number, unit = to_number(plain_number(cell, mark, what, line)), ""
         if number is None and (found := _WITH_UNIT.fullmatch(cell)):
-            if self._units.setdefault(what, found[2]) != found[2]:
-                raise InputError(
-                    f"line {line}: {what} is in {found[2]}, but earlier in {self._units[what]}"
-                )
-            number = to_number(plain_number(found[1], mark, what, line))
+            number, unit = to_number(plain_number(found[1], mark, what, line)), found[2]
         if number is not None and math.isfinite(number):
-            return number
-        self.marks[cell[:20] if cell in self.marks or len(self.marks) < 100 else "…"] += 1
+            usual = self._units.setdefault(what, unit)
+            if unit == usual:
+                return number
+            if usual:  # among plain numbers, as in "12.5?", it is a flag and no unit
+                raise InputError(f"line {line}: {what} is {cell!r}, but earlier it is in {usual}")
+        if cell in self.marks or len(self.marks) < _MOST_MARKS:
+            self.marks[cell] += 1
         return math.nan
 
 

@@ -15,6 +15,8 @@ from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, Row, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, named_ends
 from sparsegain.envs.readers.text.table import (
     Table,
+    checked_decimal,
+    decimal_mark,
     is_numeric,
     read_table,
     to_numbers,
@@ -148,12 +150,15 @@ def read_named_table(
         require_width(rows, len(titles), table.delimiter)
         keys = _name_columns(titles, rows, known, figure_of, ends) if header else range(ends)
         places = _figure_columns(titles, rows, keys, figure_of, ignored, [*columns], notes)
-        figures = read_figures(rows, places, table.delimiter, options.decimal)
+        figures = _figures(rows, places, table.delimiter, options.decimal)
         named = [
             NamedRow(row.line, tuple(known.require(cell_at(row, i), row.line) for i in keys), found)
             for row, found in zip(rows, figures, strict=True)
         ]
         _refuse_repeats(rows, keys)
+        if gaps := [row.line for row in named if len(row.figures) < len(places)]:
+            count = counted(len(gaps), "row")
+            notes.append(f"Kept the default for the empty cells of {count}, from line {gaps[0]}.")
         return NamedTable(named, tuple(places), tuple(notes))
 
 
@@ -185,22 +190,22 @@ def require_width(rows: list[Row], width: int, delimiter: str) -> None:
             raise wrong_width(row.line, len(row.cells), width, delimiter)
 
 
-def read_figures(
+def _figures(
     rows: list[Row], places: Mapping[str, int], delimiter: str, decimal: str | None
 ) -> list[dict[str, float]]:
     """For each row, the numbers in those of these columns that are not empty."""
-    filled = [
-        (index, key, (row.line, cell_at(row, column)))
-        for index, row in enumerate(rows)
+    filled = {
+        key: {row.line: cell for row in rows if (cell := cell_at(row, column))}
         for key, column in places.items()
-        if cell_at(row, column)
-    ]
-    what = f"the {next(iter(places))}" if len(places) == 1 else "each figure"
-    numbers = to_numbers([cell for *_, cell in filled], what, delimiter, decimal)
-    figures: list[dict[str, float]] = [{} for _ in rows]
-    for (index, key, _), number in zip(filled, numbers, strict=True):
-        figures[index][key] = number
-    return figures
+    }
+    every = [cell for cells in filled.values() for cell in cells.items()]
+    mark = checked_decimal(decimal) or decimal_mark(every, delimiter)
+    figures: dict[int, dict[str, float]] = {row.line: {} for row in rows}
+    for key, cells in filled.items():
+        numbers = to_numbers(list(cells.items()), f"the {key}", delimiter, mark)
+        for line, number in zip(cells, numbers, strict=True):
+            figures[line][key] = number
+    return list(figures.values())
 
 
 def _header_and_rows(

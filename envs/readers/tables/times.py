@@ -17,6 +17,7 @@ _DAY = 86_400
 # A step within this share of the usual one counts as one step. A missed sample is off by 1.
 _JITTER = 0.3
 _NOTABLE_JITTER = 0.1  # less than this hardly changes a model of one step
+_RARE = 0.1  # a share of the rows: fewer are glitches, and more are how the log was written
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,4}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?(?:\s*[a-z]{3,4})?$",
@@ -64,15 +65,18 @@ class Moments:
     def settled(self, readings: Array) -> Array:
         """Of the two readings of all rows, the one that reads more of them, then the more even."""
 
-        def merit(times: Array) -> tuple[int, int]:
+        def merit(times: Array) -> tuple[int, int, float]:
             known = times[np.isfinite(times)]
-            return len(known), int(_Steps.of(np.diff(known)).even.sum())
+            usual, even = Steps.of(np.diff(known))
+            return len(known), int(even.sum()), -abs(usual)  # days in a row, rather than months
 
         times = max(readings.T, key=merit).copy()
         if len(self._days) == 1 or all(np.isnan(day).all() for day in [*self._days.values()][1:]):
             known = np.flatnonzero(np.isfinite(times))
             turns = np.cumsum(np.diff(times[known]) < -self.period / 2)
-            turns -= np.cumsum(np.diff(times[known]) > self.period * 0.9)  # with the newest first
+            turns -= np.cumsum(
+                np.diff(times[known]) > 0.9 * self.period
+            )  # newest first; no mere gap
             times[known[1:]] += self.period * turns
         return times
 
@@ -101,13 +105,15 @@ def _day_start(year: int, month: int, day: int) -> float:
         return np.nan
 
 
-class _Steps(NamedTuple):
+class Steps(NamedTuple):
+    """The usual step between times, in the direction that most go, and which steps are like it."""
+
     usual: float
     even: Mask
 
     @classmethod
-    def of(cls, steps: Array) -> _Steps:
-        moving = steps[steps != 0]
+    def of(cls, steps: Array) -> Steps:
+        moving = max(steps[steps > 0], steps[steps < 0], key=len)
         usual = float(np.quantile(moving, 0.5, method="lower")) if moving.size else np.nan
         return cls(usual, np.abs(steps - usual) <= _JITTER * abs(usual))
 
@@ -127,7 +133,7 @@ def timeline(times: Array, values: Array, lines: Indices, notes: list[str]) -> T
     earlier, later = values[order[same]], values[order[same + 1]]
     copies = same[((earlier == later) | (np.isnan(earlier) & np.isnan(later))).all(axis=1)] + 1
     # Where most times repeat, the clock is too coarse, and equal rows are a plant at rest.
-    if len(same) - len(copies) > len(order) / 10:
+    if len(same) - len(copies) > _RARE * len(order):
         raise InputError(
             f"line {lines[order[same[0] + 1]]} and {len(same) - 1:,} more have the time of the "
             "line before. Export finer times; or, if the rows are evenly spaced, give --time none"
@@ -139,7 +145,7 @@ def timeline(times: Array, values: Array, lines: Indices, notes: list[str]) -> T
         )
         order = np.delete(order, copies)
     steps = np.diff(times[order])
-    usual, follows = _Steps.of(steps)
+    usual, follows = Steps.of(steps)
     if not usual > 0 or follows.sum() < (steps > 0).sum() / 2 or not follows.any():
         raise InputError(
             "its rows are not evenly spaced in time. Export them at a fixed interval; or, if "
@@ -165,12 +171,12 @@ def _in_order(times: Array, notes: list[str]) -> Indices:
     steps = np.diff(times[order])
     if not (steps < 0).any():
         return order
-    if (steps < 0).sum() > 9 * (steps > 0).sum():
+    if (steps > 0).sum() < _RARE * np.count_nonzero(steps):
         notes.append("Reversed the rows, since the newest came first.")
         return order[::-1]
     # Runs that each start their clock again must stay apart: sorted, they would interleave.
     by_time = order[np.argsort(times[order], kind="stable")]
-    as_is, if_sorted = _Steps.of(steps), _Steps.of(np.diff(times[by_time]))
+    as_is, if_sorted = Steps.of(steps), Steps.of(np.diff(times[by_time]))
     forward = (as_is.even & (steps > 0)).sum()
     interleaved = forward > len(steps) / 2 and if_sorted.usual < (1 - _JITTER) * as_is.usual
     if interleaved or if_sorted.even.sum() <= forward or not np.diff(times[by_time]).all():

@@ -6,16 +6,19 @@ import json
 
 import networkx as nx
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sample_files import CASE, ROADS, WATER
+from sample_files import CASE, ROADS, WATER, pandapower_json
 from scipy import sparse
 
 from sparsegain.envs.loading import load_system
 from sparsegain.envs.networks import allowed_links
 from sparsegain.envs.readers.plants.gains import load_gain
+from sparsegain.envs.readers.plants.weights import read_weights
+from sparsegain.envs.readers.tables import read_log, read_named_table, read_prices
 from sparsegain.errors import SparsegainError
 
 CHAIN = load_system("chain")
@@ -28,6 +31,22 @@ WORKSPACE = PLANT | {
     "about": {"z": 1j, "title": "text"},
 }
 
+STATEMENTS = """km = [1 2 3 4 5]';
+if numel(km) > 1, mpc.branch(:, 3:4) = mpc.branch(:, [BR_R BR_X]) .* km / 2^2; end
+mpc.branch(mpc.branch(:, 11) == 0, :) = [];
+"""
+GRID = {
+    "bus": [{"name": name, "vn_kv": 20, "in_service": True} for name in "ab"],
+    "line": [{"from_bus": 0, "to_bus": 1, "x_ohm_per_km": 1, "length_km": 2, "in_service": True}],
+}
+
+
+def workbook(path):
+    book = openpyxl.Workbook()
+    for row in [("from", "to", "weight"), *GRAPH.edges(data="weight")]:
+        book.active.append(row)
+    book.save(path)
+
 
 def text(content):
     return lambda path: path.write_text(content, encoding="utf-8")
@@ -35,6 +54,18 @@ def text(content):
 
 WRITERS = {
     "case.m": text(CASE),
+    "statements.m": text(CASE + STATEMENTS),
+    "grid.json": text(pandapower_json(GRID)),
+    "graph.json": text(json.dumps(nx.node_link_data(GRAPH, edges="links"))),
+    "graph.net": lambda path: nx.write_pajek(GRAPH, path),
+    "ids.csv": text("11,1,2,5\n12,2,3,1\n13,3,4,2\n14,4,1,7\n"),
+    "edges.xlsx": workbook,
+    "gain.npz": lambda path: sparse.save_npz(path, sparse.eye_array(2).tocsr(), compressed=False),
+    "gain.txt": text("actuator,sensor,gain,row,column\na,b,0.5,0,1\nb,b,-2,1,1\n"),
+    "log.csv": text("Title\nTime;x;u\n" + "".join(f"1.3.24 12:0{t};{t},5;1\n" for t in range(6))),
+    "nodes.csv": text("node,inertia,damping\n1,2.5,1\n2,3,\n"),
+    "prices.csv": text("actuator,sensor,price\n1,2,$1.5\n*,,9\n"),
+    "weights.csv": text(",2,1\n2,3,1\n1,1,4\n"),
     "net.inp": text(WATER),
     "roads.tntp": text(ROADS),
     "edges.csv": text('Title\nsource;target;weight\n"a";b;1,5\n# note\nb;c;2\n'),
@@ -56,7 +87,14 @@ WRITERS = {
     "gain.csv": text(",x0,x1\nu0,0.5,-1\nu1,0,2\n"),
     "allow.csv": text("actuator,sensor\n1,2\n3,3\n"),
 }
-READERS = {"gain": load_gain, "allow": lambda path: allowed_links(CHAIN, path)}
+READERS = {
+    "gain": load_gain,
+    "allow": lambda path: allowed_links(CHAIN, path),
+    "log": lambda path: read_log(path, "x", "u"),
+    "nodes": lambda path: read_named_table(path, "12", {"inertia": (), "damping": ()}),
+    "prices": lambda path: read_prices(path, CHAIN.wiring),
+    "weights": lambda path: read_weights(path, ["1", "2"]),
+}
 WORDS = [b"nan", b"1e999", b"1e-320", b"9" * 30, b"null", b"\xff\xff\xff\x7f", b"\xff\xfe", b"\x0e"]
 WORDS += [bytes([character]) for character in b"\n\t ,;\"'[]{}<>#%-.0\x00"]
 

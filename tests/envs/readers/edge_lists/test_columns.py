@@ -89,6 +89,7 @@ def test_random_lists_are_read_right_or_refused(tmp_path, seed):
     [
         ("".join(f"{i},{i + 1},{i + 2}\n" for i in range(9)), {}, "1,2 or 2,3 .* --columns"),
         ("11,1,2\n12,1,3\n13,5,3\n", {"columns": "2"}, "FROM,TO or FROM,TO,WEIGHT"),
+        ("FID,To,weight\n1,a,1\n2,b,1\n", {}, "two columns of nodes beside the ids"),
         (ROWS, {"columns": "2,5"}, "no column '5'; their numbers are 1 to 3"),
         (ROWS, {"columns": "2,2"}, "one column as both ends"),
         (ROWS, {"columns": "1,2,3", "weight": "3"}, "--weight does not apply"),

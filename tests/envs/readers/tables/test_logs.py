@@ -99,7 +99,9 @@ def test_other_containers(read, tmp_path):
     assert (log.dt, log.state_names, log.input_names) == (10, ("Level 1", "Höhe"), ("Pump",))
 
 
-@pytest.mark.parametrize("mark", ["", "NaN", "#N/A", "Bad Input", "I/O Timeout", "-9999", "9.9e37"])
+@pytest.mark.parametrize(
+    "mark", ["", "NaN", "#N/A", "Bad Input", "I/O Timeout", "-9999", "9.9e37", "51?"]
+)
 def test_a_bad_value_splits_the_run(read, mark):
     log = read(with_row(5, f"50,{mark},1,2"))
     assert_runs(log, (0, 4), (6, 11))
@@ -125,6 +127,21 @@ def test_what_else_splits_the_run(read):
         assert_runs(read(f"{title},{HEADER}" + "".join(rows)), *spans)
 
 
+def test_which_column_is_the_time(read):
+    def rows(form):
+        return "".join(form.format(t, *row, t**2) + "\n" for t, row in enumerate(VALUES))
+
+    days = read(
+        "Date,T,Level 1,Höhe,Pump\n" + rows("3/{0}/2024,{2},{1},{2},{3}").replace("3/0/", "2/29/")
+    )
+    assert days.dt == 86_400
+    assert_runs(read(",T,Level 1,Höhe,Pump\n" + rows("{0},{2},{1},{2},{3}")), (0, 11))
+    with pytest.raises(InputError, match="not evenly spaced"):
+        read("Sample,Time,Level 1,Höhe,Pump\n" + rows("{0},{4},{1},{2},{3}"))
+    single_steps = [f"{t % 2},{row.partition(',')[2]}" for t, row in enumerate(ROWS)]
+    assert_runs(read(HEADER + "".join(single_steps)), *((t, t + 1) for t in range(0, 12, 2)))
+
+
 def test_without_times_the_rows_are_taken_as_even(read):
     log = read(each_line("{1},{2},{3}"))
     assert_runs(log, (0, 11))
@@ -146,7 +163,7 @@ def test_without_times_the_rows_are_taken_as_even(read):
         (CLEAN.replace("Höhe", "Pump"), {"states": "Level 1"}, "columns 3, 4 are all called"),
         (with_row(5, "50,1,5,2,3"), {}, "line 7 has 5 columns"),
         (with_row(5, '50,"1,5",2,3'), {}, "line 7: 'Level 1' is '1,5', but the decimal mark"),
-        (with_row(5, "50,1 m,2,3", "60,1 cm,2,3"), {}, "line 8: 'Level 1' is in cm"),
+        (HEADER + "0,1 m,2,3\n1,1 cm,2,3\n", {}, "line 3: 'Level 1' is '1 cm', but earlier"),
         (dated("%d/%m/%Y %H:%M"), {}, "have the time of the line before.*--time none"),
         (dated("Q%S"), {}, "line 2: its time is neither a number nor a date"),
         (HEADER + "".join(f"{2**t},1,2,3\n" for t in range(9)), {}, "not evenly spaced"),
