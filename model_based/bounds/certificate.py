@@ -90,8 +90,11 @@ def bound_design(
     """
     proof = _Proof(oracle, budget, found, as_number("effort", effort))
     try:
-        with proof.model.threads():
+        # Boxes far outside the stable set overflow, which only rules them out.
+        with proof.model.threads(), np.errstate(all="ignore"):
             return proof.run()
+    except np.linalg.LinAlgError:
+        return proof.withdrawn()
     except KeyboardInterrupt:
         proof.adopt()
         if proof.design is None:
@@ -109,7 +112,7 @@ class _Proof:
         self.model = Model.of(oracle.system)
         self.refusal = found if isinstance(found, BudgetError) else None
         self.design = found.design if isinstance(found, BudgetError) else found
-        self.incumbent, self._trusted = Incumbent(oracle, budget), True
+        self.incumbent = Incumbent(oracle, budget)
 
     def run(self) -> Design:
         budget, found = self.budget, self.design
@@ -121,8 +124,8 @@ class _Proof:
         if C is None and budget.max_loss is None and limits.allowed.all() and not limits.binding:
             return self._bounded((1 - COST_ERROR) * found.optimal_cost, True)
         optimum = Optimum.at(self.model, np.ones(len(found.gain), bool), exact.optimal_gain())
-        if optimum is None:  # the optimal cost cannot be computed, but no cost is negative
-            return self._bounded(0.0, False)
+        if optimum is None:
+            return self.withdrawn()
         self._branching = Branching(optimum, C, self.oracle.starting_gain(), self.effort)
         if self.refusal:
             self._rescue(limits)
@@ -153,6 +156,19 @@ class _Proof:
         )
         self.refusal = self.incumbent.best = None
         return True
+
+    def withdrawn(self) -> Design:
+        """The design so far, with the one bound that needs no arithmetic."""
+        self.adopt()
+        design = self._met()
+        warnings.warn(
+            "the equations are too ill conditioned to compute a lower bound, so it is set to 0",
+            SparsegainWarning,
+            stacklevel=3,
+        )
+        return replace(
+            design, lower_bound=0.0, proven=False, radius=self.oracle.radius(design.gain)
+        )
 
     @property
     def _ceiling(self) -> float:
@@ -202,14 +218,7 @@ class _Proof:
     def _bounded(self, bound: float, may_be_proven: bool) -> Design:
         design = self._met()
         if not bound <= design.cost * (1 + PROVEN_GAP):
-            warnings.warn(
-                "the lower bound came out above the cost of a gain within the budget, so the "
-                "equations are too ill conditioned to prove anything; the bound is set to 0",
-                SparsegainWarning,
-                stacklevel=2,
-            )
-            self._trusted = False
-        bound = bound if self._trusted else 0.0
+            raise np.linalg.LinAlgError("a bound is above the cost of a gain that it covers")
         proven = may_be_proven and design.cost <= bound * (1 + PROVEN_GAP)
         points = tuple(FrontierPoint(p.count, min(bound, p.cost)) for p in design.frontier)
         bound = min(bound, design.cost)
@@ -219,12 +228,12 @@ class _Proof:
     def _finished(self, relaxed: RelaxedBound, limits: Limits) -> Design:
         design = self._met()
         counts = [point.count for point in design.frontier]
-        bounds = relaxed.by_count(design.structure, counts) * self._trusted
+        bounds = relaxed.by_count(design.structure, counts)
         # The frontier's gains keep all limits but the count, unless the design set its own price.
         if self.budget.max_loss is None or limits.prices is None:
             within = np.array(counts) <= getattr(limits, design.structure)
             bounds[within] = np.maximum(bounds[within], design.lower_bound or 0.0)
-        if counts[:1] == [0] and self._trusted:  # the zero gain has no rival
+        if counts[:1] == [0]:  # the zero gain has no rival
             bounds[0] = idle_cost(self.model)
         points = [
             FrontierPoint(point.count, min(float(bound), point.cost))

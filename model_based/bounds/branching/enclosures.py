@@ -109,8 +109,7 @@ class Enclosures:
         which holds for all gains, and is convex where sparsity costs little.
         """
         (count, sides, m, n), identity = U.shape, np.eye(self.states)
-        # The nudge keeps a pole at exactly 1 from making the matrix singular.
-        solver = np.linalg.inv((1 + 1e-15) * np.eye(n * n) - L)
+        solver = _inverses(np.eye(n * n) - L)
         Sigma = _symmetric((solver @ identity.ravel()).reshape(count, n, n))
         values = np.linalg.eigvalsh(Sigma)
         stable = (values[:, 0] > 0.5) & (values.sum(axis=1) < _LARGEST_COVARIANCE)
@@ -144,6 +143,16 @@ class Enclosures:
         later = ((E.mT @ E).reshape(count, 1, -1) @ solver).reshape(count, n, n) - E.mT @ E
         H = _gram(U, U) + _gram(2 * U.mT @ E[:, None] - moved @ later[:, None], moved)
         return cost, near, Minorants(value, slope, H), _scaled(low, Sigma)
+
+
+def _inverses(matrices: Array) -> Array:
+    """With zero for a singular one, which a pole at exactly 1 gives."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        inverses, regular = np.zeros_like(matrices), np.linalg.slogdet(matrices).sign != 0
+        inverses[regular] = np.linalg.inv(matrices[regular])
+        return inverses
 
 
 def _inner(X: Array, Y: Array) -> Array:

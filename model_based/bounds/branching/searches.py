@@ -38,7 +38,7 @@ _CLOSING_LINES, _CLOSING = 12, _Work(2**12, 400, 8)
 # Up to twice as many often close within this, in a few seconds.
 _HOPEFUL_LINES, _HOPEFUL = 24, _Work(500, 30, 2)
 # Sets whose bound is not exact cannot close the search, so they get what tightens it cheaply.
-_INEXACT = _Work(30, 30, 1)
+_INEXACT = _Work(30, 100, 2)
 # Among many lines, default effort would not get past the first few levels.
 _HOPELESS = _Work(6, 60, 1)
 

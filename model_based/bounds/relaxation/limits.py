@@ -68,7 +68,13 @@ class Limits:
         if self.prices is None:
             return lines
         links, actuators, sensors = self.prices
-        prices = 0 * links, actuators * (unit == "actuators"), sensors * (unit == "sensors")
+        # A line that is used has a link, and so pays for its cheapest one too.
+        cheapest = np.where(self.offered, links, np.inf).min(axis=1 if unit == "actuators" else 0)
+        cheapest[np.isinf(cheapest)] = 0.0
+        if unit == "actuators":
+            prices = 0 * links, actuators + cheapest, 0 * sensors
+        else:
+            prices = 0 * links, 0 * actuators, sensors + cheapest
         return replace(lines, prices=prices).at_most("price", self.price)
 
     def admit_no_link(self) -> bool:

@@ -94,6 +94,11 @@ def test_a_budget_is_shown_to_be_impossible():
     assert error.value.design.actuators == 3
 
 
+def test_poles_at_exactly_one_are_no_obstacle():
+    with pytest.raises(BudgetError, match="at most 2 links"):
+        ModelBasedAgent(System(np.eye(3), np.eye(3))).design(keep=2, effort=0.1)
+
+
 def test_a_local_minimum_on_a_pattern_is_not_called_proven():
     system = System([[0.3, -0.6, -0.2], [0.4, 0.7, 0.4], [0.8, -0.2, 0.5]], [[-1], [0], [1]])
     pattern, starts = np.array([[True, False, False]]), (-0.8, 0.8)
