@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,8 +25,6 @@ _DISCOUNTED_TARGET, _DISCOUNTED_STEPS = 3e-2, 25
 _DISCOUNT_ROUNDS = 100
 # A radius that has stayed this close to the discount is at a local minimum.
 _STUCK = 1e-7
-# A loop that takes a million steps to decay has about this much rounding in its cost.
-_COST_NOISE = 1e-10
 
 
 class OutputFeedbackOracle(BaseOracle):
@@ -75,7 +72,7 @@ class OutputFeedbackOracle(BaseOracle):
         self.state_feedback, self.system = ExactOracle(system), system
         self.wiring = system.output_wiring
         self.shape = (system.inputs, system.outputs)
-        self.effort = replace(usual_effort(system.states), cost_noise=_COST_NOISE)
+        self.effort = usual_effort(system.states)
         if starts is None:
             starts = min(max(200 // system.states, 2), 16)
         self._C = np.asarray(system.C)

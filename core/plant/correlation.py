@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sparsegain.arrays import ROUNDING, Array, as_array
 from sparsegain.errors import InputError
+from sparsegain.runtime.limits import require_memory
 
 _NAME = "noise_correlation"
 # A noise with less than this share of its variance left to itself is a sum of the others.
@@ -32,10 +33,10 @@ class Correlation:
     matrix: sparse.csr_array
     root: sparse.csr_array
 
-    def carried_over(self, old: tuple[int, int], new: tuple[int, int]) -> sparse.csr_array:
-        """The matrix for a system whose counts of noises on A and on B go from old to new."""
+    def carried_over(self, old: tuple[int, int], new: tuple[int, int]) -> Any:
+        """The correlation of a system whose counts of noises on A and on B go from old to new."""
         if old == new:
-            return self.matrix
+            return self
         blocks = []
         for name, start, before, after in zip("AB", (0, old[0]), old, new, strict=True):
             rows = self.matrix[start : start + before]
@@ -51,9 +52,9 @@ class Correlation:
 
 def as_correlation(value: Any, on_A: int, on_B: int) -> Correlation | None:
     """Check a dense or sparse matrix for so many noises. None stands for the identity."""
-    if value is None:
-        return None
     count = on_A + on_B
+    if value is None or (isinstance(value, Correlation) and value.root.shape[0] == count):
+        return value
     if sparse.issparse(value):
         matrix = sparse.csr_array(value, copy=True)
         matrix.data = as_array(_NAME, matrix.data)
@@ -99,6 +100,7 @@ def _root(matrix: sparse.csr_array) -> sparse.csr_array:
     root = sparse.csr_array(matrix.shape)
     for size in np.unique(sizes):
         groups = order[sizes == size].reshape(-1, size)
+        require_memory(64.0 * groups.size * size, f"correlating {size:,} noises with one another")
         rows, columns = np.repeat(groups, size, axis=1).ravel(), np.tile(groups, size).ravel()
         blocks = matrix[rows, columns].reshape(-1, size, size)
         factors = np.ravel([_cholesky(block) for block in blocks])

@@ -264,8 +264,17 @@ class System:
         ndarray
             Draws of the same shape and variance; ``draws`` itself if the noises are independent.
             Fully correlated noises are copies of one draw. Partly correlated ones are sums.
+
+        Examples
+        --------
+        >>> from sparsegain import System
+        >>> noises = {"A_noise": 1, "A_variance": 0.1, "B_noise": 1, "B_variance": 0.2}
+        >>> System(0.5, 1, **noises, noise_correlation=[[1, -1], [-1, 1]]).correlate([[5.0, 2.0]])
+        array([[-2.,  2.]])
         """
-        return draws if self.correlation is None else (self.correlation.root @ draws.T).T
+        if self.correlation is None:
+            return draws
+        return (self.correlation.root @ np.transpose(draws)).T
 
     def replace(self, **changes: Any) -> System:
         """Make a checked copy with some of the constructor's arguments changed.
@@ -341,6 +350,13 @@ class System:
             If the file is damaged, has an unknown key or a later format, or holds a sparse system.
         TooLargeError
             If it is past ``max_states`` or the free memory.
+
+        Examples
+        --------
+        >>> from sparsegain import System
+        >>> System(0.5, 1, C=2).save("plant.npz")
+        >>> System.load("plant.npz").C
+        array([[2.]])
         """
         from sparsegain.plant.system_file import load_system_file
 

@@ -17,7 +17,12 @@ from sparsegain.errors import InputError
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import Moments
 from sparsegain.model_based.dense.stability import loop_radius
-from sparsegain.model_based.dense.stabilizing import first_gain, greedy, too_ill_conditioned
+from sparsegain.model_based.dense.stabilizing import (
+    first_gain,
+    greedy,
+    noise_free_optima,
+    too_ill_conditioned,
+)
 
 # From a start that barely stabilizes, each step only halves the gain for a while.
 _POLICY_STEPS = 200
@@ -35,6 +40,23 @@ def solve_riccati(model: Model, start: Array | None = None) -> tuple[Array, Arra
     """
     if not model.Q.any():
         start = np.zeros_like(model.B.T)  # Newton's method would only come ever closer to this
+    K, P = _policy_iteration(model, start)
+    if P is None and not _is_at_the_edge(model, K):
+        # From a start that costs vastly more than the optimum, the first steps are all rounding.
+        K, P = _policy_iteration(model, next(noise_free_optima(model), K))
+    if P is not None:
+        return K, P
+    if not _is_at_the_edge(model, K):
+        raise too_ill_conditioned()
+    raise InputError(
+        "no stabilizing gain reaches the least cost: it is approached only at the edge of "
+        "stability, because Q (or N) leaves an undamped mode free of charge; "
+        "add a small weight on every state to Q"
+    )
+
+
+def _policy_iteration(model: Model, start: Array | None) -> tuple[Array, Array | None]:
+    """The optimal gain and its P, or the last stabilizing gain and None."""
     tolerance = TIGHTEST if model.is_small else ROUGH
     K, moments = first_gain(model, start, tolerance)
     # A cross term can make the least cost zero; the steps are then measured against Q.
@@ -56,13 +78,7 @@ def solve_riccati(model: Model, start: Array | None = None) -> tuple[Array, Arra
             moments = model.solve(K, tolerance, moments, with_covariance=False) or moments
         else:
             break
-    if not _is_at_the_edge(model, K):
-        raise too_ill_conditioned()
-    raise InputError(
-        "no stabilizing gain reaches the least cost: it is approached only at the edge of "
-        "stability, because Q (or N) leaves an undamped mode free of charge; "
-        "add a small weight on every state to Q"
-    )
+    return K, None
 
 
 def _excess(step: Array, R_K: Array, moments: Moments, floor: Array) -> float:

@@ -61,7 +61,7 @@ def _candidates(model: Model, start: Array | None) -> Iterator[Array]:
     if len(model.A) >= _LARGE:
         _refuse_unreachable_mode(model)
     # A finely sampled plant needs a horizon of thousands of steps.
-    for K in _noise_free_optima(model, plain):
+    for K in noise_free_optima(model, plain):
         yield K
     yield _least_radius(plain, K)
 
@@ -88,7 +88,8 @@ def _value_iteration(model: Model, checks: tuple[int, ...]) -> Iterator[Array]:
                 return
 
 
-def _noise_free_optima(*models: Model) -> Iterator[Array]:
+def noise_free_optima(*models: Model) -> Iterator[Array]:
+    """SciPy's LQR gain for the first of these models on which it works, if there is one."""
     for model in models:
         K = None
         with suppress(np.linalg.LinAlgError, ValueError):

@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from sparsegain import model_based
+from sparsegain import meet_budget, model_based
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
 from sparsegain.model_based import ExactOracle, cost, optimal_gain
@@ -45,10 +45,11 @@ def sweep(source: Source) -> Work:
 
 
 def design(source: Source, keep: int | None) -> Work:
+    """The search alone: ``benchmark bounds`` times what its lower bound adds."""
     system = _system(source)
 
     def run() -> str:
-        found = ModelBasedAgent(system).design(keep=keep, max_loss=None if keep else 0.05)
+        found = meet_budget(ExactOracle(system), keep=keep, max_loss=None if keep else 0.05)
         return f"{found.links} links, cost {found.cost:.6g}"
 
     return _work(system, run)
@@ -58,10 +59,11 @@ def against_kronecker(states: int) -> Work:
     """Our cost and gradient, with the Kronecker solve as the unit."""
     system, K = _system(states, "dense"), np.zeros((states, states))
     expected = kronecker_cost_and_gradient(system, K)[1]
+    error = np.linalg.norm(model_based.gradient(system, K) - expected) / np.linalg.norm(expected)
 
     def run() -> str:
-        error = ExactOracle(system).evaluate(K).gradient - expected
-        return f"gradients differ by {np.linalg.norm(error) / np.linalg.norm(expected):.0e}"
+        ExactOracle(system).evaluate(K)
+        return f"gradients differ by {error:.0e}"
 
     return Work(run, lambda: kronecker_cost_and_gradient(system, K))
 

@@ -8,6 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from sparsegain import RankOneNoise, System
+from sparsegain.envs import load_system
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.plant.network import Network
 from sparsegain.runtime.archive import read_npy, read_npz
@@ -112,6 +113,12 @@ def test_bad_keys_are_named(path, extra, message):
     with pytest.raises(InputError, match=message) as caught:
         System.load(path)
     assert str(caught.value).count(str(path)) == 1
+
+
+def test_a_sparse_systems_file_is_told_apart(path):
+    load_system("chain", solver="sparse").save(path)
+    with pytest.raises(InputError, match=r"holds a sparse system.*load_system"):
+        System.load(path)
 
 
 def test_states_are_counted_before_any_array_is_read(path, monkeypatch):

@@ -116,6 +116,13 @@ def test_a_finely_sampled_transfer_function_in_companion_form(order):
         assert np.allclose(K, -P[0] @ A / (1 + P[0, 0]), rtol=1e-6)
 
 
+def test_an_optimum_that_is_1e22_times_cheaper_than_no_control():
+    A = scipy.linalg.companion(np.poly([15 / 16] * 10))
+    system = System(A, np.eye(10)[0], A_noise=A, A_variance=1e-3)
+    K = optimal_gain(system)
+    assert np.abs(gradient(system, K) * K).max() < 1e-5 * cost(system, K)
+
+
 @pytest.mark.parametrize("leak", [2, 4])
 def test_the_radius_of_a_flow_whose_computed_eigenvalues_are_far_off(leak):
     n = 40
