@@ -21,12 +21,17 @@ _NEARLY_FULL = 0.4
 
 def damped(matrix: Array) -> Array:
     """A curvature factor made safe to invert, by the least rise of its diagonal that will do."""
-    diagonal = np.abs(matrix.diagonal())
+    diagonal = np.abs(matrix.diagonal(), dtype=np.float64)
     # A state that is never excited has no curvature, and no scale of its own either.
-    diagonal = np.where(diagonal > 0, diagonal, _DAMPING * diagonal.max() or 1.0)
-    for damping in _DAMPING * 100.0 ** np.arange(8):
-        if is_definite(matrix + np.diag(damping / 2 * diagonal)):
-            return matrix + np.diag(damping * diagonal)
+    if not diagonal.all():
+        diagonal[diagonal == 0] = _DAMPING * diagonal.max() or 1.0
+    risen, on_diagonal = matrix.astype(np.float64), slice(None, None, len(matrix) + 1)
+    for power in range(8):
+        damping = _DAMPING * 100.0**power
+        risen.flat[on_diagonal] = matrix.diagonal() + damping / 2 * diagonal
+        if is_definite(risen):
+            risen.flat[on_diagonal] = matrix.diagonal() + damping * diagonal
+            return risen
     return np.diag(diagonal)
 
 
