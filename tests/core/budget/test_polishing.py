@@ -34,6 +34,21 @@ def test_scipy_cannot_improve_on_a_polished_gain(seed):
     assert polished.cost == pytest.approx(best.fun, rel=1e-9)
 
 
+def test_secants_make_up_for_a_curvature_that_is_not_known():
+    class Valley:
+        shape, sampled, calls = (1, 6), False, 0
+        steepness = np.geomspace(0.1, 100, 6)
+
+        def evaluate(self, K, **options):
+            self.calls += 1
+            slope = self.steepness * (K - 1)
+            return Evaluation(K, 1 + np.vdot(slope, K - 1) / 2, slope, np.eye(1), np.eye(6))
+
+    polished = polish(valley := Valley(), np.full((1, 6), 2.0))
+    np.testing.assert_allclose(polished.gain, 1, atol=1e-6)
+    assert valley.calls < 40  # steepest descent takes thousands
+
+
 def test_impossible_requests():
     oracle = ExactOracle(System(np.diag([1.5, 0.5]), np.eye(2)))
     with pytest.raises(UnstableGainError):

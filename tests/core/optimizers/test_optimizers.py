@@ -228,6 +228,16 @@ def test_half_a_gauss_newton_step_is_policy_iteration():
     np.testing.assert_allclose(result.gain, expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("method", ["gradient", "natural-gradient"])
+def test_a_fixed_step_without_a_penalty(method):
+    slope = finite_differences(lambda K: kronecker_cost(SYSTEM, K), ZERO)
+    if method == "natural-gradient":
+        slope = slope @ np.linalg.inv(kronecker_solutions(SYSTEM, ZERO)[1])
+    steps = FixedSteps(1e-4)
+    result = descend(ExactOracle(SYSTEM), ZERO, method=method, fixed_steps=steps, max_iterations=1)
+    np.testing.assert_allclose(result.gain, -1e-4 * slope, rtol=1e-3)
+
+
 def domination(system):
     """The optimal cost, and the paper's σ_min(R) σ_min(Σ_0)² / ‖Σ_K*‖."""
     best = optimal_gain(system)
