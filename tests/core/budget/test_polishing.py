@@ -5,6 +5,7 @@ import scipy.optimize
 from sparsegain import System, polish
 from sparsegain.errors import BudgetError, UnstableGainError
 from sparsegain.model_based import ExactOracle
+from sparsegain.optimizers.quasi_newton import _direction
 from sparsegain.oracle import Evaluation
 from support import kronecker_cost, random_system
 
@@ -47,6 +48,17 @@ def test_secants_make_up_for_a_curvature_that_is_not_known():
     polished = polish(valley := Valley(), np.full((1, 6), 2.0))
     np.testing.assert_allclose(polished.gain, 1, atol=1e-6)
     assert valley.calls < 40  # steepest descent takes thousands
+
+
+def test_the_two_loops_apply_the_bfgs_inverse():
+    rng, inverse, pairs = np.random.default_rng(0), np.eye(5), []
+    for moved in rng.normal(size=(3, 5)):
+        pairs.append((moved, turned := np.arange(1, 6) * moved))
+        left = np.eye(5) - np.outer(moved, turned) / (moved @ turned)
+        inverse = left @ inverse @ left.T + np.outer(moved, moved) / (moved @ turned)
+    slope = rng.normal(size=(1, 5))
+    direction = _direction(slope, np.ones((1, 5), bool), lambda G: G, pairs)
+    np.testing.assert_allclose(direction, -slope @ inverse)
 
 
 def test_impossible_requests():
