@@ -24,7 +24,8 @@ def quick_charts_in_an_empty_folder(tmp_path, monkeypatch):
 
 def invoke(line, status=0):
     result = CliRunner().invoke(main, shlex.split(line))
-    assert result.exit_code == status, result.output
+    # None allows both a result and a refusal for want of one.
+    assert result.exit_code in ((0, 3) if status is None else (status,)), result.output
     return result
 
 

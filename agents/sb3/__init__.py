@@ -2,6 +2,7 @@
 
 try:
     from sparsegain.agents.sb3.adapter import VecEnvAdapter
+    from sparsegain.agents.sb3.agent import SB3Agent
     from sparsegain.agents.sb3.callback import SparsityCallback
     from sparsegain.agents.sb3.gain import read_gain
     from sparsegain.agents.sb3.policy import LinearPolicy, LinearSACPolicy
@@ -16,6 +17,7 @@ except ModuleNotFoundError as error:
 __all__ = [
     "LinearPolicy",
     "LinearSACPolicy",
+    "SB3Agent",
     "SparsityCallback",
     "VecEnvAdapter",
     "read_gain",

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _OURS = ("identified", "temporal-difference", "zeroth-order")
 _THEIRS = ("PPO", "SAC")
+# States and inputs together, past which temporal differences need gigabytes.
 _LARGEST_Q_FUNCTION = 60
 
 
@@ -44,7 +45,7 @@ _LARGEST_Q_FUNCTION = 60
     type=CommaList(Count(1)),
     default="2560,10240,30720,102400",
     show_default=True,
-    help="The budgets. PPO rounds up to a multiple of 1,280.",
+    help="The budgets.",
 )
 @click.option(
     "--learners",
@@ -120,16 +121,10 @@ def command(
 
 def _losses(system: System, budgets: list[int], task: tuple[str, int]) -> list[float]:
     from sparsegain.model_based import cost, optimal_gain
-    from sparsegain.scripts.benchmarks.ppo import _train as train_ppo
 
     learner, seed = task
-    gains: list[Array | None]
-    if learner == "SAC":
-        gains = [*_sac_gains(system, budgets, seed)]
-    elif learner == "PPO":
-        gains = [train_ppo(system, steps, (0.0, seed)) for steps in budgets]
-    else:
-        gains = [_our_gain(system, steps, learner, seed) for steps in budgets]
+    learn = _policy_gain if learner in _THEIRS else _our_gain
+    gains = [learn(system, steps, learner, seed) for steps in budgets]
     best = cost(system, optimal_gain(system))
     return [math.inf if K is None else cost(system, K) / best - 1 for K in gains]
 
@@ -146,28 +141,10 @@ def _our_gain(system: System, steps: int, estimator: str, seed: int) -> Array | 
         return None
 
 
-def _sac_gains(system: System, budgets: list[int], seed: int) -> list[Array]:
-    """The policy's Jacobian at zero, at each budget of one training."""
-    from stable_baselines3 import SAC
-    from stable_baselines3.common.vec_env import VecNormalize
+def _policy_gain(system: System, steps: int, algorithm: str, seed: int) -> Array | None:
+    from sparsegain.agents.sb3 import SB3Agent
+    from sparsegain.agents.sb3.episodes import episodes_of
 
-    from sparsegain.agents.sb3 import VecEnvAdapter, read_gain
-    from sparsegain.envs import NoisyNetworkVectorEnv
-
-    # One update for each step of the 32 copies keeps a training to about a minute.
-    envs = VecEnvAdapter(NoisyNetworkVectorEnv(32, system, horizon=10))
-    model = SAC(
-        "MlpPolicy",
-        VecNormalize(envs, norm_obs=False),
-        learning_rate=3e-3,
-        buffer_size=budgets[-1],
-        gamma=0.9,
-        tau=0.02,
-        policy_kwargs={"net_arch": [64, 64]},
-        seed=seed,
-        device="cpu",
-    )
-    return [
-        read_gain(model.learn(steps - model.num_timesteps, reset_num_timesteps=False))
-        for steps in budgets
-    ]
+    agent = SB3Agent(episodes_of(system, steps), steps, algorithm.lower(), seed)
+    with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
+        return agent.design().gain

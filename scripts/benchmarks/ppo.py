@@ -27,12 +27,13 @@ if TYPE_CHECKING:
 class Trial:
     """One training, judged on the model. ``gap_closed`` is 0 at zero gain and 1 at the optimum."""
 
-    strength: float
+    strength: float | None
     seed: int
     links: int
     cost: float
     loss: float
     gap_closed: float
+    keep: int | None
 
 
 @click.command("ppo")
@@ -46,6 +47,18 @@ class Trial:
     show_default=True,
     help="Of the l1 callback; 0 learns a dense gain.",
 )
+@click.option(
+    "--keep",
+    type=CommaList(Count(1)),
+    metavar="N[,...]",
+    help="Budgets of links, met as `train --algorithm` meets them, in place of the strengths.",
+)
+@click.option(
+    "--algorithm",
+    type=click.Choice(["ppo", "sac"]),
+    default="ppo",
+    help="For --keep.  [default: ppo]",
+)
 @parallel_options
 @output_options
 def command(
@@ -53,6 +66,8 @@ def command(
     steps: int,
     seeds: int,
     strengths: tuple[float, ...],
+    keep: tuple[int, ...] | None,
+    algorithm: str,
     jobs: int,
     scheduler: str | None,
     output: Output,
@@ -66,23 +81,32 @@ def command(
 
     if find_spec("stable_baselines3") is None:
         raise InputError('this benchmark needs Stable-Baselines3: pip install "sparsegain[sb3]"')
-    system = load_system(name)
+    if algorithm != "ppo" and not keep:
+        raise click.UsageError("the l1 callback is for PPO alone; give --keep")
+    system = load_system(name, solver="dense")
     best = cost(system, optimal_gain(system))
     idle = cost(system, np.zeros((system.inputs, system.states)))
     if not best < idle < math.inf:
         raise InputError(f"{name} has no gap to close: zero gain is either unstable or optimal")
     folder = output.claim("benchmark-ppo")
-    tasks = list(product(strengths, range(seeds)))
+    tasks = list(product(keep or strengths, range(seeds)))
     with progress_bar("training", len(tasks), "run") as bar:
-        train = partial(_train, system, steps)
+        train = partial(_within_budget, algorithm) if keep else _with_callback
         gains = run_tasks(
-            train, tasks, jobs=jobs, scheduler=scheduler, progress=lambda _: bar.update()
+            partial(train, system, steps),
+            tasks,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=lambda _: bar.update(),
         )
     trials = []
-    for (strength, seed), K in zip(tasks, gains, strict=True):
+    for (setting, seed), K in zip(tasks, gains, strict=True):
         J, links = cost(system, K), int(np.count_nonzero(K))
-        trials.append(Trial(strength, seed, links, J, J / best - 1, (idle - J) / (idle - best)))
-    worst = min(trial.gap_closed for trial in trials if trial.strength == min(strengths))
+        strength, most = (None, int(setting)) if keep else (setting, None)
+        closed = (idle - J) / (idle - best)
+        trials.append(Trial(strength, seed, links, J, J / best - 1, closed, most))
+    worst = max(trials[:seeds], key=lambda trial: trial.cost)
+    first = f"With {keep[0]:,} links" if keep else f"At strength {strengths[0]:g}"
     summary = {
         "system": name,
         "steps": steps,
@@ -90,18 +114,38 @@ def command(
         "zero_gain_cost": idle,
         "trials": [asdict(trial) for trial in trials],
     }
-    header = ["Strength", "Seed", "Nonzero entries", "Cost", "Loss", "Gap closed"]
-    rows = [[*astuple(t)[:4], percent(t.loss), percent(t.gap_closed)] for t in trials]
+    header = [
+        "Keep" if keep else "Strength",
+        "Seed",
+        "Nonzero entries",
+        "Cost",
+        "Loss",
+        "Gap closed",
+    ]
+    rows = [
+        [t.keep or t.strength, *astuple(t)[1:4], percent(t.loss), percent(t.gap_closed)]
+        for t in trials
+    ]
     report = Report(
-        f"PPO on {name}",
-        f"At strength {min(strengths):g}, the worst seed closes {percent(worst)} of the gap from "
-        f"zero gain (cost {idle:.6g}) to the optimum ({best:.6g}) in {steps:,} steps.",
+        f"{algorithm.upper()} on {name}",
+        f"{first}, the worst seed loses {percent(worst.loss)}, and closes "
+        f"{percent(worst.gap_closed)} of the gap from zero gain (cost {idle:.6g}) to the "
+        f"optimum ({best:.6g}) in {steps:,} steps.",
         tables=[Table("Trainings", header, rows, "Exact costs of the gains.", on_terminal=True)],
     )
     output.finish(folder, summary, report)
 
 
-def _train(system: System, steps: int, task: tuple[float, int]) -> Array:
+def _within_budget(algorithm: str, system: System, steps: int, task: tuple[float, int]) -> Array:
+    from sparsegain.agents.sb3 import SB3Agent
+    from sparsegain.agents.sb3.episodes import episodes_of
+
+    keep, seed = task
+    agent = SB3Agent(episodes_of(system, steps), steps, algorithm, seed, wiring=system.wiring)
+    return agent.design(int(keep)).gain
+
+
+def _with_callback(system: System, steps: int, task: tuple[float, int]) -> Array:
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecNormalize
 

@@ -1,13 +1,13 @@
-"""``sparsegain train``: a gain learned from simulated rollouts, then checked on the model."""
+"""``sparsegain train``: a gain learned from a simulation, a log or anyone's environment."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
+from click.core import ParameterSource
 
+from sparsegain.scripts.commands.train.settings import Settings
 from sparsegain.scripts.options.common import (
     Budget,
     Count,
@@ -16,15 +16,42 @@ from sparsegain.scripts.options.common import (
     output_options,
     parallel_options,
 )
-from sparsegain.scripts.options.system import system_options
+from sparsegain.scripts.options.system import Loader, system_options
 from sparsegain.scripts.reporting.output import Output
 
-if TYPE_CHECKING:
-    from sparsegain.plant.system import System
+# The options that mean nothing to each source of data, and to PPO and SAC.
+_NOT_WITH = {
+    "SYSTEM": "states inputs time history set_point env_options",
+    "--log": "steps algorithm max_resets additive_noise one_point start env_options",
+    "--env": "time additive_noise",
+    "--algorithm": "estimator history set_point max_resets one_point start jobs scheduler",
+}
 
 
-@click.command("train", short_help="Learn a gain from rollouts, without reading the model.")
-@click.argument("source", metavar="SYSTEM")
+@click.command("train", short_help="Learn a gain from rollouts or a log, without a model.")
+@click.argument("source", metavar="[SYSTEM]", required=False)
+@click.option("--log", metavar="FILE", help="Learn from a table with one row a sample.")
+@click.option(
+    "--env", metavar="ID", help="Learn from a Gymnasium environment: Id-v0 or module:Id-v0."
+)
+@click.option("--states", metavar="A,B", help="The log's measured columns, or names for --env.")
+@click.option("--inputs", metavar="U,V", help="The log's input columns, or names for --env.")
+@click.option("--time", metavar="NAME|none", help="The log's time column, if it is not found.")
+@click.option(
+    "--env-option",
+    "env_options",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A keyword for gymnasium.make. The value is JSON, or else text.",
+)
+@click.option(
+    "--history",
+    type=Count(),
+    default=0,
+    metavar="K",
+    help="Feed back the K samples before too, for a delay or a hidden state.",
+)
+@click.option("--set-point", metavar="X,Y", help="The states at which the plant is to be held.")
 @click.option(
     "--steps",
     type=Count(1),
@@ -32,6 +59,7 @@ if TYPE_CHECKING:
     show_default=True,
     help="The most environment steps in all.",
 )
+@click.option("--max-resets", type=Count(1), help="The most resets; 1 learns in one long run.")
 @click.option(
     "--estimator",
     metavar="NAME",
@@ -39,13 +67,18 @@ if TYPE_CHECKING:
     show_default=True,
     help="auto, identified, temporal-difference or zeroth-order.",
 )
-@click.option("--seed", type=Count(), default=0, show_default=True, help="For the rollouts.")
+@click.option(
+    "--algorithm",
+    type=click.Choice(["ppo", "sac"], case_sensitive=False),
+    help="Train with Stable-Baselines3 instead, and save its model too.",
+)
+@click.option("--seed", type=Count(), default=0, show_default=True, help="For all that is random.")
 @budget_options
 @click.option("--regularizer", metavar="NAME", help="A penalty, such as l1, in place of a budget.")
 @click.option("--gamma", type=float, help="The penalty's weight.")
 @click.option("--method", metavar="NAME", help="For the penalty.  [default: proximal]")
 @click.option("--one-point", is_flag=True, help="One rollout a sample for zeroth-order, not two.")
-@click.option("--start", metavar="FILE", help="A stabilizing gain for zeroth-order to start from.")
+@click.option("--start", metavar="FILE", help="A stabilizing gain to start from.")
 @click.option(
     "--additive-noise",
     type=click.FloatRange(min=0),
@@ -57,72 +90,64 @@ if TYPE_CHECKING:
 @parallel_options
 @system_options
 def command(
-    source: str,
-    steps: int,
-    estimator: str,
-    seed: int,
     budget: Budget,
     regularizer: str | None,
     gamma: float | None,
     method: str | None,
-    one_point: bool,
-    start: str | None,
-    additive_noise: float | None,
     gain_formats: tuple[str, ...],
     output: Output,
-    jobs: int,
-    scheduler: str | None,
-    load: Callable[[str], System],
+    load: Loader,
+    **options: Any,
 ) -> None:
-    """Learn a gain K (u = Kx) for SYSTEM from simulated rollouts alone.
+    """Learn a gain K (u = Kx) from a simulation of SYSTEM, from --log or from --env.
 
-    The learner never reads the model. The report gives its estimate of the cost, the true cost, and
-    that of the same request solved on the model. With no budget, the gain is dense.
+    The learner never reads a model. The report gives its estimate of the cost, and for SYSTEM the
+    true cost and that of the same request solved on the model. With no budget, the gain is dense.
+    With --log or --env, --Q and --R give the weights of the cost.
 
     \b
         sparsegain train karate --steps 2e4 --keep 10
-        sparsegain train two-state --estimator zeroth-order --regularizer l1 --gamma 5
+        sparsegain train chain --algorithm ppo --steps 6e4 --keep 12
+        sparsegain train --log run.csv --states "Level 1,Level 2" --inputs "Pump 1" --Q 1 --R 1
+        sparsegain train --env my_plant:Plant-v0 --steps 2e4 --max-resets 1
     """
+    settings = Settings(**options)
+    _check(settings)
     if (regularizer is None) != (gamma is None) or (method and regularizer is None):
         raise click.UsageError("a penalty needs both --regularizer and --gamma")
     if regularizer is not None and budget != Budget():
         raise click.UsageError("give a budget or a regularizer, not both")
-    if (one_point or start) and estimator != "zeroth-order":
-        raise click.UsageError("--one-point and --start belong to --estimator zeroth-order")
 
-    from sparsegain.agents import ModelFreeAgent
-    from sparsegain.agents.comparison import simulator
-    from sparsegain.envs import load_gain
-    from sparsegain.scripts.commands.train.training import (
-        BudgetGoal,
-        Goal,
-        PenaltyGoal,
-        run_training,
-    )
-    from sparsegain.scripts.terminal.console import progress_bar
+    from sparsegain.scripts.commands.train.goals import BudgetGoal, Goal, PenaltyGoal
+    from sparsegain.scripts.commands.train.subjects import open_subject
+    from sparsegain.scripts.commands.train.training import run_training
 
-    system = load(source)
-    goal: Goal = BudgetGoal(budget, budget.allowed(system))
+    goal: Goal | None = None
     if regularizer is not None and gamma is not None:
         goal = PenaltyGoal(regularizer, gamma, method or "proximal")
-    with progress_bar("Rollouts", steps) as bar:
+    with open_subject(settings, load) as subject:
+        goal = goal or BudgetGoal.of(budget, subject.system or subject.wiring)
+        run_training(subject, goal, output, gain_formats)
 
-        def advance(taken: int) -> None:
-            bar.update(taken)
-            if bar.n > 0.99 * steps:
-                bar.close()
 
-        agent = ModelFreeAgent(
-            simulator(system, steps, estimator, additive_noise),
-            steps,
-            estimator,
-            seed,
-            points=1 if one_point else 2,
-            wiring=system.wiring,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=advance,
+def _check(settings: Settings) -> None:
+    sources = {"SYSTEM": settings.source, "--log": settings.log, "--env": settings.env}
+    chosen = [name for name, value in sources.items() if value is not None]
+    if len(chosen) != 1:
+        raise click.UsageError("give one of SYSTEM, --log FILE and --env ID")
+    context = click.get_current_context()
+    given = {
+        str(option.name): option.opts[0]
+        for option in context.command.params
+        if context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE
+    }
+    if settings.source is not None and given.keys() & {"states", "inputs", "time"}:
+        raise click.UsageError(f"to learn from the columns of a log, write --log {settings.source}")
+    for choice in [*chosen, *(["--algorithm"] if settings.algorithm else [])]:
+        for name in given.keys() & _NOT_WITH[choice].split():
+            raise click.UsageError(f"{given[name]} does not apply with {choice}")
+    sampled = settings.estimator == "zeroth-order"
+    if not sampled and (settings.one_point or (settings.start and not settings.max_resets)):
+        raise click.UsageError(
+            "--one-point belongs to --estimator zeroth-order, and --start to that or --max-resets"
         )
-        if start is not None:
-            agent.gain = system.as_gain(load_gain(start))
-        run_training(Path(source), system, agent, goal, output, gain_formats)

@@ -7,6 +7,7 @@ from command_support import invoke, quick_charts_in_an_empty_folder, results, ta
 from sparsegain import System
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
+from sparsegain.scripts.terminal.formatting import percent
 from support import kronecker_cost, kronecker_radius, two_state
 
 
@@ -55,3 +56,54 @@ def test_train_writes_the_nearest_design_if_the_budget_cannot_be_met():
 def test_refusals(line, status, message):
     System(np.diag([1.2, 0.5]), [0, 1]).save("stuck.npz")
     assert message in invoke(line, status).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train", "one of SYSTEM"),
+        ("train chain --env X-v0", "one of SYSTEM"),
+        ("train run.csv --states a --inputs b", "--log run.csv"),
+        ("train chain --history 1", "--history does not apply with SYSTEM"),
+        ("train --log run.csv --steps 5", "--steps does not apply with --log"),
+        ("train --env X-v0 --dt 1", "--dt does not apply with --env"),
+        ("train chain --algorithm ppo --max-resets 1", "does not apply with --algorithm"),
+        ("train chain --solver sparse", "dense solver"),
+        ("train chain --max-price 3", "prices"),
+    ],
+)
+def test_options_that_do_not_go_together(line, message):
+    assert message in invoke(line, 2).stderr
+
+
+def test_a_gain_that_is_cheaper_than_the_model_based_one_is_called_so():
+    # A penalty shrinks the gain, and a fit's error may as well shrink it less.
+    words = set()
+    for seed in range(8):
+        summary = results(f"train two-state --steps 2e3 --regularizer l1 --gamma 20 --seed {seed}")
+        gap = summary["cost"] / summary["model_based_cost"] - 1
+        words.add(word := "less" if gap < 0 else "more")
+        assert f"gain costs {percent(abs(gap))} {word}" in Path("out/report.html").read_text()
+    assert words == {"less", "more"}
+
+
+def test_the_learning_curve_has_the_true_cost_of_what_fewer_steps_give():
+    summary = results("train chain --steps 6400 --max-actuators 3 --links-per-actuator 2")
+    assert (summary["actuators"], summary["links"]) == (3, 6)
+    steps, costs = zip(*((p["steps"], p["cost"]) for p in summary["learning_curve"]), strict=True)
+    assert steps == (200, 400, 800, 1600, 3200, 6400)
+    assert costs[-1] == pytest.approx(summary["cost"])
+    assert costs[-1] < max(cost or np.inf for cost in costs[:2]) and len(set(costs)) > 4
+    assert [int(row["steps"]) for row in table("learning_curve.csv")] == list(steps)
+
+
+def test_zeroth_orders_curve_falls_from_the_zero_gains_cost():
+    curve = results("train two-state --steps 2e4 --estimator zeroth-order")["learning_curve"]
+    assert curve[0]["cost"] == pytest.approx(13.5501355) and curve[-1]["cost"] < 9
+    assert len(curve) > 5
+
+
+def test_one_long_run_learns_an_unstable_plant():
+    two_state().replace(A=[[1.05, 0.1], [0.1, 0.5]], A_variance=0.02).save("plant.npz")
+    summary = results("train plant.npz --steps 3e3 --max-resets 1 --additive-noise 0.1")
+    assert summary["loss"] < 0.02

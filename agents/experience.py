@@ -1,6 +1,0 @@
-"""The estimators' names."""
-
-from sparsegain.agents import estimators
-
-ZEROTH_ORDER = "zeroth-order"
-ESTIMATORS = tuple(estimators.ESTIMATORS)

@@ -1,0 +1,253 @@
+"""From SYSTEM, --log or --env to a learner that has taken no step yet."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import gymnasium
+
+from sparsegain.agents import ModelFreeAgent
+from sparsegain.agents.comparison import simulator
+from sparsegain.arrays import as_matrix
+from sparsegain.envs import NoisyNetworkEnv, load_gain
+from sparsegain.envs.networks.weights import read_weights
+from sparsegain.envs.readers.options import Options
+from sparsegain.envs.readers.tables import read_log
+from sparsegain.errors import InputError, NotStabilizableError
+from sparsegain.model_based import optimal_gain
+from sparsegain.plant.system import System
+from sparsegain.scripts.commands.train.settings import Settings
+from sparsegain.scripts.options.system import Loader
+from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.wiring import Wiring
+
+if TYPE_CHECKING:
+    from sparsegain.agents.sb3 import SB3Agent
+
+Learner: TypeAlias = "ModelFreeAgent | SB3Agent"
+Progress: TypeAlias = Callable[[int], object]
+
+# Rounds of all copies leave a few steps over, and the bar should not wait for those.
+_NEARLY_ALL = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A learner with what it learns from. ``system`` is the truth, where that is known."""
+
+    name: str
+    learner: Learner
+    wiring: Wiring
+    summary: dict[str, Any]
+    system: System | None = None
+    notes: tuple[str, ...] = ()
+    exactly_sampled: Callable[[], Any] = lambda: None
+
+    @property
+    def saved_as(self) -> str | None:
+        """The file for the learner itself, where that holds what cannot cheaply be had again."""
+        if not isinstance(self.learner, ModelFreeAgent):
+            return "model.zip"
+        return "agent.npz" if "env" in self.summary else None
+
+
+@contextmanager
+def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
+    """Environments are closed afterwards."""
+    if settings.algorithm and find_spec("stable_baselines3") is None:
+        raise InputError('--algorithm needs Stable-Baselines3: pip install "sparsegain[sb3]"')
+    with ExitStack() as stack:
+        if settings.log is not None:
+            yield _logged(settings, settings.log, _reading_options(load, "--log"))
+            return
+        bar = stack.enter_context(progress_bar("Rollouts", settings.steps))
+
+        def advance(taken: int) -> None:
+            bar.update(taken)
+            if bar.n > _NEARLY_ALL * settings.steps:
+                bar.close()
+
+        if settings.source is not None:
+            subject = _simulated(settings, settings.source, load, advance)
+        else:
+            given = _reading_options(load, "--env")
+            subject = _foreign(settings, str(settings.env), given, advance, stack)
+        if settings.start is not None:
+            start = load_gain(settings.start, subject.wiring.shape)
+            subject.learner.gain = as_matrix("--start", start, subject.wiring.shape)
+        yield subject
+
+
+def _simulated(settings: Settings, source: str, load: Loader, progress: Progress) -> Subject:
+    system = load.dense(source, "train")
+    _require_stabilizable(system)
+    noise = settings.additive_noise
+    if settings.algorithm:
+        learner: Learner = _policy(system, settings, system.wiring, progress, additive_noise=noise)
+    else:
+        env: Any = (
+            simulator(system, settings.steps, settings.estimator, noise)
+            if settings.max_resets is None
+            else NoisyNetworkEnv(system, horizon=None, additive_noise=noise)
+        )
+        learner = _estimator(env, settings, progress, wiring=system.wiring)
+    exact = partial(load.exact_counterpart, source)
+    return Subject(Path(source).name, learner, system.wiring, {"system": source}, system, (), exact)
+
+
+def _logged(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
+    if not (settings.states and settings.inputs):
+        raise InputError("--log needs --states and --inputs, each with names or numbers of columns")
+    reading = {name: given.get(name) for name in ("decimal", "encoding")}
+    log = read_log(path, settings.states, settings.inputs, time=settings.time, **reading)
+    notes = list(log.notes)
+    notes += [f"--{name} is not given, so it is 1." for name in "QR" if name not in given]
+    options = _cost_options(
+        settings, {"Q": 1, "R": 1} | given, log.state_names, log.input_names, notes
+    )
+    learner = ModelFreeAgent.from_trajectory(
+        log.observations, log.actions, estimator=settings.estimator, seed=settings.seed, **options
+    )
+    assert learner.wiring is not None
+    summary = {"system": None, "log": path, "dt": log.dt, "runs": len(log.observations)}
+    return Subject(Path(path).name, learner, learner.wiring, summary, notes=tuple(notes))
+
+
+def _foreign(
+    settings: Settings, name: str, given: dict[str, Any], progress: Progress, stack: ExitStack
+) -> Subject:
+    keywords = dict(map(_keyword, settings.env_options))
+    if ":" in name and str(Path.cwd()) not in sys.path:
+        # As `python script.py` would find the module. Last, so that it shadows no library.
+        sys.path.append(str(Path.cwd()))
+    make = partial(_make, name, keywords)
+    env = stack.enter_context(make())
+    states = _names("--states", settings.states, "x", env.observation_space)
+    inputs = _names("--inputs", settings.inputs, "u", env.action_space)
+    notes: list[str] = []
+    if settings.algorithm:
+        if given:
+            raise InputError("--Q and --R do not apply to PPO and SAC on --env: its reward holds")
+        made = iter([env])
+        wiring = Wiring.named(inputs, states)
+        learner: Learner = _policy(
+            lambda: next(made, None) or stack.enter_context(make()), settings, wiring, progress
+        )
+    else:
+        options = _cost_options(settings, given, states, inputs, notes)
+        in_workers = settings.jobs != 1 or settings.scheduler is not None
+        learner = _estimator(make if in_workers else env, settings, progress, **options)
+    assert learner.wiring is not None
+    return Subject(name, learner, learner.wiring, {"system": None, "env": name}, None, tuple(notes))
+
+
+def _estimator(env: Any, settings: Settings, progress: Progress, **options: Any) -> ModelFreeAgent:
+    return ModelFreeAgent(
+        env,
+        settings.steps,
+        settings.estimator,
+        settings.seed,
+        points=1 if settings.one_point else 2,
+        max_resets=settings.max_resets,
+        jobs=settings.jobs,
+        scheduler=settings.scheduler,
+        progress=progress,
+        **options,
+    )
+
+
+def _policy(
+    source: Any, settings: Settings, wiring: Wiring, progress: Progress, **options: Any
+) -> SB3Agent:
+    import torch
+
+    from sparsegain.agents.sb3 import SB3Agent
+    from sparsegain.agents.sb3.episodes import episodes_of
+
+    # The networks are so small that threads only wait for one another.
+    torch.set_num_threads(1)
+    envs, algorithm = episodes_of(source, settings.steps, **options), str(settings.algorithm)
+    return SB3Agent(
+        envs, settings.steps, algorithm, settings.seed, wiring=wiring, progress=progress
+    )
+
+
+def _cost_options(
+    settings: Settings,
+    given: dict[str, Any],
+    states: tuple[str, ...],
+    inputs: tuple[str, ...],
+    notes: list[str],
+) -> dict[str, Any]:
+    """The learner's keywords that say what the states are and what they cost."""
+    options = {"state_names": states, "input_names": inputs, "history": settings.history}
+    reading = Options(decimal=given.get("decimal"), encoding=given.get("encoding"))
+    for name, names in (("Q", states), ("R", inputs)):
+        if name in given:
+            options[name] = read_weights(
+                f"--{name}", given[name], names, definite=name == "R", notes=notes, options=reading
+            )
+    if settings.set_point is not None:
+        try:
+            point = [float(text) for text in settings.set_point.split(",")]
+        except ValueError:
+            point = []
+        if len(point) != len(states):
+            raise InputError(f"--set-point needs a number for each of {', '.join(states)}")
+        options["set_point"] = point
+    return options
+
+
+def _reading_options(load: Loader, source: str) -> dict[str, Any]:
+    for name in load.given.keys() - {"Q", "R", "decimal", "encoding"}:
+        raise InputError(f"--{name.replace('_', '-')} does not apply with {source}")
+    return load.given
+
+
+def _make(name: str, keywords: dict[str, Any]) -> gymnasium.Env[Any, Any]:
+    try:
+        return gymnasium.make(name, **keywords)
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError) as error:
+        hint = "" if ":" in name else "; for one that a module registers, write MODULE:ID"
+        unknown = isinstance(error, gymnasium.error.UnregisteredEnv)
+        raise InputError(f"cannot make {name}: {str(error).rstrip('.')}{hint * unknown}") from error
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--env-option takes KEY=VALUE, not {text!r}")
+    try:
+        return name.strip(), json.loads(value)
+    except ValueError:
+        return name.strip(), value
+
+
+def _names(option: str, text: str | None, prefix: str, space: Any) -> tuple[str, ...]:
+    if not isinstance(space, gymnasium.spaces.Box) or len(space.shape) != 1:
+        raise InputError(
+            f"a gain needs spaces that are flat Boxes, but this environment has {space}"
+        )
+    if text is None:
+        return tuple(f"{prefix}{index}" for index in range(space.shape[0]))
+    names = tuple(name.strip() for name in text.split(","))
+    if not len(names) == len(set(names)) == space.shape[0]:
+        raise InputError(f"{option} needs {space.shape[0]} different names for this environment")
+    return names
+
+
+def _require_stabilizable(system: System) -> None:
+    """No number of steps helps where no gain does, so that is said at once."""
+    try:
+        optimal_gain(system)
+    except InputError as refusal:
+        if isinstance(refusal, NotStabilizableError):
+            raise

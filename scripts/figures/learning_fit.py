@@ -1,0 +1,59 @@
+"""A fitted model beside the measurements, and the correlation of its residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from sparsegain.scripts.figures.style import BLUE, FAINT, GREY, PALETTE, axes_or_new, plain_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from sparsegain.arrays import Array
+
+# More panels or samples than these could not be read.
+_MOST_PANELS, _MOST_SAMPLES = 4, 600
+
+
+def plot_free_run(
+    measured: Array, simulated: Array, names: Sequence[str], first_step: int, ax: Axes | None = None
+) -> Axes:
+    """A panel for each of the states that the model follows worst, in their own units."""
+    ax = axes_or_new(ax)
+    ax.set_axis_off()
+    errors = np.std(measured - simulated, axis=0) + np.abs(np.mean(measured - simulated, axis=0))
+    spreads = measured.std(axis=0)
+    shown = np.sort(np.argsort(-errors / np.where(spreads > 0, spreads, 1))[:_MOST_PANELS])
+    steps = first_step + np.arange(min(len(measured), _MOST_SAMPLES))
+    height = 1 / len(shown)
+    for place, state in enumerate(shown):
+        panel = ax.inset_axes((0, 1 - (place + 1) * height, 1, 0.9 * height))
+        panel.plot(steps, measured[: len(steps), state], color=GREY, lw=1.2, label="measured")
+        panel.plot(steps, simulated[: len(steps), state], color=BLUE, lw=1.5, label="model")
+        panel.set_ylabel(plain_label(names[state]))
+        panel.tick_params(labelbottom=state == shown[-1])
+        if not place:
+            panel.legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    panel.set_xlabel("Step")
+    return ax
+
+
+def plot_residual_correlation(
+    correlation: Array, band: float, names: Sequence[str], ax: Axes | None = None
+) -> Axes:
+    """Each state's residual against its own past, with the band of white residuals."""
+    ax = axes_or_new(ax)
+    ax.axhspan(-band, band, color=FAINT, alpha=0.7, linewidth=0, zorder=0.5)
+    lags, lines = 1 + np.arange(len(correlation)), []
+    worst = np.sort(np.argsort(-np.abs(correlation).max(axis=0))[: len(PALETTE)])
+    for colour, state in zip(PALETTE, worst, strict=False):
+        lines += ax.plot(lags, correlation[:, state], color=colour, marker="o", markersize=4)
+    # The space keeps a name that begins with "_" in the legend.
+    ax.legend(lines, [f" {plain_label(names[state])}" for state in worst])
+    ax.set(xlabel="Lag, in steps", ylabel="Correlation")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
