@@ -186,7 +186,7 @@ class Search:
     @property
     def _priced_edge(self) -> bool:
         """Whether some parts must stay for stability, and it matters for the price which do."""
-        return self.budget.prices is not None and not self._no_feedback.stable
+        return self.terms.priced and not self._no_feedback.stable
 
     def _down_to_cost(
         self, widest: Candidate, limits: Limits, measure: Allowance, ceiling: float

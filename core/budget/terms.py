@@ -19,6 +19,7 @@ class Terms:
     """The ``limits`` to stay within, and the ``measures`` to lower in turn under ``max_loss``.
 
     ``counted`` are the groups that the frontier counts, and ``besides`` the limits on all else.
+    ``priced`` says whether prices steer the search.
     """
 
     def __init__(self, budget: Budget, packing: Packing | None) -> None:
@@ -30,6 +31,7 @@ class Terms:
         fan_in = given.get("links per actuator", math.inf) < wiring.total("sensors")
         thrifty = budget.max_loss is not None
         prices = _prices(budget, packing, allowed) if thrifty or "price" in given else {}
+        self.priced = bool(prices)
         structures = {*caps, *prices, *["links"] * fan_in, *[counted] * thrifty}
         parts = self.parts = Parts(wiring, packing, structures or {counted}, allowed)
         self.counted = parts.groups.get(counted) or Groups.of(wiring, packing, counted, allowed)
