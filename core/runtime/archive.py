@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import math
 import os
+import re
 import stat
+import traceback
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -24,6 +27,7 @@ Shapes: TypeAlias = dict[str, tuple[int, ...]]
 
 # Forty times the sparse solver's limit. Even an empty sparse matrix needs a number for each row.
 LONGEST_SPARSE_SIDE = 10_000_000
+_NO_MEMORY = re.compile(r"(?i)out of memory|insufficient memory|memory allocation failed|bad_alloc")
 _MAX_ARRAYS = 1000  # our own files hold a few dozen, and each costs a read of its header
 
 
@@ -36,7 +40,13 @@ def about(path: FilePath) -> Iterator[None]:
         if not str(error).startswith(f"{path}: "):
             error.args = (f"{path}: {error}",)
         raise
-    except MemoryError:
+    except MemoryError as error:
+        # The tracebacks still hold what was read, which would leave no room to report this.
+        cause: BaseException | None = error
+        while cause is not None:
+            traceback.clear_frames(cause.__traceback__)
+            cause = cause.__context__
+        gc.collect()
         raise TooLargeError(f"{path}: there is not enough memory to read it") from None
 
 
@@ -51,6 +61,9 @@ def parsing(kind: str) -> Iterator[None]:
     except RecursionError:
         raise InputError("it is nested too deeply") from None
     except Exception as error:
+        # Compiled parsers report it in their own words, and others wrap whatever they catch.
+        if isinstance(error.__context__, MemoryError) or _NO_MEMORY.search(str(error)[:200]):
+            raise MemoryError from None
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         if isinstance(error, KeyError):
             reason = f"{reason} is missing or unknown"
@@ -160,6 +173,7 @@ def _checked_shape(name: str, file: IO[bytes], size: int) -> tuple[int, ...]:
         raise InputError(
             f"{name} holds Python objects, which would need pickle; save arrays of numbers or text"
         )
+    # An empty array may claim any other side, and is then measured as if it were not empty.
     if math.prod(max(length, 1) for length in shape) > 2**40 or (
         math.prod(shape) * max(dtype.itemsize, 1) > size
     ):

@@ -26,8 +26,9 @@ _FIGURE_TITLE = re.compile(
     r".*(?:weight|length|capacity|cost|distance|diameter|rating|count|value|flow|time|year).*"
     r"|w|r|x|km|len|dist|kv|mw|mva"
 )
-_WIDEST = 16  # columns that are compared pair by pair; exports put the ends near the front
+_WIDEST = 30  # columns that are compared pair by pair; exports put the ends near the front
 _SAMPLE = 200  # rows that tell what a column holds
+_DATES = 5  # fewer do for dates, which are slow to read and like nothing else
 # The share of their names that two columns of ends have in common. It is a third for a tree of
 # three children to a node, and falls to nothing for a column of small whole weights.
 _SHARED = 0.2
@@ -46,8 +47,8 @@ class _Column:
         numbers = [to_number(cell.replace(",", ".")) for cell in sample]
         self.numeric = 2 * sum(x is not None for x in numbers) > len(sample)
         self.measured = 3 * sum(x is not None and x % 1 > 0 for x in numbers) > len(sample)
-        self.dated = not self.numeric and all(map(is_moment, filter(None, sample[-9:])))
-        self.dated &= any(sample[-9:])
+        last = [cell for cell in sample[-_DATES:] if cell]
+        self.dated = bool(last) and not self.numeric and all(map(is_moment, last))
 
     @property
     def counts(self) -> bool:
@@ -166,11 +167,8 @@ def _star_or_usual(usual: _Reading, following: _Reading, titled: bool) -> _Readi
     sound = following.is_clean and not following.faults
     # Weights are seldom names, and seldom count through the very nodes that hang on a hub.
     leaves = following.second.unique and (following.second.counts or not following.second.numeric)
-    if sound and (
-        usual.faults or first.numeric != usual.second.numeric == following.second.numeric
-    ):
-        return None
-    return None if leaves and sound and not usual.shared else usual
+    coded = not first.numeric and usual.second.numeric  # as L1, L2 before numbered nodes
+    return None if sound and (usual.faults or coded or (leaves and not usual.shared)) else usual
 
 
 def _best_rival(columns: list[_Column]) -> _Reading | None:

@@ -134,10 +134,9 @@ def _closed_links(pipes: list[Row], devices: list[Row], changes: list[Row]) -> s
             )
         if to_number(word) is None and word.upper() != "ACTIVE":  # those are settings
             # A range passes over check valves, whose status is the flow's to decide.
-            chosen = (
-                ids if len(ids) == 1 else [x for x in _range(*ids, status) if status[x] != "CV"]
-            )
-            status |= dict.fromkeys(chosen, _status(word, line))
+            for link in ids if len(ids) == 1 else _range(ids[0], ids[1], status):
+                if status[link] != "CV" or len(ids) == 1:
+                    status[link] = _status(word, line)
     return {link for link, word in status.items() if word == "CLOSED"}
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sparsegain.envs.readers.graphs.graph import refuse_many_nodes
 from sparsegain.envs.readers.grids.case_tables import (
     CONSTANTS,
     INDEX_FUNCTIONS,
@@ -29,6 +30,7 @@ from sparsegain.envs.readers.grids.matlab_syntax import (
     parse,
     statements,
 )
+from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError
 
 _NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
@@ -68,7 +70,8 @@ class Variable:
 class Workspace:
     """The variables of a case file after its last statement. Fields are named as "mpc.bus"."""
 
-    def __init__(self, content: str) -> None:
+    def __init__(self, content: str, options: Options) -> None:
+        self._options = options
         self.variables = {name: Variable(np.full((1, 1), 1.0 * i)) for name, i in CONSTANTS.items()}
         self.result = ""  # the variable that the file's function returns
         self.notes: list[str] = []
@@ -139,7 +142,7 @@ class Workspace:
     def _do(self, statement: Statement) -> None:
         line, code, _ = statement
         script = re.fullmatch(r"\w+(?:\(\))?", code) and code not in (*_HARMLESS, *self.variables)
-        if script or _INTRUSIVE.search(code[:1000]):
+        if script or _INTRUSIVE.search(code):
             for name in self.variables.keys() - CONSTANTS.keys():
                 self._forget(name, line)
         elif code.endswith(("++", "--")):
@@ -167,6 +170,8 @@ class Workspace:
             if written := written_rows(_table_of(name), source, first_row):
                 self._forget(name, line)
                 self.variables[name] = Variable(*written)
+                if _table_of(name) == "bus":
+                    refuse_many_nodes(len(written[0]), self._options)
                 return
             if copies := {
                 name + key[len(source) :]: variable

@@ -22,7 +22,7 @@ _DC_NOTE = "Left out the DC lines, which have no reactance."
 
 def read_matpower(text: Text, options: Options) -> Graph:
     """Each branch in service has the weight 1/|x|, and the slack bus is the ground."""
-    workspace = Workspace(text.content)
+    workspace = Workspace(text.content, options)
     fields = _case_fields(workspace)
     tables, places, notes = {}, {}, []
     for name in USED:

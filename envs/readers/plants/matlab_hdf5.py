@@ -16,7 +16,6 @@ from sparsegain.runtime.archive import checked_sparse, extra_module, require_arr
 
 MAX_ARRAYS = 100_000  # far more than a plant's workspace has; each costs a step in Python
 _NUMERIC = ("double", "single", "logical", "canonical empty")
-_SMALL = 1_000_000  # bytes that are read before the free memory is asked for, which is slow
 
 
 class _Object(Exception):
@@ -51,7 +50,7 @@ class _Reader:
 
     def __init__(self, h5py: Any, root: Any, max_states: int) -> None:
         self.h5py, self.root, self.max_states = h5py, root, max_states
-        self.arrays = self.size = self.checked = 0
+        self.arrays = self.size = 0
 
     def members(self, group: Any) -> list[tuple[str, Any]]:
         for name in group:
@@ -90,9 +89,7 @@ class _Reader:
         if dataset.external or dataset.is_virtual:
             raise InputError(f"{dataset.name!r} is stored in another file")
         self.size += math.prod(dataset.shape) * max(dataset.dtype.itemsize, 8)
-        if self.size > self.checked + _SMALL:
-            require_array_bytes(self.size, self.max_states)
-            self.checked = self.size
+        require_array_bytes(self.size, self.max_states)
         array = np.asarray(dataset[()]).T  # MATLAB stores by columns
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 

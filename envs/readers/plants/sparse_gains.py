@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparsegain.envs.readers.tables.named import cell_at, require_width
+from sparsegain.envs.readers.tables.rows import cell_at, require_width
 from sparsegain.envs.readers.text.decoding import Row
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
 from sparsegain.envs.readers.text.table import Table, to_numbers

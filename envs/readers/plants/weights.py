@@ -10,7 +10,8 @@ from sparsegain.arrays import Array, as_array
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, stored_matrix
 from sparsegain.envs.readers.tables.matrix import LabelledMatrix, labelled_matrix
-from sparsegain.envs.readers.tables.named import KnownNames, NamedTable, read_named_table
+from sparsegain.envs.readers.tables.named import NamedTable, read_named_table
+from sparsegain.envs.readers.tables.rows import KnownNames
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
 from sparsegain.errors import InputError

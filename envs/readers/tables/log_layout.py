@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegain.envs.readers.phrases import listed
-from sparsegain.envs.readers.tables.named import cell_at
+from sparsegain.envs.readers.tables.rows import cell_at
 from sparsegain.envs.readers.tables.times import Steps, is_moment
 from sparsegain.envs.readers.text.decoding import Row, Text, to_number
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
@@ -113,7 +113,7 @@ def find_layout(
 def _header_and_rows(
     table: Table, wanted: list[str], notes: list[str]
 ) -> tuple[list[str], list[Row]]:
-    """The header is the row that has the most of the wanted titles, or the last above the data."""
+    """The header is the row with the most of the wanted titles, or else the first of full width."""
     words = [name for name in wanted if not name.isdecimal()]
     lines = sorted(table.rows + table.comments)
     hits = {row.line: count_titles(row.cells, words) for row in lines}

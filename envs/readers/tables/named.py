@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed, nearest
+from sparsegain.envs.readers.tables.rows import (
+    KnownNames,
+    cell_at,
+    is_remark,
+    require_width,
+    rows_under,
+)
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, Row, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, named_ends
 from sparsegain.envs.readers.text.table import (
@@ -20,7 +26,6 @@ from sparsegain.envs.readers.text.table import (
     is_numeric,
     read_table,
     to_numbers,
-    wrong_width,
 )
 from sparsegain.envs.readers.text.titles import bare
 from sparsegain.envs.readers.text.workbook import HeaderTest
@@ -48,39 +53,6 @@ class NamedTable:
     rows: list[NamedRow]
     columns: tuple[str, ...]
     notes: tuple[str, ...]
-
-
-class KnownNames:
-    """Names as they come back from a spreadsheet: trimmed, guarded by ', or as 7.0 for 7."""
-
-    def __init__(
-        self, names: Iterable[str], kind: str, aliases: Mapping[str, str] | None = None
-    ) -> None:
-        self.kind = kind
-        spellings = {**(aliases or {}), **{name: name for name in names}}
-        self._names = {
-            unicodedata.normalize("NFC", spelling).strip(): name
-            for spelling, name in spellings.items()
-        }
-
-    def __contains__(self, cell: object) -> bool:
-        return self.get(str(cell)) is not None
-
-    def get(self, cell: str) -> str | None:
-        if cell in self._names:
-            return self._names[cell]
-        return self._names.get(re.sub(r"^'\s*|(?<=\d)[.,]0{1,2}$", "", cell))
-
-    def require(self, cell: str, line: int) -> str:
-        name = self.get(cell)
-        if name is None:
-            raise InputError(f"line {line}: {self.fault(cell)}")
-        return name
-
-    def fault(self, cell: str) -> str:
-        if not cell:
-            return f"it names no {self.kind}"
-        return f"there is no {self.kind} {cell!r}; {nearest(cell, self._names)}"
 
 
 def read_named_table(
@@ -160,34 +132,6 @@ def read_named_table(
             count = counted(len(gaps), "row")
             notes.append(f"Kept the default for the empty cells of {count}, from line {gaps[0]}.")
         return NamedTable(named, tuple(places), tuple(notes))
-
-
-def cell_at(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
-
-
-def is_remark(title: str) -> bool:
-    return bare(title).startswith(("comment", "note", "remark", "description"))
-
-
-def rows_under(table: Table, header: Row, notes: list[str]) -> list[Row]:
-    """The rows below a header, without its repeats. Notes what else is skipped."""
-    if table.rows and table.rows[0].line < header.line:
-        title = " ".join(table.rows[0].cells)[:60]
-        notes.append(f"Skipped all before line {header.line} as a title: {title!r}.")
-    if among := [row.line for row in table.comments if row.line > header.line]:
-        notes.append(f"Skipped {counted(len(among), 'comment')}, from line {among[0]}.")
-    rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
-    if not rows:
-        raise InputError("it has a header but no rows")
-    return rows
-
-
-def require_width(rows: list[Row], width: int, delimiter: str) -> None:
-    """Refuse a row whose cells may have slipped into the wrong columns."""
-    for row in rows:
-        if len(row.cells) > width or (delimiter == " " and len(row.cells) < width):
-            raise wrong_width(row.line, len(row.cells), width, delimiter)
 
 
 def _figures(

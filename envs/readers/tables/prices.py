@@ -11,7 +11,7 @@ from typing import Any
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed, nearest
 from sparsegain.envs.readers.tables.matrix import labelled_matrix
-from sparsegain.envs.readers.tables.named import (
+from sparsegain.envs.readers.tables.rows import (
     KnownNames,
     cell_at,
     is_remark,
@@ -23,10 +23,11 @@ from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, to_numbers
 from sparsegain.envs.readers.text.titles import bare
 from sparsegain.errors import InputError, SparsegainWarning
+from sparsegain.prices import OTHERS
 from sparsegain.runtime.archive import FilePath, about
 from sparsegain.wiring import Wiring
 
-_OTHERS = "*"
+_COLUMNS = ("actuator", "sensor", "price")
 # A link runs from its sensor to its actuator.
 _TITLES = {
     "actuator": re.compile("(?:actuators?|input|to|target)(?:name|id|node|bus)?"),
@@ -78,8 +79,8 @@ def read_prices(
     >>> read_prices("prices.csv", Wiring.entrywise((1, 2)))
     {'actuators': {'u0': 900.0}, 'links': {('u0', 'x1'): 40.0}}
     """
-    actuators = KnownNames(wiring.actuator_names, "actuator", {_OTHERS: _OTHERS})
-    sensors = KnownNames(wiring.sensor_names, "sensor", {_OTHERS: _OTHERS})
+    actuators = KnownNames(wiring.actuator_names, "actuator", {OTHERS: OTHERS})
+    sensors = KnownNames(wiring.sensor_names, "sensor", {OTHERS: OTHERS})
     with about(path):
         text = read_text(
             path, Options(decimal=decimal, encoding=encoding), MATRIX_BYTES, _is_header
@@ -114,17 +115,16 @@ def _is_header(cells: list[str]) -> bool:
     return len(roles) > 1 and not any(map(is_numeric, cells))
 
 
+def _may_be_misspelt(cells: list[str]) -> bool:
+    return len(cells) == 2 and any(map(_role, cells)) and not any(map(is_numeric, cells))
+
+
 def _price_rows(table: Table, decimal: str | None, notes: list[str]) -> list[Row]:
     """Rows of three cells: actuator, sensor and price."""
     top = sorted(table.rows + table.comments)[:LONGEST_TITLE]
-    header = next((row for row in top if _is_header(row.cells)), None) or next(
-        (
-            row
-            for row in top
-            if len(row.cells) == 2 and _role(row.cells[0]) and not is_numeric(row.cells[1])
-        ),
-        None,
-    )
+    header = next((row for row in top if _is_header(row.cells)), None)
+    if header is None and (titled := [row for row in top if _may_be_misspelt(row.cells)]):
+        header = titled[0]
     if header is None:
         return _matrix_rows(table, decimal)
     rows = rows_under(table, header, notes)
@@ -135,7 +135,7 @@ def _price_rows(table: Table, decimal: str | None, notes: list[str]) -> list[Row
             if places.setdefault(role, i) != i:
                 raise InputError(f"two of its columns hold the {role}; keep one")
         elif title and not is_remark(title):
-            raise InputError(f"unknown column {title!r}; {nearest(title, [*_TITLES][:3])}")
+            raise InputError(f"unknown column {title!r}; {nearest(title, _COLUMNS)}")
     by_kind = places.keys() == {"kind", "name", "price"}
     if not (by_kind or ("price" in places and places.keys() & {"actuator", "sensor"})):
         raise InputError(
@@ -149,7 +149,7 @@ def _price_rows(table: Table, decimal: str | None, notes: list[str]) -> list[Row
             if (role := _role(cells["kind"])) not in ("actuator", "sensor"):
                 raise InputError(f"line {row.line}: the kind must be actuator or sensor")
             cells[role] = cells["name"]
-        found.append(Row(row.line, [cells.get(role, "") for role in [*_TITLES][:3]]))
+        found.append(Row(row.line, [cells.get(role, "") for role in _COLUMNS]))
     return found
 
 
@@ -188,12 +188,12 @@ def _by_kind(prices: dict[tuple[str, str], float], wiring: Wiring) -> dict[str, 
     for (actuator, sensor), price in prices.items():
         if not (actuator and sensor):
             kinds["actuators" if actuator else "sensors"][actuator or sensor] = price
-        elif actuator == sensor == _OTHERS:
-            kinds["links"][_OTHERS] = price
+        elif actuator == sensor == OTHERS:
+            kinds["links"][OTHERS] = price
         else:
             for link in product(
-                wiring.actuator_names if actuator == _OTHERS else [actuator],
-                wiring.sensor_names if sensor == _OTHERS else [sensor],
+                wiring.actuator_names if actuator == OTHERS else [actuator],
+                wiring.sensor_names if sensor == OTHERS else [sensor],
             ):
                 own = prices.get(link, price)
                 if kinds["links"].setdefault(link, own) != own:

@@ -50,7 +50,7 @@ _LINK_TITLE = re.compile(
     r"|feature|facility|object|row|record|leitung|kante|ligne|ogc|[fgou]|uu)?"
     r"(?:f?id|no|nr|num|number|name|code|key|idx|index|ref|label)?|unnamed0"
 )
-LONGEST_TITLE = 30  # rows above a header; more than any export that was seen has
+LONGEST_TITLE = 30  # rows above a header; room for a long title block
 
 
 @dataclass(frozen=True)

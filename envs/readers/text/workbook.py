@@ -17,6 +17,7 @@ from sparsegain.runtime.limits import require_memory
 HeaderTest: TypeAlias = Callable[[list[str]], object]
 
 _TOP = 50  # rows in which a sheet's header is looked for
+_BLOCK = 1000  # rows under one guard, which is slow to enter
 _MARKUP = 2  # XML is wordier than text, but openpyxl is slow, so the limit rises only this much
 
 
@@ -39,7 +40,7 @@ def sheet_lines(
         rows = _computed_rows(file, sheet)
         while True:
             with parsing("Excel"):  # not around the yield, where the caller's code runs
-                block = [_line(row, options.decimal or ".") for row in islice(rows, 1000)]
+                block = [_line(row, options.decimal or ".") for row in islice(rows, _BLOCK)]
             if not block:
                 return
             yield from block

@@ -69,9 +69,10 @@ def test_faults_are_named(load, name, content, message):
         load(name, content)
 
 
-def test_a_lack_of_memory_is_no_fault_of_the_file(load, monkeypatch):
+@pytest.mark.parametrize("error", [MemoryError(), SyntaxError("out of memory: line 1, column 0")])
+def test_a_lack_of_memory_is_no_fault_of_the_file(load, monkeypatch, error):
     def exhausted(*_, **__):
-        raise MemoryError
+        raise error
 
     monkeypatch.setattr(json, "loads", exhausted)
     with pytest.raises(TooLargeError, match="not enough memory"):
