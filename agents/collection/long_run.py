@@ -20,7 +20,7 @@ _AUDIBLE = 1.5
 # … but an input that moves nothing is not driven past this multiple of its first size.
 _MOST_GROWTH = 1e3
 # States this many times their first size are out of control, and a real plant must be spared.
-_RUNAWAY = 1e6
+_RUNAWAY = 1e5
 # The Riccati recursion looks this far ahead, which covers a mode that grows by 1% a step.
 _LOOKAHEAD = 300
 # A rough gain needs no more rows than these, nor a cost with more unknowns.

@@ -127,6 +127,8 @@ class Identified(Estimator):
 
     def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
         factors = find_factors(data, rng)
+        if factors is not None and factors.additive_share(data) < self.fit.additive_share / 2:
+            factors = None  # they stand in for additive noise that has few directions
         if factors is not None and is_complete(data, factors):
             self._refit_noise = lambda half, _: refine(half, factors).model()
             return factors.model()

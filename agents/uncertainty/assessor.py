@@ -28,6 +28,8 @@ from sparsegain.results import Estimate
 _WIDE = 0.5
 # A weight this far below the largest is what single-precision rewards leave of a zero.
 _SINGULAR = 1e-5
+# Such a weight leaves an integrator about this close to instability.
+_EDGE = 1 - 1e-4
 
 
 class Assessor:
@@ -112,6 +114,8 @@ class Assessor:
             costs = radii = Interval(0.0, math.inf)
         elif math.isinf(costs.high):
             more.append(self._stability_warning(found))
+        elif radii.high > _EDGE and self._cause:
+            more.append(f"The mean-square radius is all but 1. {self._cause}")
         elif costs.high > (1 + _WIDE) * found.cost:
             needed = self.steps_to_shrink((1 - found.cost / costs.high) / 0.1)
             more.append(
@@ -168,7 +172,9 @@ class Assessor:
         A, B, units = fit.theta[:, :size], fit.theta[:, size:], fit.scale**-2.0
         with suppress(InputError):
             K = optimal_gain(System(A, B, units[:size], units[size:]))
-            return Assessment(estimator, K).radius_interval.high < 1 and self._optimum_in_doubt()
+            return (
+                Assessment(estimator, K).radius_interval.high < _EDGE and self._optimum_in_doubt()
+            )
         return False
 
     def _optimum_in_doubt(self) -> bool:
@@ -177,7 +183,7 @@ class Assessor:
             K = starting_gain(self.estimator.oracle)
         except InputError:
             return True
-        return Assessment(self.estimator, K).radius_interval.high >= 1
+        return Assessment(self.estimator, K).radius_interval.high > _EDGE
 
     def _steps_for_stability(self, found: Assessment) -> int:
         room = 1 - found.radius

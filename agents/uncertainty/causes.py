@@ -7,6 +7,7 @@ import numpy as np
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identification.instruments import Memory
+from sparsegain.agents.statistics.resampling import spaced
 from sparsegain.arrays import Array
 
 HIDDEN, CURVATURE, NO_EFFECT = "delay or hidden state", "curvature", "no effect"
@@ -43,6 +44,11 @@ def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
             "The rows do not follow one another, as if shuffled, so sensor noise, coloured noise "
             "and delays cannot be checked. The intervals assume that there are none; if you can, "
             "pass the rows in order."
+        )
+    if log.bounds is not None and _starts_in_motion(evidence, log):
+        found["starts in motion"] = (
+            "The episodes do not start at rest, and what is hidden at their start is not known. "
+            "Costs are for starts at rest, as predict takes them; an episode's own may be higher."
         )
     if fit.states.rank < (n := dynamics.history.observed):
         found["unseen states"] = (
@@ -84,6 +90,22 @@ def bound_warnings(log: Log, evidence: Evidence, K: Array) -> list[str]:
     ]
 
 
+def _starts_in_motion(evidence: Evidence, log: Log) -> bool:
+    """Whether the first steps, with a history at rest, miss by far more than the others."""
+    history, fit, data = evidence.dynamics.history, evidence.fit, log.transitions
+    if not history.length:
+        return False
+    (x0, u0), n, first = (
+        evidence.point,
+        history.observed,
+        spaced(np.flatnonzero(data.depth == 0), 1000),
+    )
+    z = np.hstack([history.at_rest(data.states[first], u0) - x0, data.actions[first] - u0])
+    misses = data.next_states[first] - x0[:n] - z @ fit.theta[:n].T
+    usual = fit.residuals(spaced(fit.rows, 1000), fit.theta)[:, :n].std(axis=0)
+    return bool((np.sqrt(np.mean(misses**2, axis=0)) > 3 * usual + 0.01 * fit.scale[:n]).any())
+
+
 def _memory(evidence: Evidence) -> dict[str, str]:
     dynamics = evidence.dynamics
     memory, length = dynamics.memory, dynamics.history.length
@@ -104,7 +126,9 @@ def _memory(evidence: Evidence) -> dict[str, str]:
             f"{longer} or more."
         }
     unseen = (
-        "" if memory.logged_feedback else " It assumes that the controller did not see that noise."
+        ""
+        if memory.logged_feedback
+        else " The actions follow the true states more closely than the logged ones, so it assumes that the controller had sensors of its own."
     )
     return {
         "sensor noise": f"The observations hold sensor noise. {switch}{unseen} Costs are for the "

@@ -13,22 +13,25 @@ from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.instruments import Memory, Solution, Units, Windows
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
+from sparsegain.agents.estimators.identification.sensor_noise import SensorModel, noise_forms
 from sparsegain.agents.statistics.resampling import ALL, HALVES, spaced
 from sparsegain.arrays import Array, Mask
 
-# Only Θ is fitted to every row of a long log. All else takes this many entries (50 MB), or this
-# many rows for each state, which bounds the memory.
-_SAMPLE_ENTRIES, _SAMPLE_ROWS = 6 * 10**6, 4000
+# Only Θ is fitted to every row of a long log. All else takes a sample of about 50 MB: this many
+# rows for each state, or more where a row's work, entries times states, stays within this sum.
+_SAMPLE_ROWS, _SAMPLE_WORK = 4000, 4 * 10**7
 # Older steps add little to the instruments, and wider windows take long.
 _LAGS, _WIDTH = 8, 160
+# Instruments that are as alike as a history's columns need this many rows for each.
+_ROWS_PER_COLUMN = 50
 # A form of noise is taken at once above the first p-value, and is refuted below the second.
 _PLAUSIBLE, _REFUTED = 0.01, 1e-4
 # No real plant is exactly of any form: a misfit below this share of the noise refutes nothing.
 _NEGLIGIBLE = 0.005
 # On a short log the test is weak, but a χ² of this many times its mean needs none.
 _GROSS = 6.0
-# A χ² that is smaller by this much tells two accounts of the same data apart.
-_DECISIVE = 12.0
+# Up to this many entries of Θ, the prediction-error method takes no more than seconds.
+_MOST_UNKNOWNS = 700
 
 
 class Dynamics:
@@ -49,7 +52,7 @@ class Dynamics:
     def __init__(self, data: Transitions, history: History, logged: bool) -> None:
         self._data, self.history, self._logged = data, history, logged
         m, n = data.shape
-        self.sample = data.thinned(max(_SAMPLE_ENTRIES // (2 * n + m), _SAMPLE_ROWS * n))
+        self.sample = data.thinned(max(_SAMPLE_WORK // (2 * n + m) // n, _SAMPLE_ROWS * n))
         self.far_from_zero = _rests_away_from_zero(self.sample)
         if not self.far_from_zero:
             self._fit(affine=False)
@@ -74,9 +77,14 @@ class Dynamics:
     def theta(self, groups: Mask = ALL) -> Array:
         """[Θ c] about the centre, from these groups of rows, for the observed states."""
         found = self._solution
-        if not groups.all():
-            found = self._windows.solve(found.memory, groups, found)
-        return self._windows.in_user_units(found.theta)
+        if groups.all():
+            theta = found.theta
+        elif self._filter is None:
+            theta = self._windows.solve(found.memory, groups, found).theta
+        else:
+            model, unknowns = self._filter
+            theta = model.theta(model.refit(self._windows.window(groups), unknowns))
+        return self._windows.in_user_units(theta)
 
     def rivals(self) -> list[Array]:
         """The same under other forms of noise that the data cannot rule out."""
@@ -98,8 +106,7 @@ class Dynamics:
         now, following, precision = self._windows.innovations(sample)
         data, unit = sample.select(sample.depth >= self._lags), self.fit.scale[:n]
         x, starts = data.states, data.initial_states
-        if self._sensor_shares is not None:
-            variance = self._sensor_shares / precision.diagonal().clip(1e-300)
+        if (variance := self._variance) is not None:
             x, starts = (
                 x - now @ precision * variance * unit,
                 _less_noisy(starts, variance * unit**2),
@@ -133,13 +140,18 @@ class Dynamics:
         for cached in ("_windows", "_solution"):
             vars(self).pop(cached, None)
         self.memory: Memory | None = Memory()
-        self._lags, self._sensor_shares = 0, None
+        self._lags = 0
+        self._variance: Array | None = None
+        self._filter: tuple[SensorModel, Array] | None = None
         self._rivals: list[Solution] = []
         # What a curve leaves of the residuals is smooth in time too, and is no memory.
         if self.residuals.curved_share > 0.5 or not self.residuals.serial:
             return
         self._lags = self._affordable_lags()
-        if not self._lags or not (found := self._plausible()):
+        if self.history.length and not self._lags and self.residuals.memory_is_faint:
+            return
+        unseen = self.residuals.delay > self._lags + self.history.length
+        if not self._lags or unseen or not (found := self._plausible()):
             self.memory, self._lags = None, 0
             vars(self).pop("_windows", None)
             return
@@ -161,6 +173,8 @@ class Dynamics:
         depth, (m, size) = self.sample.depth, self.sample.shape
         step, deepest = m + self.history.observed, int(np.quantile(depth, 0.6))
         wanted = max(min(_LAGS, max((_WIDTH - size) // step - 1, 2)), self.residuals.delay + 1)
+        if self.history.length and len(depth) < _ROWS_PER_COLUMN * size:
+            return 0
         return min(wanted, deepest, max((len(depth) // 10 - size) // step - 1, 1))
 
     def _plausible(self) -> list[Solution]:
@@ -168,8 +182,7 @@ class Dynamics:
         windows, deep = self._windows, self.history.length + 1
         rounds = [
             [Memory(1), Memory(0, coloured=True)],
-            [Memory(span) for span in range(2, max(deep, 2) + 1)],
-            [Memory(1, coloured=True)],
+            [Memory(1, coloured=True), *(Memory(span) for span in range(2, max(deep, 2) + 1))],
             [Memory(deep + 1, coloured=True)],
             # Only the dither is left, which is an instrument whatever the noise is.
             [Memory(self._lags + 1)],
@@ -192,20 +205,41 @@ class Dynamics:
         return [found for chance, found in doubtful if chance > _REFUTED][:1]
 
     def _try_sensors(self) -> None:
-        """Takes the memory for white sensor noise if it fits, and finds what the controller saw."""
+        """Takes the memory for white sensor noise if it fits."""
         windows, free, n = self._windows, self._solution, self.history.observed
-        views = (True, False) if self._logged and not windows.feedback_is_static() else (True,)
-        solutions = [windows.solve(Memory(1, False, True, view), ALL) for view in views]
-        best, *others = sorted(solutions, key=lambda found: found.misfit)
-        self._sensor_shares = best.sensor_shares
-        close = [o for o in others if (o.misfit - best.misfit) * windows.count < _DECISIVE]
+        logged = not (self._logged and windows.controller_saw_more())
+        if not logged:
+            # A perfect observer on the logged values would give the very same log.
+            self._rivals.append(free)
+            self._solution = free = windows.solve(Memory(1, logged_feedback=False), ALL)
+        found = windows.solve(Memory(1, sensors=True, logged_feedback=logged), ALL)
+        self._variance = found.sensor_variance
         # The variance of these conditions is understated by up to half, hence the factor.
-        if (best.misfit - free.misfit) * windows.count < 1.5 * chdtri(max(n * n - n, 1), 1e-3):
-            self._solution = best
-            self._rivals += close
-        elif others:
-            self._solution = windows.solve(replace(best.memory, sensors=False), ALL)
-            self._rivals += [windows.solve(replace(o.memory, sensors=False), ALL) for o in close]
+        if (found.misfit - free.misfit) * windows.count < 2 * chdtri(max(n * n - n, 1), 1e-3):
+            self._solution = found
+            if logged and found.theta.size <= _MOST_UNKNOWNS:
+                self._predict_by_filter()
+
+    def _predict_by_filter(self) -> None:
+        """Sharpens the fit by prediction errors, with the simplest form of the noises that fits.
+
+        That halves the loss of the gain. The freer fits stay as rivals, in case the form is wrong.
+        """
+        start, window, n = self._solution, self._windows.window(ALL), self.history.observed
+        # A χ² beyond twice its mean shows noise that changes its size, which instruments allow.
+        limit, before = 2.0 * window.y[0].size + 30, 0
+        for sensors, process in noise_forms(self.fit.scale[:n]):
+            model = SensorModel(start.theta.shape, sensors, process)
+            unknowns, misfit = model.fit(window, start.theta, start.sensor_variance)
+            if before:
+                limit += chdtri(max(before - len(unknowns), 1), _PLAUSIBLE)
+            if not misfit < limit:
+                return
+            if before:
+                self._rivals.append(start)
+            theta, variance = model.theta(unknowns), model.sensor_variance(unknowns)
+            self._solution = start = replace(start, theta=theta, sensor_variance=variance)
+            self._filter, limit, before = (model, unknowns), misfit, len(unknowns)
 
     def _has_constant(self) -> bool:
         """Whether the fit has one about zero, by four standard errors in some state."""

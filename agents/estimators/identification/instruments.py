@@ -23,6 +23,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.estimators.identification.sensor_noise import Window
 from sparsegain.agents.statistics.resampling import GROUPS, chunks
 from sparsegain.agents.statistics.significance import orthonormal, p_value, without
 from sparsegain.agents.statistics.whitening import Whitening
@@ -32,8 +33,10 @@ from sparsegain.arrays import Array, Indices, Mask
 _JITTER, _FAINT = 1e-13, 1e-6
 # The fit may have a minimum at a pole of the plant as well as at the noise's, so all are tried.
 _POLES = np.linspace(-0.95, 0.95, 20)
+# The correction for weak instruments may double an error's size, and no more.
+_MOST_CORRECTION = 0.5
 # The tests see enough in this many entries of the windows.
-_ENTRIES = 4 * 10**6
+_ENTRIES = 2 * 10**6
 
 
 @dataclass(frozen=True)
@@ -60,14 +63,14 @@ class Memory:
 class Solution:
     """In the windows' units. ``theta`` ends with the constant, and ``misfit`` is a χ² a row.
 
-    ``sensor_shares`` are the noises' shares of what is new in each sensor.
+    ``sensor_variance`` is empty unless the memory is that of sensor noise.
     """
 
     memory: Memory
     theta: Array
     poles: Array
     misfit: float
-    sensor_shares: Array = field(default_factory=lambda: np.zeros(0))
+    sensor_variance: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,7 @@ class Units:
 class Windows:
     """Rows (1, z_{t−lags}, y_{t−lags+1}, u_{t−lags+1}, …, y_t, u_t, y_{t+1}), summed by group.
 
-    The groups are stretches of time, so that the noise's memory stays inside them.
+    With lags the groups are stretches of time, so that the noise's memory stays inside them.
     """
 
     def __init__(self, data: Transitions, history: History, lags: int, units: Units) -> None:
@@ -99,24 +102,39 @@ class Windows:
             x = history.advanced(x, u, y)
         rows = _deep_rows(data, lags)
         self.count, self._grams = len(rows), np.zeros((GROUPS, self.width, self.width))
-        for gram, group in zip(self._grams, np.array_split(rows, GROUPS), strict=True):
+        self._masses = np.zeros(GROUPS)
+        groups = np.array_split(rows, GROUPS) if lags else [rows[g::GROUPS] for g in range(GROUPS)]
+        for index, group in enumerate(groups):
             for part in chunks(group, self.width):
-                values = self._weighted(data, part)
-                gram += values.T @ values
-        self._tested = self._weighted(data, rows[: _ENTRIES // self.width]) if lags else None
+                values, roots = self._weighted(data, part)
+                self._grams[index] += values.T @ values
+                self._masses[index] += roots @ roots
+        self._tested = self._weighted(data, rows[: _ENTRIES // self.width])[0] if lags else None
 
     def solve(self, memory: Memory, groups: Mask, near: Solution | None = None) -> Solution:
-        L = self._factor(memory, groups)
+        L, kept = self._factor(memory, groups), self._instruments(memory)
+        n = self.history.observed
+        # Each spare instrument catches this share of the noise by chance.
+        chance = (self.conditions(memory) / n) / (self.count * groups.mean()) if self.lags else 0.0
         if memory.sensors:
-            return self._solve_sensors(memory, L, near)
-        moments, n = L[:, self._instruments(memory)], self.history.observed
-        poles = self._poles(moments) if memory.coloured else np.zeros(n)
+            return self._solve_sensors(memory, L, chance, near)
+        poles = self._poles(L, kept, chance) if memory.coloured else np.zeros(n)
         theta = np.empty((n, len(self._z[0])))
         for pole in np.unique(poles):
-            y, z = self._differenced(moments, pole)
-            theta[poles == pole] = _regress(y[poles == pole], z)
-        misfit = np.sum((self._whitener(L) @ self._residuals(moments, theta, poles)) ** 2)
+            y, z = self._differenced(L, pole)
+            theta[poles == pole] = _regress(y[poles == pole], z, kept, chance)
+        misfit = np.sum((self._whitener(L) @ self._residuals(L[:, kept], theta, poles)) ** 2)
         return Solution(memory, theta, poles, float(misfit))
+
+    def window(self, groups: Mask) -> Window:
+        """The factor as a Kalman filter takes it. There must be no history."""
+        L, n = self._factor(Memory(), groups), self.history.observed
+        count = round(self.count * float(groups.mean()))
+        # A regression's residuals are smaller than the noise.
+        L[:, -n:] /= np.sqrt(1 - self.width / max(count, 2 * self.width))
+        y = np.vstack([self._z[-1][:n], self._y[::-1]])
+        inputs = np.array([z[n:] for z in self._z[::-1]])
+        return Window(L[y], L[inputs], np.arange(self._y[-1, 0]), self._whitener(L), count)
 
     def conditions(self, memory: Memory) -> int:
         """How many more conditions than unknowns there are."""
@@ -134,12 +152,20 @@ class Windows:
         # A delay or a hidden state shows in the dither above all, so that is also tested alone.
         return 2 * min(p_value(r, spare), p_value(r, innovations[:, self._u.ravel()]))
 
-    def feedback_is_static(self) -> bool:
-        """Whether the observation leaves nothing of the action for the past to explain."""
+    def controller_saw_more(self) -> bool:
+        """Whether the actions follow the true state, as far as the past foretells it.
+
+        A gain on the logged observation leaves the past nothing to explain, and a controller with
+        a memory of its own leaves it more than the state does.
+        """
         assert self._tested is not None
-        now = orthonormal(self._tested[:, [0, *self._y[1]]])
-        past = orthonormal(self._tested[:, self._z[1]], now)
-        return p_value(without(self._tested[:, self._u[0]], now), past) > 0.01
+        u, now = self._tested[:, self._u[0]], self._tested[:, [0, *self._y[1]]]
+        past, seen = orthonormal(self._tested[:, : self._y[1, 0]]), orthonormal(now)
+        if p_value(without(u, seen), orthonormal(self._tested[:, self._z[1]], seen)) > 1e-4:
+            return False
+        foretold = past.T @ now
+        rest = u - now @ np.linalg.lstsq(foretold, past.T @ u)[0]
+        return p_value(rest, orthonormal(past, orthonormal(past @ foretold))) > 1e-3
 
     def in_user_units(self, theta: Array) -> Array:
         """[Θ c], for y' − ȳ = Θ(z − z̄) + c about the centre."""
@@ -170,15 +196,16 @@ class Windows:
         values[:, 1 : 1 + size] = (data.states[rows] - centre[:size]) / scale[:size]
         return values, old
 
-    def _weighted(self, data: Transitions, rows: Indices) -> Array:
+    def _weighted(self, data: Transitions, rows: Indices) -> tuple[Array, Array]:
         values, old = self._values(data, rows)
-        values *= np.sqrt(self._units.weight(data.joint(old) - self._units.centre))[:, None]
-        return values
+        roots = np.sqrt(self._units.weight(data.joint(old) - self._units.centre))
+        values *= roots[:, None]
+        return values, roots
 
     def _factor(self, memory: Memory, groups: Mask | slice = slice(None)) -> Array:
         """L, with windows = L · innovations."""
         gram, order = self._grams[groups].sum(axis=0), np.arange(self.width)
-        gram /= gram.diagonal()[1:].mean()
+        gram /= self._masses[groups].sum()
         if not memory.logged_feedback:
             order[self._y[1, 0] : self._u[0, -1] + 1] = np.append(self._u[0], self._y[1])
         places, L = np.ix_(order, order), np.empty_like(gram)
@@ -208,10 +235,11 @@ class Windows:
             r -= poles[:, None] * (columns[self._y[1]] - theta @ columns[self._z[1]])
         return r
 
-    def _poles(self, moments: Array) -> Array:
+    def _poles(self, L: Array, kept: Mask, chance: float) -> Array:
         def errors(pole: float) -> Array:
-            y, z = self._differenced(moments, pole)
-            return np.sum((y - _regress(y, z) @ z) ** 2, axis=1)
+            y, z = self._differenced(L, pole)
+            squares = (y - _regress(y, z, kept, chance) @ z) ** 2
+            return squares @ kept / squares.sum(axis=1)
 
         starts = _POLES[np.argmin([errors(pole) for pole in _POLES], axis=0)]
         ranges = np.clip(starts[:, None] + [-0.1, 0.1], -0.999, 0.999)
@@ -222,10 +250,15 @@ class Windows:
             ]
         )
 
-    def _solve_sensors(self, memory: Memory, L: Array, near: Solution | None) -> Solution:
+    def _solve_sensors(
+        self, memory: Memory, L: Array, chance: float, near: Solution | None
+    ) -> Solution:
         """Θ is a regression once the variances are fixed, so only they are searched."""
         n, seen, white = self.history.observed, self._y[1], self._whitener(L)
-        y, z = L[self._y[0], :-n], L[self._z[0], :-n]
+        # The last observation's innovations come twice: as instruments, and as part of the noise.
+        columns = np.append(np.arange(self.width), seen)
+        y, z = L[self._y[0]][:, columns], L[self._z[0]][:, columns]
+        kept = np.arange(len(columns)) < self.width - n
         spread = np.linalg.inv(L[np.ix_(seen, seen)]).T
         # No sensor's noise can exceed what the past and the other sensors leave unexplained.
         most = 1 / np.sum(spread**2, axis=1)
@@ -234,23 +267,30 @@ class Windows:
         def fitted(shares: Array) -> tuple[Array, Array]:
             true = z.copy()
             true[:n, seen] -= shares[:, None] * spread
-            theta = _regress(y, true)
+            theta = _regress(y, true, kept, chance)
             return theta, white @ (y - theta @ true)
 
         def misfit(shares: Array) -> tuple[float, Array]:
             theta, r = fitted(shares)
             slopes = 2 * np.vecdot((white @ theta[:, :n]).T @ r[:, seen], spread)
-            return self.count * np.sum(r**2), self.count * slopes
+            return self.count * np.sum(r**2 @ np.where(kept, 1, -chance)), self.count * slopes
 
-        start = np.full(n, 0.4) if near is None else near.sensor_shares
+        start = np.full(n, 0.4) if near is None else near.sensor_variance / most
         shares = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * n).x
         theta, r = fitted(shares)
-        return Solution(memory, theta, np.zeros(n), float(np.sum(r**2)), shares)
+        return Solution(memory, theta, np.zeros(n), float(np.sum(r[:, kept] ** 2)), shares * most)
 
 
 def _deep_rows(data: Transitions, lags: int) -> Indices:
     return data.order[data.depth[data.order] >= lags]
 
 
-def _regress(y: Array, z: Array) -> Array:
-    return np.linalg.lstsq(z.T, y.T, rcond=_FAINT)[0].T
+def _regress(y: Array, z: Array, kept: Mask, chance: float) -> Array:
+    """Least squares on the kept innovations, less the bias from the others that ``chance`` lets in."""
+    inverse = np.linalg.pinv(z[:, kept], rtol=_FAINT)
+    theta, leak = y[:, kept] @ inverse, inverse @ z[:, ~kept]
+    weakness = leak.T @ leak
+    # Where the instruments are weaker than chance, the full correction would have no limit.
+    chance = min(chance, _MOST_CORRECTION / (np.linalg.eigvalsh(weakness)[-1] + 1e-300))
+    r = np.linalg.solve(np.eye(len(weakness)) - chance * weakness, (y - theta @ z)[:, ~kept].T).T
+    return theta - chance * r @ leak.T @ inverse

@@ -46,6 +46,9 @@ class Factors:
         shift = np.zeros((data.r.shape[1], data.x.shape[1] + data.u.shape[1]))
         return cls(*model.stacks(), shift, leftover, float(sizes.mean(axis=0)[:2] @ leftover[:2]))
 
+    def additive_share(self, data: Scaled) -> float:
+        return float(self.leftover[2] * np.mean(data.one**2))
+
     def model(self) -> NoiseModel:
         return NoiseModel.dense(self.state, self.input, self.shift)
 
@@ -87,7 +90,7 @@ def refine(data: Scaled, factors: Factors, *, fixed: bool = False) -> Factors:
 
 def is_complete(data: Scaled, factors: Factors) -> bool:
     """Whether what is left is next to nothing, or cannot be told from additive noise."""
-    return factors.unexplained < 0.005 + 0.1 * factors.leftover[2] * np.mean(data.one**2)
+    return factors.unexplained < 0.005 + 0.1 * factors.additive_share(data)
 
 
 def leftovers(data: Scaled, factors: Factors) -> Scaled:

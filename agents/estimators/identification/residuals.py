@@ -16,7 +16,7 @@ _FALSE_ALARM = 1e-4
 # A delay is looked for this far back.
 LONGEST_DELAY = 12
 # The tests see enough in this many entries of data; the terms of a curve take more room.
-_ENTRIES, _CURVE_ROWS = 10**6, 20_000
+_ENTRIES, _CURVE_ENTRIES = 6 * 10**5, 3 * 10**5
 # Powers are taken of values up to this many typical sizes, so that no outlier decides a curve.
 _REACH = 3.0
 # Up to this many states and inputs, a curve may have every product of two.
@@ -32,6 +32,7 @@ class Residuals:
     def __init__(self, fit: Regression, observed: int, affine: bool = False) -> None:
         self._fit, self._observed, self._affine = fit, observed, affine
         self._rows = rows = fit.data.order[: _ENTRIES // len(fit.scale)]
+        self._curve_rows = max(_CURVE_ENTRIES // len(fit.scale), 50 * len(fit.scale))
         self._one = one = 1 / np.sqrt(fit.level[rows, None])
         self._z = z = fit.data.joint(rows)
         self._basis = orthonormal(np.hstack([z @ fit.joint.forward * one, one * affine]))
@@ -55,7 +56,7 @@ class Residuals:
             return False
         size = self._fit.size[self._rows, None]
         side = np.sign(size - np.median(size)) * self._z * self._one
-        some = slice(_CURVE_ROWS)
+        some = slice(self._curve_rows)
         basis = orthonormal(self._basis[some])
         curve = self._misses(self._curve[some], without(self._white[some], basis), basis)
         return min(curve, self._misses(side, self._white, self._basis)) < _FALSE_ALARM
@@ -66,7 +67,7 @@ class Residuals:
         if not self.curved:
             return 0.0
         return float(
-            1 - np.sum(self._beside_curve()[0] ** 2) / np.sum(self._white[:_CURVE_ROWS] ** 2)
+            1 - np.sum(self._beside_curve()[0] ** 2) / np.sum(self._white[: self._curve_rows] ** 2)
         )
 
     @property
@@ -82,7 +83,7 @@ class Residuals:
 
     def bend(self) -> Array:
         """What turns the fitted [A B] into the slopes of the curve at zero."""
-        some, forward = slice(_CURVE_ROWS), self._fit.joint.forward
+        some, forward = slice(self._curve_rows), self._fit.joint.forward
         line = self._z[some] @ forward * self._one[some]
         others = orthonormal(np.hstack([self._curve, self._one[some] * self._affine]))
         return (forward @ np.linalg.lstsq(without(line, others), self._raw[some])[0]).T
@@ -93,7 +94,7 @@ class Residuals:
         if self._fit.noiseless:
             return False
         r, basis = self._beside_curve()
-        earlier, tests = self._lagged(r, 1), [self._delays.min() * LONGEST_DELAY]
+        earlier, tests = self._lagged(r, 1), [self._delays[0].min() * LONGEST_DELAY]
         tests += [self._misses(probe, r, basis) for probe in (earlier, self._lagged(r, 2))]
         # Coloured noise shows as r itself and sensor noise as A r, so those get tests of their own.
         A = self._fit.theta[: self._observed, : self._observed]
@@ -103,9 +104,18 @@ class Residuals:
         return min(tests) < _FALSE_ALARM
 
     @property
+    def memory_is_faint(self) -> bool:
+        """Whether the last residual explains so little that the fit's own spread hides its bias."""
+        news = orthonormal(self._lagged(self._white, 1), self._basis)
+        explained = np.sum((news.T @ self._white) ** 2) / np.mean(self._white**2)
+        return bool(explained < 3 * self._observed * self._basis.shape[1])
+
+    @property
     def delay(self) -> int:
         """The lag of the earlier action that explains most, or 0 if none explains anything."""
-        return int(self._delays.argmin()) + 1 if self._delays.min() < _FALSE_ALARM / 10 else 0
+        chances, shares = self._delays
+        found = shares * (chances < _FALSE_ALARM / 10)
+        return int(found.argmax()) + 1 if found.any() else 0
 
     @property
     def deaf(self) -> bool:
@@ -116,7 +126,8 @@ class Residuals:
         basis = orthonormal(np.hstack([x, self._one * self._affine]))
         r = without(self._following, basis)
         white = r @ Whitening.of(r, self._fit.scale[: self._observed], 1e-3).forward
-        return self._misses(u, white, basis) > 0.01
+        heard = np.sum((orthonormal(u, basis).T @ white) ** 2) > 0.1 * len(white)
+        return not heard and self._misses(u, white, basis) > 0.01
 
     def correlations(self, lags: int) -> tuple[Array, Array]:
         """For each lag: each residual's with itself, and each action's largest with a residual."""
@@ -138,28 +149,31 @@ class Residuals:
 
     @cached_property
     def _delays(self) -> Array:
-        r, basis = self._beside_curve()
-        probes = (self._earlier_actions(lag + 1, len(r)) for lag in range(LONGEST_DELAY))
-        return np.array([self._misses(probe, r, basis) for probe in probes])
+        """For each earlier action, a p-value and how much it explains."""
+        (r, basis), found = self._beside_curve(), []
+        for lag in range(1, LONGEST_DELAY + 1):
+            news = orthonormal(self._earlier_actions(lag, len(r)), basis)
+            found.append((p_value(r, news), np.sum((news.T @ r) ** 2)))
+        return np.transpose(found)
 
     @cached_property
     def _curve(self) -> Array:
         """Terms with no value and no slope at zero."""
-        z = self._z[:_CURVE_ROWS] / self._fit.scale
+        z = self._z[: self._curve_rows] / self._fit.scale
         near = z.clip(-_REACH, _REACH)
         terms = [near * np.mean(near**2, axis=1, keepdims=True)]
         if len(z) >= 40 * z.shape[1]:
             terms += [near**2, near**3, z - near]
             if z.shape[1] <= _ALL_PRODUCTS:
                 terms += [near[:, :i] * near[:, [i]] for i in range(z.shape[1])]
-        return np.hstack(terms) * self._one[:_CURVE_ROWS]
+        return np.hstack(terms) * self._one[: self._curve_rows]
 
     def _beside_curve(self) -> tuple[Array, Array]:
         """The residuals and the basis of the fit, with the curve in it if there is one."""
         if not self.curved:
             return self._white, self._basis
-        basis = orthonormal(np.hstack([self._basis[:_CURVE_ROWS], self._curve]))
-        return without(self._white[:_CURVE_ROWS], basis), basis
+        basis = orthonormal(np.hstack([self._basis[: self._curve_rows], self._curve]))
+        return without(self._white[: self._curve_rows], basis), basis
 
     def _earlier_actions(self, lag: int, count: int) -> Array:
         actions = self._z[:count, -self._fit.data.shape[0] :]
