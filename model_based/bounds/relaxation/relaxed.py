@@ -20,12 +20,12 @@ from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic
 
 # Sizes in states, and the work allowed at each. A design takes ever fewer evaluations as systems
 # grow, so the bound must too. Fifteen steps of ascent come within 3% of the relaxation's excess.
-_STATES = (8, 30, 100, 400, 1500)
-_ASCENT_STEPS = (10, 20, 15, 8, 5)
-_SERIES_TERMS = (40, 40, 20, 6, 3)
-_FRONTIER_ASCENTS = (2, 3, 3, 2, 1)
-_LATER_ROUNDS = (1, 2, 2, 1, 0)
-_SHAPING = (0, 10, 10, 0, 0)
+_STATES = (8, 30, 100, 400, 1500, 3000)
+_ASCENT_STEPS = (10, 20, 15, 8, 5, 5)
+_SERIES_TERMS = (40, 40, 20, 6, 3, 3)
+_FRONTIER_ASCENTS = (2, 3, 3, 2, 1, 1)
+_LATER_ROUNDS = (1, 2, 1, 1, 1, 0)
+_SHAPING = (0, 10, 10, 0, 0, 0)
 # The optimal loop's covariance helps only where a few modes make up the cost.
 _FEW_STATES = 100
 # It is worth a Lyapunov solve if it weighs a gain's error this many times as much as S does.
@@ -59,6 +59,8 @@ class RelaxedBound:
             round(np.interp(len(model.A), _STATES, work))
             for work in (_ASCENT_STEPS, _SERIES_TERMS, _FRONTIER_ASCENTS, _LATER_ROUNDS, _SHAPING)
         )
+        if not limits.binding:  # with no pattern to choose, the design itself took little time
+            self._ascents = self._rounds = 0
         self._C = C
         if not sensed.all():
             self._C = np.diag(1.0 * sensed) if C is None else C * sensed[:, None]

@@ -176,7 +176,7 @@ def test_output_feedback_is_bounded_by_the_best_controller_with_memory():
     [
         (networkx.karate_club_graph(), 40, 42.985, 1.007),
         ("networks/case39.m", 38, 51.3193, 1.02),
-        ("networks/case118.m", 111, 172.727, 1.017),
+        ("networks/case118.m", 111, 172.727, 1.018),
         ("paper/network50_low_noise.npz", 150, 1208.05, 1.55),
     ],
     ids=["karate", "case39", "case118", "paper"],

@@ -15,7 +15,7 @@ from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
 from sparsegain.scripts.benchmarks._harness.enumeration import KroneckerPlant, Problem
 from sparsegain.wiring import Wiring
-from support import kronecker_cost, random_system
+from support import finite_differences, kronecker_cost, random_system
 
 
 def optimum_of(system):
@@ -45,16 +45,17 @@ def least_gap(system, C, bound, start):
 @pytest.mark.parametrize("seed", range(6))
 def test_no_gain_costs_less_than_the_quadratics(seed, monkeypatch):
     # At these values the bound touches the cost at K, so that any error in it shows.
-    for name, value in {"_SHARE": 1.0, "_DISCOUNT": 1.0, "_MOST_TAKEN": 0.999}.items():
+    exact = {"_SHARE": 1.0, "_DISCOUNT": 1.0, "_MOST_TAKEN": 0.999, "_NEGLIGIBLE": 1e-12}
+    for name, value in exact.items():
         monkeypatch.setattr(excess, name, value)
     system, rng = correlated(seed), np.random.default_rng(seed)
     optimum = optimum_of(system)
     S, seen = excess.least_covariance(optimum.model, None, 50)
-    K = optimum.K + 0.02 * rng.normal(size=(2, 3))
-    first = optimum.quadratic(S)
-    later = excess.with_later_steps(optimum.model, first, seen, K)
-    cost = KroneckerPlant(Problem(system, {}, None)).cost(K)
-    assert cost - later(K) < 0.05 * (cost - first(K))
+    K = optimum.K + 0.005 * rng.normal(size=(2, 3))
+    later = excess.with_later_steps(optimum.model, optimum.quadratic(S), seen, K)
+    cost = KroneckerPlant(Problem(system, {}, None)).cost
+    assert later(K) == pytest.approx(cost(K), rel=1e-6)
+    assert np.allclose(finite_differences(later, K), finite_differences(cost, K), 1e-5, 1e-7)
     assert least_gap(system, None, later, K) >= 0
 
 
