@@ -52,7 +52,7 @@ class PackageGroup(click.Group):
 
 def _check_repeats(command: click.Command, words: list[str]) -> None:
     """click keeps the last of a repeated option, without a word."""
-    given = [word.partition("=")[0] for word in takewhile(lambda word: word != "--", words)]
+    given = [str(word).partition("=")[0] for word in takewhile(lambda word: word != "--", words)]
     for option in command.params:
         if not isinstance(option, click.Option) or option.multiple or option.is_flag:
             continue
