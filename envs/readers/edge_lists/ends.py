@@ -18,7 +18,7 @@ from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.times import is_moment
 from sparsegain.envs.readers.text.decoding import Row, to_number
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, Pairs, is_link_title, named_ends
-from sparsegain.envs.readers.text.table import Table, is_numeric
+from sparsegain.envs.readers.text.table import Table, is_numeric, typical_row
 from sparsegain.envs.readers.text.titles import bare, is_counter, is_time
 from sparsegain.errors import InputError
 
@@ -43,6 +43,9 @@ class _Column:
         self.cells = ["".join(row.cells[index : index + 1]) for row in rows]
         self.names = set(self.cells) - {""}
         self.unique = len(self.names) == len(rows)
+        self.filled = 2 * self.cells.count("") < len(
+            rows
+        )  # a gap must not hide an end: it is refused
         sample = self.cells[-_SAMPLE:]
         numbers = [to_number(cell.replace(",", ".")) for cell in sample]
         self.numeric = 2 * sum(x is not None for x in numbers) > len(sample)
@@ -60,7 +63,7 @@ class _Column:
     @property
     def may_be_end(self) -> bool:
         figure = self.numeric and _FIGURE_TITLE.fullmatch(bare(self.title))
-        return all(self.cells) and not (self.measured or self.dated or figure)
+        return self.filled and not (self.measured or self.dated or figure)
 
 
 class _Reading:
@@ -120,7 +123,7 @@ def inferred_ends(pairs: Pairs, notes: list[str]) -> tuple[int, int]:
         ends = _rival_or_usual(usual, rival, bool(pairs.header))
         # Small whole weights share names with numbered nodes, even where the true ends share none.
         outdone = could_follow and following.is_clean and following.faults <= _FEW_FAULTS
-        if outdone and rival.columns != (1, 2) and rival.first.numeric:
+        if outdone and rival.columns != (1, 2) and following.first.numeric and rival.first.numeric:
             star = _star_or_usual(usual, following, bool(pairs.header))
             ends = ends if ends is star or (ends is rival and following.first.counts) else None
     if ends is None:
@@ -142,7 +145,10 @@ def _rival_or_usual(usual: _Reading, rival: _Reading, titled: bool) -> _Reading 
     if not (usual.shared or rival.first.numeric):
         return rival
     if not first.unique:
-        sound = usual.shared and usual.is_clean
+        sound = usual.is_clean and usual.shared
+        # The whole weights of a small star may pass for nodes, but hardly two further columns.
+        if rival.first.index > 1 and (usual.loops or usual.shared < _SHARED):
+            sound = False
         return usual if sound or rival.faults or not strong else None
     if not usual.faults:  # a tree from each child to its parent, or a ring
         ring = first.names == usual.second.names
@@ -193,7 +199,7 @@ def _doubts(reading: _Reading) -> tuple[bool, ...]:
 
 
 def _columns(rows: Sequence[Row], header: Sequence[str]) -> list[_Column]:
-    width = min(len(header) or len(rows[-1].cells), _WIDEST)
+    width = min(len(header) or len(typical_row(rows)), _WIDEST)
     return [_Column(rows, i, header[i] if header else "") for i in range(width)]
 
 

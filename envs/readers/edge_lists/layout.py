@@ -120,6 +120,12 @@ def _pairs(table: Table, given: list[str], options: Options) -> Pairs:
     pairs = find_pairs(table, options.header, header_line=header_line)
     if not pairs.rows:
         raise InputError("it has a header but no links")
+    first, *rest = pairs.rows
+    counting = first.cells == [str(i) for i in range(len(first.cells))]
+    if counting and options.header is None and any(row.cells[:2] == ["0", "1"] for row in rest):
+        pairs.notes.append(
+            f"Took line {first.line} as a link; if pandas wrote it as the titles, give --header."
+        )
     if given:
         width = len(pairs.header or pairs.rows[0].cells)
         source, target = (find_column(pairs.header, width, name, "--columns") for name in given[:2])

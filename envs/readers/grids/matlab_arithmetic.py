@@ -240,7 +240,9 @@ def _with_part(matrix: Matrix, rows: Indices, columns: Indices, value: Matrix | 
         raise NotPlain
     # A part past the end makes the matrix grow, with zeros.
     reach = rows.max(initial=-1) + 1, columns.max(initial=-1) + 1
-    grown = np.zeros(_room_for(np.maximum(matrix.shape, reach)), np.result_type(matrix, value))
+    grown = np.zeros(
+        _room_for(np.maximum(matrix.shape, reach).tolist()), np.result_type(matrix, value)
+    )
     grown[: len(matrix), : matrix.shape[1]] = matrix
     grown[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(part)
     return grown

@@ -43,7 +43,7 @@ def read_matpower(text: Text, options: Options) -> Graph:
             notes.append(f"Applied {count} to the {name} table: line {listed(changes)}.")
     graph = _graph(tables, places, options)
     graph.notes += notes + workspace.notes
-    if "dcline" in fields and getattr(fields["dcline"].matrix, "size", 1):
+    if (direct := fields.get("dcline")) and (direct.matrix is None or direct.matrix.size):
         graph.notes.append(_DC_NOTE)
     return graph
 
@@ -53,7 +53,7 @@ def matpower_from_arrays(case: Mapping[str, Any], options: Options) -> Graph:
     tables = {}
     for name in USED.keys() & case.keys():
         columns = list(USED[name].values())
-        table = case[name] if isinstance(case[name], np.ndarray) else np.zeros(1)
+        table: Any = case[name] if isinstance(case[name], np.ndarray) else np.zeros(1)
         if table.size and (table.ndim != 2 or table.shape[1] <= columns[-1]):
             raise InputError(f"the {name} table needs at least {columns[-1] + 1} columns")
         if table.size:

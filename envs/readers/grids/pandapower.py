@@ -64,7 +64,7 @@ class _Net:
         if "data" in frame:
             rows = (dict(zip(frame["columns"], row, strict=True)) for row in frame["data"])
             return dict(zip(frame["index"], rows, strict=True))
-        index = next(iter(frame.values()), {})
+        index: Any = next(iter(frame.values()), {})
         return {int(i): {column: cells[i] for column, cells in frame.items()} for i in index}
 
     def live(self, name: str) -> list[Element]:

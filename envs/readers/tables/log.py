@@ -151,8 +151,8 @@ def _runs(
     """A step needs both of its observations and its action, so a run's last action may be bad."""
     in_order = np.array_equal(order, np.arange(len(samples.values)))
     values = samples.values if in_order else samples.values[order]  # a copy only where needed
-    sound = np.isfinite(values)
-    seen, acted = sound[:, :states].all(axis=1), sound[:, states:].all(axis=1)
+    seen = ~np.isnan(values[:, :states].sum(axis=1))
+    acted = ~np.isnan(values[:, states:].sum(axis=1))
     steps = follows & seen[:-1] & seen[1:] & acted[:-1]
     if (bad := ~seen | (~acted & np.append(follows, False))).any():
         marks = listed([repr(mark) for mark, _ in samples.marks.most_common() if mark], most=5)

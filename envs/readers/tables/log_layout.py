@@ -13,7 +13,7 @@ from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.rows import cell_at
 from sparsegain.envs.readers.tables.times import Steps, is_moment
 from sparsegain.envs.readers.text.decoding import Row, Text, to_number
-from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
+from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, typical_row
 from sparsegain.envs.readers.text.titles import (
     bare,
     count_titles,
@@ -26,7 +26,6 @@ from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 
 _SAMPLE = 20  # rows that tell what a column holds, so that a few bad ones do not mislead
-_INDEX = ("", "index", "no", "nr")
 _RUN_TITLE = re.compile(r"(?:run|episode|batch|experiment|trial|trajectory)(?:id|no|nr|number)?")
 _QUALITY_TITLE = re.compile(r"(.*?)(?:quality|status)")
 
@@ -71,7 +70,7 @@ def find_layout(
     """The layout of a log, from its first lines."""
     table = read_table(head, header_test(states + inputs))
     header, rows = _header_and_rows(table, states + inputs, notes)
-    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    usual = len(typical_row(rows))
     width = len(header) or usual
     if table.delimiter == " " and usual != width:
         raise InputError(
@@ -97,6 +96,8 @@ def find_layout(
         ]
     if not clock and time is None:
         notes.append("Found no column of times, so took the rows as evenly spaced; see --time.")
+    elif time is None and not is_time(titles[clock[0]]):
+        notes.append(f"Took {titles[clock[0]]!r} as the time; --time names another column.")
     return Layout(
         table.delimiter,
         rows[0].line,
@@ -157,7 +158,15 @@ def _time_columns(others: dict[int, str], rows: list[Row]) -> list[int]:
     clocks = [i for i in dated if _mostly(lambda cell: ":" in cell, rows, i)]
     days = [i for i in dated if i not in clocks]
     timed = [i for i, title in others.items() if is_time(title)]
-    counters = [i for i, x in others.items() if is_counter(x) or (i == 0 and bare(x) in _INDEX)]
+    counters = [i for i, title in others.items() if is_counter(title) and _is_even(rows, i)]
+    if 0 in others and _is_even(rows, 0, rising=True):
+        counters.append(0)  # under whatever title, or none
+    stamps = {tuple(cell_at(row, i) for row in rows) for i in clocks}
+    if len(stamps) > 1 and (len(clocks) > 2 or others[clocks[0]] == others[clocks[1]]):
+        raise InputError(
+            f"its columns {listed([i + 1 for i in clocks])} hold different times. Export all "
+            "signals at the same times; or, if one column holds for all, name it with --time"
+        )
     # Elapsed time is finer than a date, and free of summer time. But T may be a temperature.
     if elapsed := [i for i in timed if _is_even(rows, i)]:
         return elapsed[:1]
@@ -165,13 +174,15 @@ def _time_columns(others: dict[int, str], rows: list[Row]) -> list[int]:
         return [days[0], clocks[0]]
     # A count of the samples comes last, since it would hide that their times are uneven.
     sure = [i for i in timed if not others[i].startswith("T") or bare(others[i]) != "t"]
-    return (clocks or days or sure or [i for i in counters if _is_even(rows, i)] or timed)[:1]
+    return (clocks or days or sure or counters or timed)[:1]
 
 
-def _is_even(rows: list[Row], column: int) -> bool:
+def _is_even(rows: list[Row], column: int, *, rising: bool = False) -> bool:
     numbers = [to_number(cell_at(row, column).replace(",", ".")) for row in rows]
     times = np.array([number for number in numbers if number is not None], dtype=float)
     steps = np.diff(times[np.isfinite(times)])
+    if rising and not (steps > 0).all():
+        return False
     return 2 * int(Steps.of(steps).even.sum()) >= len(rows) - 1 > 0
 
 

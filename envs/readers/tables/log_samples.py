@@ -32,6 +32,7 @@ from sparsegain.errors import InputError
 _BLOCK = 2000  # lines whose cells are held as text at once: a few megabytes
 _MOST_MARKS = 100  # kinds of bad value that are counted; a note names only the commonest
 _BAD_QUALITY = re.compile(r"\W*(?:bad|uncertain|questionable|suspect|invalid)", re.IGNORECASE)
+_SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+-]\S{0,9})")
 # What loggers write for no value. Each counts only far outside the column's other values.
 _SENTINELS = (
@@ -66,7 +67,7 @@ def read_samples(lines: Iterator[str], layout: Layout, decimal: str | None) -> S
     table = np.frombuffer(values).reshape(-1, len(layout.samples))
     for column in table.T:
         _blank_sentinels(column, reader.marks)
-    moments = np.frombuffer(times) if layout.time else None
+    moments: Array | None = np.frombuffer(times) if layout.time else None
     if moments is not None and layout.dated:
         moments = reader.moments.settled(moments.reshape(-1, 2))
     return Samples(
@@ -156,7 +157,9 @@ class _BlockReader:
     def _number(self, cell: str, line: int, what: str) -> float:
         mark = self.decimal or "."
         number, unit = to_number(plain_number(cell, mark, what, line)), ""
-        if number is None and (found := _WITH_UNIT.fullmatch(cell)):
+        if number is None and cell.casefold() in _SWITCH:
+            number, unit = _SWITCH[cell.casefold()], "words for on and off"
+        elif number is None and (found := _WITH_UNIT.fullmatch(cell)):
             number, unit = to_number(plain_number(found[1], mark, what, line)), found[2]
         if number is not None and math.isfinite(number):
             usual = self._units.setdefault(what, unit)

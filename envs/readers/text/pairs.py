@@ -8,7 +8,13 @@ from dataclasses import dataclass
 
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.text.decoding import Row
-from sparsegain.envs.readers.text.table import SPREADSHEET_ERROR, Table, is_numeric, may_be_header
+from sparsegain.envs.readers.text.table import (
+    SPREADSHEET_ERROR,
+    Table,
+    is_numeric,
+    may_be_header,
+    typical_row,
+)
 from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError
 
@@ -27,6 +33,7 @@ _WORDS = (
     ("von|anfang|anfangs", "nach|bis|zu|ende|end"),
     ("origen|origine|desde", "destino|destination|hasta"),
     ("tail", "head"),
+    ("parent", "child"),
 )
 # Marks that mean them only beside such a noun.
 _MARKS = (("0", "1"), ("1", "2"), ("a", "b"), ("i", "j"), ("f", "t"), ("us|up", "ds|dn|down"))
@@ -50,6 +57,7 @@ _LINK_TITLE = re.compile(
     r"|feature|facility|object|row|record|leitung|kante|ligne|ogc|[fgou]|uu)?"
     r"(?:f?id|no|nr|num|number|name|code|key|idx|index|ref|label)?|unnamed0"
 )
+_DIGIT = re.compile(r"\d")
 LONGEST_TITLE = 30  # rows above a header; room for a long title block
 
 
@@ -101,6 +109,7 @@ def find_pairs(
 ) -> Pairs:
     """Find the header, if any, and skip a title above it. ``names`` are known to be data."""
     rows = sorted([*table.rows, *(row for row in table.comments if row.line == header_line)])
+    top: int | None
     if header_line is not None:
         top = [row.line for row in rows].index(header_line)
     else:
@@ -158,7 +167,7 @@ def _title_length(rows: list[Row]) -> int:
     while length < len(rows) and sum(map(bool, rows[length].cells)) < 2:
         length += 1
     while length < min(len(rows) - 1, LONGEST_TITLE):
-        cells, last = rows[length].cells, rows[-1].cells
+        cells, last = rows[length].cells, typical_row(rows[length + 1 :])
         words_above_numbers = not is_numeric(cells[0]) and all(map(is_numeric, last[:2]))
         if not (words_above_numbers and len(cells) != len(last)):
             break
@@ -187,8 +196,12 @@ def _is_header(first: Row, rest: list[Row], names: Collection[str]) -> bool:
         below = (row.cells[column] for row in rest if column < len(row.cells))
         if not is_numeric(cell) and column < len(rest[0].cells) and all(map(is_numeric, below)):
             return True
+    for column, cell in enumerate(first.cells):
+        below = ("".join(row.cells[column : column + 1]) for row in rest)
+        if cell and len(rest) > 2 and not _DIGIT.search(cell) and all(map(_DIGIT.search, below)):
+            return True  # a word above codes such as L1, L2
     if names:
-        return not re.search(r"\d", "".join(first.cells))  # else a link with mistyped names
+        return not _DIGIT.search("".join(first.cells))  # else a link with mistyped names
     # "0,1,2" above names is what pandas writes for columns that have none.
     counting = first.cells == [str(i) for i in range(len(first.cells))]
     if not (counting and not is_numeric(rest[0].cells[0])) and (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -76,6 +77,13 @@ def read_table(
     if delimiter == "\t" and len({sum(map(bool, row.cells)) for row in rows}) == 1:
         rows = [Row(row.line, list(filter(None, row.cells))) for row in rows]  # aligned by tabs
     return Table(sorted(rows), comments, delimiter)
+
+
+def typical_row(rows: Sequence[Row]) -> list[str]:
+    """The cells of the last row of the usual width. The very last may be a total, or cut short."""
+    widths = Counter(len(row.cells) for row in reversed(rows[-_SAMPLE:]))
+    usual = widths.most_common(1)[0][0]
+    return next(row.cells for row in reversed(rows) if len(row.cells) == usual)
 
 
 def may_be_header(cells: list[str], last: list[str], delimiter: str) -> bool:

@@ -138,8 +138,14 @@ def test_which_column_is_the_time(read):
     assert_runs(read(",T,Level 1,Höhe,Pump\n" + rows("{0},{2},{1},{2},{3}")), (0, 11))
     with pytest.raises(InputError, match="not evenly spaced"):
         read("Sample,Time,Level 1,Höhe,Pump\n" + rows("{0},{4},{1},{2},{3}"))
+    assert_runs(read(with_row(5).replace("Time", "Czas")), (0, 4), (6, 11))
     single_steps = [f"{t % 2},{row.partition(',')[2]}" for t, row in enumerate(ROWS)]
     assert_runs(read(HEADER + "".join(single_steps)), *((t, t + 1) for t in range(0, 12, 2)))
+
+
+def test_a_pump_may_be_on_or_off(read):
+    log = read(HEADER + "0,1,2,ON\n1,2,3,False\n2,3,4,off\n")
+    assert log.actions[0].tolist() == [[1], [0]]
 
 
 def test_without_times_the_rows_are_taken_as_even(read):
@@ -167,7 +173,8 @@ def test_without_times_the_rows_are_taken_as_even(read):
         (dated("%d/%m/%Y %H:%M"), {}, "have the time of the line before.*--time none"),
         (dated("Q%S"), {}, "line 2: its time is neither a number nor a date"),
         (HEADER + "".join(f"{2**t},1,2,3\n" for t in range(9)), {}, "not evenly spaced"),
-        (HEADER + "0,1,2,ON\n1,2,3,OFF\n", {}, "'Pump' holds no numbers"),
+        (HEADER + "0,1,2,slow\n1,2,3,fast\n", {}, "'Pump' holds no numbers"),
+        ("t,Level 1,t,Höhe,Pump\n" + "9:00,1,9:01,2,3\n" * 3, {}, "1, 3 hold different times"),
         (HEADER, {}, "no rows of numbers"),
         ("t,tag,value\n" + "0,Level 1,1\n0,Höhe,2\n0,Pump,3\n" * 9, {}, "pivot"),
     ],
