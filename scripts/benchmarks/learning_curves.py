@@ -43,7 +43,7 @@ _LARGEST_Q_FUNCTION = 60
 @click.option(
     "--steps",
     type=CommaList(Count(1)),
-    default="2560,10240,30720,102400",
+    default="2500,10000,40000",
     show_default=True,
     help="The budgets.",
 )
@@ -142,9 +142,9 @@ def _our_gain(system: System, steps: int, estimator: str, seed: int) -> Array | 
 
 
 def _policy_gain(system: System, steps: int, algorithm: str, seed: int) -> Array | None:
-    from sparsegain.agents.sb3 import SB3Agent
     from sparsegain.agents.sb3.episodes import episodes_of
+    from sparsegain.agents.sb3.training import Training
 
-    agent = SB3Agent(episodes_of(system, steps), steps, algorithm.lower(), seed)
-    with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
-        return agent.design().gain
+    training = Training(episodes_of(system, steps), algorithm.lower(), steps, seed, None)
+    training.learn(1)
+    return training.gain

@@ -86,7 +86,7 @@ def plot_learning_curve(
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set(xlabel="Steps", ylabel=label, xlim=(0, 1.04 * max(at.max(), 1)))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="center right")
+        ax.legend()
     return ax
 
 

@@ -62,4 +62,4 @@ def added(findings: Findings, learner: ModelFreeAgent, folder: ResultsFolder) ->
         tables=[table, *report.tables] if columns else report.tables,
         warnings=doubts,
     )
-    return Findings(findings.summary | summary | {"warnings": doubts}, report)
+    return Findings(findings.summary | summary, report)

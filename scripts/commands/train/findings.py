@@ -39,7 +39,6 @@ def learned_findings(
         "model_based_links": None,
         "algorithm": None if isinstance(learner, ModelFreeAgent) else learner.algorithm,
         "estimator_reason": learner.reason,
-        "warnings": doubts,
         "estimates": ["estimated_cost", "cost_interval", "estimated_radius", "radius_interval"],
         "notes": [*(subject.system.notes if subject.system else ()), *subject.notes],
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 import warnings
 from collections.abc import Sequence
@@ -31,6 +32,9 @@ from sparsegain.scripts.reporting.output import Findings, Output
 from sparsegain.scripts.reporting.page import Report
 from sparsegain.scripts.terminal.console import activity
 
+# The learners' messages name Python's keywords.
+_KEYWORD = re.compile(r"\b(history(?==)|set_point|max_resets)\b(=?)")
+
 
 def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Sequence[str]) -> None:
     """Learn, write whatever was learned, and only then raise the error, if any."""
@@ -58,16 +62,28 @@ def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Seq
         if diagnosable and isinstance(subject.learner, ModelFreeAgent):
             with activity("Checking the fit"), suppress(NotEnoughDataError):
                 findings = diagnosis.added(findings, subject.learner, folder)
+    if isinstance(error, SparsegainError):
+        error.args = (_with_flags(str(error)),)
     if error is not None and not findings.summary:
         raise error
-    summary = subject.summary | {"budget_met": error is None, "seconds": seconds}
-    report = findings.report
+    doubts = [_with_flags(text) for text in findings.report.warnings]
+    summary = subject.summary | {
+        "budget_met": error is None,
+        "seconds": seconds,
+        "warnings": doubts,
+    }
+    report = replace(findings.report, warnings=doubts)
     if error is not None:
         answer = f"The request was not met. {report.answer}"
         report = replace(report, answer=answer, error=str(error))
     output.finish(folder, findings.summary | summary, report)
     if error is not None:
         raise error
+
+
+def _with_flags(message: str) -> str:
+    flagged = _KEYWORD.sub(lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", message)
+    return flagged.replace(", as predict does, with design.operating_point", "")
 
 
 def _learn(subject: Subject, goal: Goal) -> tuple[Design | None, BaseException | None]:

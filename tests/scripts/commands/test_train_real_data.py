@@ -124,7 +124,7 @@ def test_a_log_takes_budgets_by_name_and_a_set_point():
 def test_a_delay_is_named_and_history_mends_it():
     write_log(delay=1)
     plain = invoke(f"train {TANKS} --out plain", None)
-    assert "history" in plain.stderr and Path("plain/report.html").exists()
+    assert "--history 1" in plain.stderr and Path("plain/report.html").exists()
     summary = results(f"train {TANKS} --history 1")
     assert summary["column_names"][-1] == "Pump 1[t-1]" and np.load("out/gain.npy").shape == (1, 5)
     assert max(summary["free_run_rms"].values()) < 0.2
