@@ -83,7 +83,7 @@ class Ranker:
                 factors, gradient * self.groups.allowed, of_gradient=True
             )
         else:
-            scores = self.groups.sums(gradient**2 / self.curvature.diagonal) / 2
+            scores: Array = self.groups.sums(gradient**2 / self.curvature.diagonal) / 2
             absent = np.flatnonzero(~self.kept & (scores > 0))
             absent = absent[np.argsort(-(scores * self.bias)[absent], kind="stable")]
             absent = absent[: max(_LEAST_CANDIDATES, 4 * most)]
