@@ -147,7 +147,7 @@ def _rival_or_usual(usual: _Reading, rival: _Reading, titled: bool) -> _Reading 
     if not first.unique:
         sound = usual.is_clean and usual.shared
         # The whole weights of a small star may pass for nodes, but hardly two further columns.
-        if rival.first.index > 1 and (usual.loops or usual.shared < _SHARED):
+        if rival.columns != (1, 2) and (usual.loops or usual.shared < _SHARED):
             sound = False
         return usual if sound or rival.faults or not strong else None
     if not usual.faults:  # a tree from each child to its parent, or a ring

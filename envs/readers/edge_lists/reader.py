@@ -104,7 +104,7 @@ def _graph(links: _Links, layout: LinkLayout, options: Options) -> Graph:
         if ends[row, 0] != ends[row, 1]:
             source, target = (list(nodes)[i] for i in ends[row])
             graph.add_link(source, target, weights[row], f"line {links.lines[row]}")  # refuses it
-    if options.ground is None and len(nodes) > options.network_limit / 2:
+    if options.ground is None and len(ends) > _BLOCK:
         # Each piece has one ground. This refuses a long list seconds before it would be merged.
         free = len(nodes) - 1 - int(components(len(nodes), ends[weights > 0]).max())
         options.require_states(

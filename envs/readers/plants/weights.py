@@ -13,7 +13,9 @@ from sparsegain.envs.readers.tables.matrix import LabelledMatrix, labelled_matri
 from sparsegain.envs.readers.tables.named import NamedTable, read_named_table
 from sparsegain.envs.readers.tables.rows import KnownNames
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
+from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
+from sparsegain.envs.readers.text.titles import count_titles
 from sparsegain.errors import InputError
 from sparsegain.runtime.archive import FilePath, about
 
@@ -30,22 +32,29 @@ def read_weights(
     ``kind`` is "state" or "input". A binary file holds the array as Q or R, or as its only one.
     """
     options, letter = options or Options(), "R" if kind == "input" else "Q"
+    titles = ("weight", letter, f"{kind} weight", "value", "cost", "penalty")
     with about(path):
         if format_suffix(path) in BINARY_SUFFIXES:
             return as_array(letter, stored_matrix(path, letter))
         known = KnownNames(names, kind, aliases)
         table = read_table(read_text(path, options, MATRIX_BYTES), names=known)
-        if not _lists_names(table, len(names)):
+        titled = any(
+            len(cells) > 1 and count_titles([x for x in cells if x not in known], titles)
+            for _, cells in table.rows[:LONGEST_TITLE]
+            if not any(map(is_numeric, cells))
+        )
+        if not (titled or _lists_names(table, len(names))):
             return _in_order(labelled_matrix(table, options.decimal), names, known)
-    titles = {"weight": (letter, f"{kind} weight", "value", "cost", "penalty")}
-    return read_named_table(path, names, titles, kind=kind, aliases=aliases, options=options)
+    return read_named_table(
+        path, names, {"weight": titles}, kind=kind, aliases=aliases, options=options
+    )
 
 
 def _lists_names(table: Table, size: int) -> bool:
     """Whether the rows are each a name and a weight, rather than rows of a matrix."""
     rows = [row.cells for row in table.rows if any(map(is_numeric, row.cells))]
     counts = {sum(map(is_numeric, cells)) for cells in rows}
-    if not rows or all(len(cells) == 1 for cells in rows) or min(counts) > 2:
+    if not rows or all(len(cells) == 1 for cells in rows) or max(counts) > 2:
         return False
     if len(rows) == 1 and counts == {size} == {len(rows[0])}:
         return False  # a diagonal in one row

@@ -92,7 +92,7 @@ def test_random_lists_are_read_right_or_refused(tmp_path, seed):
         ("11,1,2\n12,1,3\n13,5,3\n", {"columns": "2"}, "FROM,TO or FROM,TO,WEIGHT"),
         ("FID,To,weight\n1,a,1\n2,b,1\n", {}, "two columns of nodes beside the ids"),
         ("Tronçon,Amont,Aval\n" + ROWS + "15,4,\n", {}, "line 6 does not name both ends"),
-        ("Départ,Tronçon,Amont,Aval\n1,1,1,2\n1,2,2,3\n1,3,2,4\n", {}, "or Amont,Aval"),
+        ("Départ,Tronçon,Amont,Aval\n1,1,1,2\n1,2,2,3\n1,3,2,4\n", {}, "say which with --columns"),
         (ROWS, {"columns": "2,5"}, "no column '5'; their numbers are 1 to 3"),
         (ROWS, {"columns": "2,2"}, "one column as both ends"),
         (ROWS, {"columns": "1,2,3", "weight": "3"}, "--weight does not apply"),
@@ -163,7 +163,8 @@ def test_a_list_of_several_blocks(tmp_path, monkeypatch):
         read_file(path, Options())
 
 
-def test_a_list_just_past_the_limit_is_refused_by_its_reader(tmp_path):
+def test_a_list_just_past_the_limit_is_refused_by_its_reader(tmp_path, monkeypatch):
+    monkeypatch.setattr("sparsegain.envs.readers.edge_lists.reader._BLOCK", 3)
     (tmp_path / "pieces.csv").write_text("1,2\n2,3\n4,5\n5,6\n")
     assert len(read_file(tmp_path / "pieces.csv", Options(max_states=4)).nodes) == 6
     with pytest.raises(TooLargeError, match="4 states are past the limit of 3"):

@@ -108,9 +108,10 @@ def test_weights_as_arrays(write, content, expected):
 
 
 def test_weights_by_name_and_from_matlab(write, tmp_path):
-    for content in ("2,9\n1,4\n", "State;Q\n2;9\n1;4\n"):
+    for content in ("2,9\n1,4\n", "State;Q\n2;9\n1;4\n", ",node,weight\n0,2,9\n1,1,4\n"):
         table = read_weights(write(content), ["1", "2"])
         assert figures(table) == {("1",): {"weight": 4}, ("2",): {"weight": 9}}
+    assert_array_equal(read_weights(write(",2,1\n2,9,1\n1,1,4\n"), ["1", "2"]), [[4, 1], [1, 9]])
     scipy.io.savemat(tmp_path / "weights.mat", {"Q": np.eye(2), "R": 3.0})
     assert_array_equal(read_weights(tmp_path / "weights.mat", ["u"], "input"), [[3]])
     with pytest.raises(InputError, match="no state 'c'"):
