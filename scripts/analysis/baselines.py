@@ -27,11 +27,3 @@ def baseline_gains(system: System | SparseSystem) -> dict[str, Any]:
     with suppress(SparsegainError):
         gains[NOISE_BLIND] = noise_blind_gain(system)
     return gains | {OPTIMUM: optimum}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("Review", "review_gain"):
-        raise AttributeError(name)
-    from sparsegain.scripts.analysis import checking
-
-    return checking.CheckedGain if name == "Review" else checking.check_gain

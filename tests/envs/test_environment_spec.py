@@ -51,7 +51,6 @@ def test_an_unknown_keyword_is_refused_in_the_words_that_torchrl_looks_for(make,
         {"system": "karate", "actuated": {"1", "2"}, "edge_noise": np.float32(0.25)},
         {"system": "two-state", "action_bound": np.array([3.0]), "additive_noise": sparse.eye(2)},
     ],
-    ids=str,
 )
 def test_a_spec_makes_the_same_environment_again(options):
     env = gymnasium.make(ID, **options)
