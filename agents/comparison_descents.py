@@ -128,8 +128,14 @@ class _Descent:
 
     def follow(self, oracle: Oracle, name: str, seed: int, exact: Array | None) -> DescentTrial:
         gains: list[Array] = []
-        options = {"start": self.start, "max_iterations": self.iterations}
-        K = minimize(oracle, self.regularizer, self.gamma, progress=gains.append, **options).gain
+        K = minimize(
+            oracle,
+            self.regularizer,
+            self.gamma,
+            start=self.start,
+            max_iterations=self.iterations,
+            progress=gains.append,
+        ).gain
         truth = ExactOracle(self.system)
         *objectives, last = (
             truth.cost(G) + self.gamma * self.regularizer.value(G) for G in [*gains, K]

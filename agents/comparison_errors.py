@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import fdtri, stdtrit
 
 from sparsegain.agents.comparison import GradientTrial
 from sparsegain.arrays import Array
@@ -139,7 +139,7 @@ def _split(errors: Array) -> tuple[float, float, float, bool]:
     of_mean, variance = float(np.sum(errors.mean(axis=0) ** 2)), errors.var(axis=0, ddof=1).sum()
     squared_bias = max(of_mean - float(variance) / count, 0.0)
     # As if all the noise lay along one direction, which is where it most easily passes for a bias.
-    chance = stats.f.ppf(_CONFIDENCE, 1, count - 1) * variance / count
+    chance = fdtri(1, count - 1, _CONFIDENCE) * variance / count
     return total, squared_bias, max(total - squared_bias, 0.0), bool(of_mean > chance)
 
 
@@ -152,4 +152,4 @@ def _beats(first: list[float], second: list[float]) -> bool:
     if not squares.any():
         return lead > 0
     freedom = squares.sum() ** 2 / np.sum(squares**2 / (counts - 1))
-    return bool(lead > stats.t.ppf((1 + _CONFIDENCE) / 2, freedom) * np.sqrt(squares.sum()))
+    return bool(lead > stdtrit(freedom, (1 + _CONFIDENCE) / 2) * np.sqrt(squares.sum()))

@@ -399,7 +399,8 @@ class ModelFreeAgent(Agent):
         limits |= {"links_per_actuator": links_per_actuator}
         unlimited = all(limit is None for limit in limits.values())
         limits |= {"structure": structure, "prices": prices, "wiring": self.wiring}
-        meet = partial(meet_budget, effort=effort, progress=_callback(progress), **limits)
+        limits |= {"effort": effort, "progress": _callback(progress)}
+        meet: Callable[..., Design] = partial(meet_budget, **limits)
         self._check(partial(meet, max_loss=max_loss))
 
         def search(max_loss: float | None, start: Array | None, share: float) -> Design:
@@ -583,7 +584,8 @@ class ModelFreeAgent(Agent):
         x = history.at_rest(y, u0)
         if state is not None:
             fresh = np.reshape(False if episode_start is None else episode_start, (-1, 1))
-            x = np.where(fresh, x, history.advanced(*state, y)).reshape(x.shape)
+            before, applied = state
+            x = np.where(fresh, x, history.advanced(before, applied, y)).reshape(x.shape)
         action = u0 + (x - x0) @ gain.T
         bounds = pipeline.log.bounds if self.steps_used else None
         # The history holds what the plant got, as it did while learning.

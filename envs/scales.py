@@ -93,7 +93,9 @@ def probe_scales(system: SparseSystem, additive: Array | None) -> Scales:
     variances, costs = np.maximum(start, following), [system.Q @ start, system.Q @ following]
     # An input acts most at its own node, so it is credited with what all inputs do there.
     shares = np.divide(pushed, variances, out=np.zeros_like(pushed), where=variances > 0)
-    effect = np.bincount(system.network.state_nodes, shares)[system.network.input_nodes]
+    effect = np.bincount(system.network.state_nodes, shares)[system.network.input_nodes].astype(
+        float
+    )
     actions = _exciting_actions(effect, system.R, variances, float(max(costs)))
     moved = np.sum(system.step(0 * x, actions * u) ** 2) / _PROBES
     return Scales(

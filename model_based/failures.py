@@ -181,7 +181,8 @@ def _estimated(
     one_actuator = wiring.actuator_of_row[:, None] == wiring.actuator_of_row
     one_sensor = wiring.sensor_of_column[:, None] == wiring.sensor_of_column
     slope = _on_sensors((R_K @ on_states + cross) @ intact.Sigma, C)
-    R_K, R_X, reach = R_K * one_actuator, R_X * one_actuator, G_X @ W_inverse
+    R_K, R_X = R_K * one_actuator, R_X * one_actuator
+    reach: Array = G_X @ W_inverse
     size_of_G = np.bincount(wiring.actuator_of_row, np.vecdot(reach, G_X))
     reach = _on_sensors(reach, C)
     Sigma, V = (_on_sensors(_on_sensors(M, C).T, C) for M in (intact.Sigma, W_inverse))

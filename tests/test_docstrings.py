@@ -1,4 +1,4 @@
-"""Every public name is in the reference, says what it takes and gives, and has examples that run."""
+"""Every public name is in the reference, says what it takes and gives, and its examples run."""
 
 import doctest
 import importlib
@@ -13,10 +13,8 @@ from sparsegain.sparsity import sparsity
 
 REFERENCE = Path(__file__).resolve().parents[1] / "docs" / "reference"
 LISTED = re.findall(r"^::: (.*)", "".join(p.read_text() for p in REFERENCE.glob("*.md")), re.M)
-PACKAGES = ["sparsegain"] + [
-    f"sparsegain.{name}"
-    for name in "model_based envs agents agents.sb3 regularizers optimizers scripts.figures".split()
-]
+PARTS = "model_based envs agents agents.sb3 regularizers optimizers scripts.figures"
+PACKAGES = ["sparsegain", *(f"sparsegain.{name}" for name in PARTS.split())]
 PUBLIC = {
     name: found
     for package in map(importlib.import_module, PACKAGES)

@@ -82,7 +82,7 @@ def log_of_runs(observations: Any, actions: Any, rewards: Any = None) -> Log:
         runs = [_run("", observations, actions, rewards)]
     else:
         rewards = [None] * len(observations) if rewards is None else rewards
-        counts = [len(p) if np.iterable(p) else 0 for p in (observations, actions, rewards)]
+        counts = [_length(part) for part in (observations, actions, rewards)]
         if len(set(counts)) > 1:
             raise InputError(
                 f"there are {counts[0]} runs of observations, but {counts[1]} of actions"
@@ -107,11 +107,14 @@ def _is_many(observations: Any, actions: Any) -> bool:
     if first.ndim != 1:
         return first.ndim == 2
     # Runs of a single state may be flat. Then each is longer than there are runs.
-    return (
-        len(first) > len(observations)
-        and np.iterable(actions)
-        and len(actions) == len(observations)
-    )
+    return len(first) > len(observations) == _length(actions)
+
+
+def _length(part: Any) -> int:
+    try:
+        return len(part)
+    except TypeError:
+        return 0
 
 
 def _run(which: str, observations: Any, actions: Any, rewards: Any) -> Transitions:

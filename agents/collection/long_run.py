@@ -133,7 +133,8 @@ class _Regulator:
 def _cautious_gain(theta: Array, noise: Array, inverse: Array, weight: Array, m: int) -> Array:
     """The Riccati recursion on (1, x), where a doubtful B counts as noise that the inputs cause."""
     theta = np.vstack([np.eye(theta.shape[1])[0], theta])
-    P, K = weight[:-m, :-m], np.zeros((m, len(theta)))
+    P = weight[:-m, :-m]
+    K: Array = np.zeros((m, len(theta)))
     with np.errstate(all="ignore"):
         for _ in range(_LOOKAHEAD):
             H = weight + theta.T @ P @ theta

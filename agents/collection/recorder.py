@@ -56,7 +56,8 @@ class Recorder:
         x, u, following = (
             a[:t].reshape(t * count, -1) for a in (self._x, self._u, self._following)
         )
-        rewards, ended, fresh = (a[:t].ravel() for a in (self._rewards, self._ended, self._fresh))
+        rewards = self._rewards[:t].ravel()
+        ended, fresh = self._ended[:t].ravel(), self._fresh[:t].ravel()
         # An early end often comes with a penalty, which is no stage cost.
         rewards = np.where(ended | ~np.isfinite(rewards), np.nan, rewards)
         previous = np.where(fresh, -1, np.arange(t * count) - count)

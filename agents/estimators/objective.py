@@ -135,6 +135,8 @@ class StageCost:
     def _regress(self, rows: Indices, diagonal: bool, sloped: bool) -> _Form:
         (z, one, costs), forward = self._scaled(rows), self._fit.joint.forward
         width, rank = forward.shape
+        weight: Array
+        residuals: Array
         if diagonal:
             features = np.column_stack([z**2, one**2, *[z * one[:, None]] * sloped])
             solution = pseudo_inverse(features.T @ features) @ (costs @ features)
@@ -146,10 +148,8 @@ class StageCost:
                 np.column_stack([z @ forward, *[one] * sloped]), one * (not sloped)
             )
             white, residuals = regression.fit(costs)
-            weight, slope = (
-                forward @ white[:rank, :rank] @ forward.T,
-                2 * forward @ white[:rank, -1],
-            )
+            weight = forward @ white[:rank, :rank] @ forward.T
+            slope = 2 * forward @ white[:rank, -1]
             unknowns = regression.unknowns
         spread = np.linalg.norm(costs - one**2 * (costs @ one**2) / np.sum(one**4))
         if spread <= 1e-12 * np.linalg.norm(costs):

@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from io import BufferedIOBase
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -104,7 +105,10 @@ class SB3Agent(Agent):
         if algorithm not in ALGORITHMS:
             raise unknown_name("algorithm", algorithm, ALGORITHMS)
         envs, self.algorithm = as_vec_env(env), algorithm
-        self._shape = (math.prod(envs.action_space.shape or ()), *envs.observation_space.shape)
+        m, n = (
+            math.prod(space.shape or ()) for space in (envs.action_space, envs.observation_space)
+        )
+        self._shape = (m, n)
         self.wiring = wiring or Wiring.entrywise(self._shape)
         if as_count("steps", steps, positive=True) < (fewest := FEWEST_ROUNDS * envs.num_envs):
             raise NotEnoughDataError(
@@ -196,8 +200,9 @@ class SB3Agent(Agent):
         found, points = super().sweep(regularizer, gammas, **options), []
         for point in found:
             judged = self.assess(point.gain)
-            figures = {"cost": judged.cost, "objective": point.objective - point.cost + judged.cost}
-            points.append(replace(point, status=judged.status, estimate=judged.estimate, **figures))
+            objective = point.objective - point.cost + judged.cost
+            costed = replace(point, cost=judged.cost, objective=objective)
+            points.append(replace(costed, status=judged.status, estimate=judged.estimate))
         return replace(found, points=tuple(points))
 
     def assess(self, K: ArrayLike) -> Design:
@@ -221,7 +226,7 @@ class SB3Agent(Agent):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ``model`` atomically to ``path``, for ``PPO.load`` or ``SAC.load``."""
         with atomic_write(path) as file:
-            self.model.save(file)
+            self.model.save(cast(BufferedIOBase, file))
 
     @cached_property
     def _training(self) -> Training:

@@ -109,7 +109,8 @@ class LinearActor(Actor):
     mu: torch.nn.Linear
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"net_arch": []})
+        options["net_arch"] = []
+        super().__init__(**options)
         self.mu.register_parameter("bias", None)
         torch.nn.init.zeros_(self.mu.weight)
         del self.log_std

@@ -128,7 +128,8 @@ def _memory(evidence: Evidence) -> dict[str, str]:
     unseen = (
         ""
         if memory.logged_feedback
-        else " The actions follow the true states more closely than the logged ones, so it assumes that the controller had sensors of its own."
+        else " The actions follow the true states more closely than the logged ones, so it "
+        "assumes that the controller had sensors of its own."
     )
     return {
         "sensor noise": f"The observations hold sensor noise. {switch}{unseen} Costs are for the "

@@ -92,7 +92,7 @@ def _real_least_squares(matrix: Complex, target: Complex) -> NDArray[np.float64]
 
 def _fit(z: Complex, pairs: int, turn: float) -> Fractions:
     """Vector fitting (Gustavsen and Semlyen, 1999), with Lawson's weights to level the error."""
-    poles = 2 + 1j * (np.arange(pairs) + 0.5) * max(2.0, turn / pairs)
+    poles: Complex = 2 + 1j * (np.arange(pairs, dtype=complex) + 0.5) * max(2.0, turn / pairs)
     target, weights = _held(z), np.maximum(1, np.abs(z))
     fits = []
     for _ in range(_ROUNDS):

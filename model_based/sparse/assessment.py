@@ -165,11 +165,10 @@ class SparseAnalysis:
         if self.system.states <= _EXACT_AT_ONCE:
             return self.assess(K).cost
         loop = ClosedLoop(self._plant, self._gain(K))
+        error = as_number("error", error, positive=True)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                return estimate_cost(loop, self._palette, as_number("error", error, positive=True))[
-                    0
-                ]
+                return estimate_cost(loop, self._palette, error)[0]
         except UnsettledError:
             return math.inf
 
@@ -276,7 +275,7 @@ def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
 
 
 def _estimated(cost: float, spread: float, error: float, tested: bool) -> Assessment:
-    warnings = () if tested else (_UNSHOWN,)
+    warnings: tuple[str, ...] = () if tested else (_UNSHOWN,)
     if spread > error * cost:
         warnings += (
             f"Slow modes leave the cost with a standard error of {spread / cost:.2%}; "

@@ -96,7 +96,7 @@ class ExactPass:
         noisy, nodes = self._loop.plant.variances > 0, self._system.continuous.nodes
         share = _LEFT_IF_SMALL if nodes <= _SMALL else _LEFT_TO_PROBES
         roots = sparse.diags_array(np.sqrt(covariance), format="csc")[:, covariance > 0]
-        quiet = self._pass(roots, forces=False, expected=nodes * noisy.any())
+        quiet = self._pass(roots, forces=False, expected=nodes if noisy.any() else 0)
         s = quiet.readings + self._guess(quiet.readings, quiet)[1]
         for _ in range(_MOST_PASSES):
             noise = self._pass(self._noise_root(s), forces=True, expected=0)
@@ -149,5 +149,6 @@ class ExactPass:
         parts = run_tasks(
             _respond, tasks, jobs=self._jobs, scheduler=self._scheduler, progress=advance
         )
-        nothing = _Totals(0.0, np.zeros(len(self._loop.plant.variances)), 0.0)
-        return _Totals(*map(sum, zip(nothing, *parts, strict=True)))
+        readings = sum((part.readings for part in parts), 0 * self._loop.plant.variances)
+        cost, remainder = sum(part.cost for part in parts), sum(part.remainder for part in parts)
+        return _Totals(cost, readings, remainder)

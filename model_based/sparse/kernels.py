@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic as _intrinsic
 from numpy.typing import DTypeLike
 
 from sparsegain.arrays import Array
@@ -24,6 +24,8 @@ WIDTH = 32
 _CACHE_LINE = 64
 _FUSED = ("contract",)
 _INDEX = ir.IntType(32)
+# Numba's annotations take the first parameter, which it supplies itself, for one of the caller's.
+intrinsic: Any = _intrinsic
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -90,7 +92,8 @@ def _combine_row(typing, Y, i, X, indices, data, start, stop, add):  # type: ign
         with builder.if_then(arguments[7]):
             for total, row in zip(sums, rows_of(arguments[1]), strict=True):
                 builder.store(target.load(row), total)
-        with cgutils.for_range_slice(builder, *arguments[5:7], arguments[5].type(1)) as (k, _):
+        first, end = arguments[5:7]
+        with cgutils.for_range_slice(builder, first, end, first.type(1)) as (k, _):
             value = builder.load(builder.gep(values, [k]))
             x = [source.load(row) for row in rows_of(builder.load(builder.gep(columns, [k])))]
             if parts == 1:

@@ -117,7 +117,8 @@ class SparseOracle(BaseOracle):
         self._room = max(_KEPT_MOVES, int(_KEPT_BYTES / move_bytes / (probes / WIDTH + 1)))
         self.cheapest: Evaluation | None = None
         # The last fixed point, from which the next one starts.
-        self._amplification, self._prices = np.ones(directions), np.zeros(directions)
+        self._amplification: Array = np.ones(directions)
+        self._prices: Array = np.zeros(directions)
 
     def starting_gain(self) -> Array:
         """The ``cheapest`` gain so far, or else one in which each actuator damps its own node."""
@@ -183,23 +184,23 @@ class SparseOracle(BaseOracle):
     def _balance(self, loop: ClosedLoop, quiet: Sums) -> _Noise:
         """Solve s = s_0 + T·s and its adjoint, given the response without noise."""
         variances, tolerance = self._plant.variances, _IMBALANCE * self._plant.precision.tail
-        s, prices = quiet.readings * self._amplification, self._prices
+        s: Array = quiet.readings * self._amplification
+        prices = self._prices
         mixers, rises, last = (_Anderson(), _Anderson()), 0, math.inf
         for _ in range(_MOST_BALANCING):
             noise = self._noise(loop, s, prices)
             following = quiet.readings + noise.readings
             worth = variances * abs(noise.prices)
             loop_gain = worth @ noise.readings / (worth @ following or 1)
-            imbalance = max(
-                worth @ abs(following - s), loop_gain * (variances * s) @ abs(noise.prices - prices)
-            )
+            adjoint_imbalance = loop_gain * (variances * s) @ abs(noise.prices - prices)
+            imbalance = float(max(worth @ abs(following - s), adjoint_imbalance))
             # T·s < s shows that the noise does not feed itself at any single node.
             shrinks = ((noise.readings < s) | (variances * noise.readings == 0)).all()
             if shrinks and imbalance <= tolerance * quiet.cost:
                 ratio = np.divide(following, quiet.readings, where=quiet.readings > 0, out=0 * s)
                 self._amplification, self._prices = np.minimum(ratio, 1e3), noise.prices
                 # Weighing the residual by its price cancels the cost's error to first order.
-                noise.cost += (variances * noise.prices) @ (following - s)
+                noise.cost += float((variances * noise.prices) @ (following - s))
                 return noise
             rises, last = (rises + 1) * (imbalance > last and not shrinks), imbalance
             if rises == 4 or not math.isfinite(imbalance):

@@ -12,14 +12,9 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InfeasibleError, SparsegainWarning, UnstableGainError
-from sparsegain.scripts.options.common import (
-    Budget,
-    CommaList,
-    Count,
-    budget_options,
-    output_options,
-    parallel_options,
-)
+from sparsegain.scripts.options.budget import Budget, budget_options
+from sparsegain.scripts.options.common import output_options, parallel_options
+from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Formatted, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsegain.scripts.options.common import Count, output_options
+from sparsegain.scripts.options.common import output_options
+from sparsegain.scripts.options.values import Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Fact, Report
 

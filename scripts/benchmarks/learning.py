@@ -13,13 +13,8 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainWarning
-from sparsegain.scripts.options.common import (
-    CommaList,
-    Count,
-    data_option,
-    output_options,
-    parallel_options,
-)
+from sparsegain.scripts.options.common import data_option, output_options, parallel_options
+from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Formatted, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar

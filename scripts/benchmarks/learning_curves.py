@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING
 import click
 
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainWarning, UnstableGainError
-from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
+from sparsegain.scripts.options.common import output_options, parallel_options
+from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.folder import slug
 from sparsegain.scripts.reporting.output import Output, csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Formatted, Report, Table

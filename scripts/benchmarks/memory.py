@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from sparsegain.scripts.options.common import CommaList, Count, output_options
+from sparsegain.scripts.options.common import output_options
+from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Report, Table
 from sparsegain.scripts.terminal.console import progress_bar

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sparsegain.errors import InputError
-from sparsegain.scripts.options.common import Count, data_option, output_options, parallel_options
+from sparsegain.scripts.options.common import data_option, output_options, parallel_options
+from sparsegain.scripts.options.values import Count
 from sparsegain.scripts.reporting.output import Output, csv_bytes
 from sparsegain.scripts.reporting.page import Report, Table
 from sparsegain.scripts.terminal.console import progress_bar

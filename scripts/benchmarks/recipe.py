@@ -7,7 +7,8 @@ from pathlib import Path
 
 import click
 
-from sparsegain.scripts.options.common import Count, Share, data_option, output_options
+from sparsegain.scripts.options.common import data_option, output_options
+from sparsegain.scripts.options.values import Count, Share
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Fact, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar

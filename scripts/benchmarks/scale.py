@@ -10,7 +10,8 @@ from typing import Any
 
 import click
 
-from sparsegain.scripts.options.common import CommaList, Count, data_option, output_options
+from sparsegain.scripts.options.common import data_option, output_options
+from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Formatted, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar
@@ -81,7 +82,8 @@ def command(
     """
     from sparsegain.scripts.benchmarks._harness import large
 
-    folder, rows = output.claim("benchmark-scale"), []
+    folder = output.claim("benchmark-scale")
+    rows: list[dict[str, Any]] = []
     with tempfile.TemporaryDirectory() as scratch:
         cases = [
             (data / "networks" / name, target)

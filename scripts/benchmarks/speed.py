@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsegain.scripts.options.common import CommaList, Count, data_option, output_options
+from sparsegain.scripts.options.common import data_option, output_options
+from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.reporting.page import Formatted, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar

@@ -95,7 +95,8 @@ class Windows:
         self.width = 1 + size + (lags + 1) * (m + n)
         steps = np.arange(1 + size, self.width).reshape(lags + 1, m + n)
         # The columns of u_{t−j}, y_{t+1−j} and (z_{t−j}, 1), for j = 0, 1, …
-        self._u, self._y, self._z = steps[::-1, :m], steps[::-1, m:], []
+        self._u, self._y = steps[::-1, :m], steps[::-1, m:]
+        self._z: list[Indices] = []
         x = np.arange(1, 1 + size)
         for u, y in zip(self._u[::-1], self._y[::-1], strict=True):
             self._z.insert(0, np.concatenate([x, u, [0]]))
@@ -273,7 +274,8 @@ class Windows:
         def misfit(shares: Array) -> tuple[float, Array]:
             theta, r = fitted(shares)
             slopes = 2 * np.vecdot((white @ theta[:, :n]).T @ r[:, seen], spread)
-            return self.count * np.sum(r**2 @ np.where(kept, 1, -chance)), self.count * slopes
+            squares = float(np.sum(r**2 @ np.where(kept, 1, -chance)))
+            return self.count * squares, self.count * slopes
 
         start = np.full(n, 0.4) if near is None else near.sensor_variance / most
         shares = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * n).x
@@ -286,7 +288,7 @@ def _deep_rows(data: Transitions, lags: int) -> Indices:
 
 
 def _regress(y: Array, z: Array, kept: Mask, chance: float) -> Array:
-    """Least squares on the kept innovations, less the bias from the others that ``chance`` lets in."""
+    """Least squares on the kept innovations, less the bias that the others add by ``chance``."""
     inverse = np.linalg.pinv(z[:, kept], rtol=_FAINT)
     theta, leak = y[:, kept] @ inverse, inverse @ z[:, ~kept]
     weakness = leak.T @ leak

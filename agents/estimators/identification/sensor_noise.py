@@ -3,7 +3,7 @@
 With x' = Θz + w and y = x + v, a Kalman filter that starts at a window's oldest step predicts its
 last. The model says that what it misses is uncorrelated with the window, and has the covariance
 that the filter expects. Both are matched by least squares, which for a long log is as good as
-maximum likelihood. That uses what instruments cannot: the filter's gain follows from Θ and the noises.
+maximum likelihood. Unlike instruments, it uses that the filter's gain follows from Θ and the noise.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Window:
     Attributes
     ----------
     y, inputs
-        For each step, the observations, and the actions followed by the constant. ``y`` has one more.
+        For each step, the observations, and the actions with the constant. ``y`` has one more.
     free
         The innovations that the filter's first estimate may depend on in any way.
     white
@@ -113,9 +113,8 @@ class SensorModel:
         nudges = np.full(len(unknowns), _NUDGE)
         nudges[self._split[0] :] /= np.sum(window.white**2, axis=0).mean()
         trials = np.array_split(unknowns + np.diag(nudges), len(nudges) // _BATCH + 1)
-        return (np.vstack([self._errors(window, some) for some in trials]) - errors) / nudges[
-            :, None
-        ]
+        nudged = np.vstack([self._errors(window, some) for some in trials])
+        return (nudged - errors) / nudges[:, None]
 
     def _errors(self, window: Window, unknowns: Array) -> Array:
         """For each row of unknowns, errors that are independent and standard if it is right."""

@@ -7,9 +7,12 @@ import io
 import json
 import math
 import multiprocessing
+import runpy
+import sys
 import time
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -60,6 +63,7 @@ def lyapunov_seconds(states: int) -> float:
 def run_case(path: Path, scratch: Path, exact_up_to: int) -> dict[str, Any]:
     """Design with one link for each node, and check the gain that the command wrote."""
     system = load_system(path, solver="sparse", sampling="exact")
+    assert isinstance(system, SparseSystem)
     analysis, links = SparseAnalysis(system), len(system.inertia)
     # This also leaves the kernels compiled, as they are in every run but an installation's first.
     diagonal = analysis.cost(meet_budget(SparseOracle(system, candidate_links(system, 1))).gain)
@@ -96,7 +100,7 @@ def simulate(system: SparseSystem, K: sparse.csr_array) -> tuple[float, float]:
     laplacian = incidence.T @ (incidence * weights)
     lu = splu((sparse.eye_array(system.states) + _C * laplacian).tocsc(), "MMD_AT_PLUS_A", 0.0)
 
-    def over_resolvent(t: Array) -> Array:
+    def over_resolvent(t: Any) -> Any:
         rate = (2 / (t + 1) - 1) / _C
         return -np.expm1(-rate) / rate * 2 / (t + 1)
 
@@ -145,10 +149,6 @@ def _watched(arguments: list[str]) -> dict[str, Any]:
 
 
 def _run_command(arguments: list[str], parent: Any) -> None:
-    from unittest.mock import patch
-
-    from sparsegain.scripts.cli import main
-
     solving, substitute = [0.0], Product.substitute
 
     def timed(*given: Any, **options: Any) -> None:
@@ -161,8 +161,10 @@ def _run_command(arguments: list[str], parent: Any) -> None:
         patch.object(Product, "substitute", timed),
         contextlib.redirect_stdout(io.StringIO()) as printed,
         contextlib.redirect_stderr(io.StringIO()),
+        patch.object(sys, "argv", ["sparsegain", *arguments]),
+        contextlib.suppress(SystemExit),
     ):
-        main(arguments, standalone_mode=False)
+        runpy.run_module("sparsegain.scripts", run_name="__main__")
     seconds, summary = time.process_time(), json.loads(printed.getvalue())
     figures = {key: summary[key] for key in ("cost", "stability", "status", "links")}
     figures["standard_error"] = summary["cost_standard_error"]

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import click
 
+from sparsegain.scripts.options.budget import Budget, budget_list_options
 from sparsegain.scripts.options.common import (
-    Budget,
-    budget_list_options,
     certify_option,
     feedback_option,
     gain_format_option,

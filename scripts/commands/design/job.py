@@ -17,7 +17,7 @@ from sparsegain.plant.system import System
 from sparsegain.results import Design, FrontierPoint
 from sparsegain.runtime.parallel import run_tasks
 from sparsegain.scripts.analysis.checking import CheckedGain, check_design, with_risks
-from sparsegain.scripts.options.common import Budget
+from sparsegain.scripts.options.budget import Budget
 from sparsegain.scripts.reporting.design_output import (
     design_files,
     design_report,

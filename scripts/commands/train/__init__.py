@@ -8,15 +8,10 @@ import click
 from click.core import ParameterSource
 
 from sparsegain.scripts.commands.train.settings import Settings
-from sparsegain.scripts.options.common import (
-    Budget,
-    Count,
-    budget_options,
-    gain_format_option,
-    output_options,
-    parallel_options,
-)
+from sparsegain.scripts.options.budget import Budget, budget_options
+from sparsegain.scripts.options.common import gain_format_option, output_options, parallel_options
 from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.options.values import Count
 from sparsegain.scripts.reporting.output import Output
 
 # The options that mean nothing to each source of data, and to PPO and SAC.

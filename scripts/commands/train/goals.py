@@ -18,7 +18,7 @@ from sparsegain.plant.system import System
 from sparsegain.regularizers import get_regularizer
 from sparsegain.results import Design, FrontierPoint
 from sparsegain.scripts.commands.train.subjects import Learner
-from sparsegain.scripts.options.common import Budget
+from sparsegain.scripts.options.budget import Budget
 from sparsegain.wiring import Wiring
 
 
