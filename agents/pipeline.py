@@ -44,11 +44,8 @@ class Pipeline:
     """
 
     def __init__(self, source: Any, options: Mapping[str, Any]) -> None:
-        name, seed, resets = (
-            options["estimator"],
-            _own_sequence(options["seed"]),
-            options["max_resets"],
-        )
+        name, resets = options["estimator"], options["max_resets"]
+        seed = _own_sequence(options["seed"])
         if not isinstance(name, str) or name not in ESTIMATORS:
             raise unknown_name("estimator", name, ESTIMATORS)
         if options["points"] not in (1, 2):
@@ -79,11 +76,10 @@ class Pipeline:
         self.state_names = _names("state_names", options["state_names"], "x", n)
         self.input_names = _names("input_names", options["input_names"], "u", m)
         self._columns = self.history.names(self.state_names, self.input_names)
+        names = {"state_names": self.state_names, "input_names": self.input_names}
+        self._named = bool(lags) or any(options[key] is not None for key in names)
         # The names may have come from an iterator, which is now spent.
-        self.options |= {"state_names": self.state_names, "input_names": self.input_names}
-        self._named = bool(lags) or any(
-            options[key] is not None for key in ("state_names", "input_names")
-        )
+        self.options |= names if self._named else {}
 
     def checked_wiring(self, wiring: Wiring | None) -> Wiring | None:
         if wiring is None:

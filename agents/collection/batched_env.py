@@ -11,7 +11,11 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
-from sparsegain.agents.collection.wrappers import applied_actions, final_observation_is_raw
+from sparsegain.agents.collection.wrappers import (
+    applied_actions,
+    final_observation_is_raw,
+    require_final_observations,
+)
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import InputError
 
@@ -121,6 +125,8 @@ class _Vector(BatchedEnv):
         self._manual = mode in (AutoresetMode.DISABLED, AutoresetMode.DISABLED.value)
         self._same_step = mode in (AutoresetMode.SAME_STEP, AutoresetMode.SAME_STEP.value)
         self._finals_are_raw = final_observation_is_raw(env)
+        if self._same_step:
+            require_final_observations(env)
 
     def reset(self, rng: np.random.Generator | int) -> None:
         self.states = self._reset(seed=_seed(rng))

@@ -48,6 +48,18 @@ def require_faithful(env: Any, needs_rewards: bool) -> None:
             )
 
 
+def require_final_observations(env: Any) -> None:
+    """Under SAME_STEP, refuses the wrappers that fail on the object array of ``final_obs``."""
+    for layer in layers(env):
+        # By name, since importing this class needs a package that Gymnasium leaves optional.
+        converts = any(kind.__name__ == "ArrayConversion" for kind in type(layer).__mro__)
+        if converts and isinstance(layer, VectorWrapper):
+            raise InputError(
+                f"{type(layer).__name__} cannot convert the final observations of the autoreset "
+                "mode SAME_STEP; remove it, as the agent works in NumPy, or use NEXT_STEP"
+            )
+
+
 def applied_actions(env: Any, attribute: str) -> Any:
     """The action space, with the bounds that ``ClipAction`` enforces but does not show."""
     space = getattr(env, attribute)

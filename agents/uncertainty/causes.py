@@ -69,10 +69,10 @@ def holds_intervals(evidence: Evidence) -> bool:
 
 
 def obstacle(evidence: Evidence, log: Log) -> str:
-    """The cause that more steps would not remove, if there is one."""
+    """The causes that more steps would not remove, if there are any."""
     found = find_causes(evidence, log)
-    curve = "" if evidence.linear else found[CURVATURE]
-    return curve or found.get(HIDDEN) or found.get(NO_EFFECT, "")
+    causes = (HIDDEN, NO_EFFECT) if evidence.linear else (HIDDEN, CURVATURE)
+    return " ".join(found[cause] for cause in causes if cause in found)
 
 
 def bound_warnings(log: Log, evidence: Evidence, K: Array) -> list[str]:
@@ -91,19 +91,18 @@ def bound_warnings(log: Log, evidence: Evidence, K: Array) -> list[str]:
 
 
 def _starts_in_motion(evidence: Evidence, log: Log) -> bool:
-    """Whether the first steps, with a history at rest, miss by far more than the others."""
+    """Whether the first steps, with a history at rest, miss by clearly more than the others."""
     history, fit, data = evidence.dynamics.history, evidence.fit, log.transitions
     if not history.length:
         return False
-    (x0, u0), n, first = (
-        evidence.point,
-        history.observed,
-        spaced(np.flatnonzero(data.depth == 0), 1000),
-    )
+    (x0, u0), n = evidence.point, history.observed
+    first = spaced(np.flatnonzero(data.depth == 0), 1000)
     z = np.hstack([history.at_rest(data.states[first], u0) - x0, data.actions[first] - u0])
     misses = data.next_states[first] - x0[:n] - z @ fit.theta[:n].T
     usual = fit.residuals(spaced(fit.rows, 1000), fit.theta)[:, :n].std(axis=0)
-    return bool((np.sqrt(np.mean(misses**2, axis=0)) > 3 * usual + 0.01 * fit.scale[:n]).any())
+    # Few starts may miss by more by chance.
+    limit = (1.3 + 3 / len(first) ** 0.5) * usual + 0.01 * fit.scale[:n]
+    return bool((np.sqrt(np.mean(misses**2, axis=0)) > limit).any())
 
 
 def _memory(evidence: Evidence) -> dict[str, str]:

@@ -7,7 +7,7 @@ import statistics
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -44,6 +44,12 @@ class _Outcome:
     default="identified,temporal-difference",
     show_default=True,
 )
+@click.option(
+    "--sensor-noise",
+    type=click.FloatRange(min=0),
+    default=0.0,
+    help="Standard deviation of white noise on every observation.",
+)
 @budget_options
 @parallel_options
 @output_options
@@ -52,6 +58,7 @@ def command(
     steps: int,
     seeds: int,
     estimators: tuple[str, ...],
+    sensor_noise: float,
     budget: Budget,
     jobs: int,
     scheduler: str | None,
@@ -65,7 +72,7 @@ def command(
     folder = output.claim("benchmark-coverage")
     with progress_bar("Trainings", len(estimators) * seeds, "run") as bar:
         for estimator in estimators:
-            work = partial(_learn, system, steps, estimator, budget)
+            work = partial(_learn, system, steps, estimator, sensor_noise, budget)
             every = run_tasks(
                 work, range(seeds), jobs=jobs, scheduler=scheduler, progress=lambda _: bar.update()
             )
@@ -93,19 +100,23 @@ def command(
 
 
 def _learn(
-    system: System, steps: int, estimator: str, budget: Budget, seed: int
+    system: System, steps: int, estimator: str, sensor_noise: float, budget: Budget, seed: int
 ) -> _Outcome | None:
+    import numpy as np
+    from gymnasium.wrappers.vector import TransformObservation
+
     from sparsegain.agents import ModelFreeAgent
     from sparsegain.agents.comparison import simulator
     from sparsegain.model_based import cost, mean_square_radius, optimal_gain
 
-    env = simulator(system, steps, estimator)
+    env: Any = simulator(system, steps, estimator)
+    if sensor_noise:
+        rng = np.random.default_rng(seed)
+        env = TransformObservation(env, lambda x: x + rng.normal(0, sensor_noise, x.shape))
     agent = ModelFreeAgent(env, steps, estimator, seed, wiring=system.wiring)
     try:
         with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
-            design = agent.design(
-                budget.keep, budget.max_loss, budget.structure, budget.allowed(system)
-            )
+            design = agent.design(**budget.keywords(system))
     except (InfeasibleError, UnstableGainError):
         return None
     assert design.estimate is not None

@@ -107,15 +107,12 @@ class Dynamics:
         data, unit = sample.select(sample.depth >= self._lags), self.fit.scale[:n]
         x, starts = data.states, data.initial_states
         if (variance := self._variance) is not None:
-            x, starts = (
-                x - now @ precision * variance * unit,
-                _less_noisy(starts, variance * unit**2),
-            )
+            x = x - now @ precision * variance * unit
+            starts = _less_noisy(starts, variance * unit**2)
         theta, (x0, u0) = self.theta(), np.split(self.centre, [x.shape[1]])
         following *= unit
-        following += (x - x0) @ theta[:, : len(x0)].T + (data.actions - u0) @ theta[
-            :, len(x0) : -1
-        ].T
+        following += (x - x0) @ theta[:, : len(x0)].T
+        following += (data.actions - u0) @ theta[:, len(x0) : -1].T
         following += theta[:, -1] + x0[:n]
         following = history.advanced(x, data.actions, following)
         return replace(data, states=x, next_states=following, initial_states=starts)

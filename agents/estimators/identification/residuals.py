@@ -21,6 +21,8 @@ _ENTRIES, _CURVE_ENTRIES = 6 * 10**5, 3 * 10**5
 _REACH = 3.0
 # Up to this many states and inputs, a curve may have every product of two.
 _ALL_PRODUCTS = 8
+# An action that comes late explains half of the residuals or more, unless the noise is loud.
+_LATE_SHARE = 0.25
 
 
 class Residuals:
@@ -59,7 +61,8 @@ class Residuals:
         some = slice(self._curve_rows)
         basis = orthonormal(self._basis[some])
         curve = self._misses(self._curve[some], without(self._white[some], basis), basis)
-        return min(curve, self._misses(side, self._white, self._basis)) < _FALSE_ALARM
+        bends = min(curve, self._misses(side, self._white, self._basis)) < _FALSE_ALARM
+        return bends and not self._mostly_delay
 
     @property
     def curved_share(self) -> float:
@@ -146,6 +149,21 @@ class Residuals:
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    @property
+    def _mostly_delay(self) -> bool:
+        """Whether earlier actions explain much of the residuals, and more than a curve does.
+
+        A late action makes a small state large, which bends the regression of a linear plant.
+        """
+        r = self._white[: self._curve_rows]
+        basis = orthonormal(self._basis[: len(r)])
+
+        def share(probe: Array) -> float:
+            return float(np.sum((orthonormal(probe, basis).T @ r) ** 2) / np.sum(r**2))
+
+        late = max(share(self._earlier_actions(lag, len(r))) for lag in range(1, LONGEST_DELAY + 1))
+        return late > _LATE_SHARE and late > share(self._curve)
 
     @cached_property
     def _delays(self) -> Array:

@@ -20,6 +20,22 @@ def test_coverage_benchmark():
     assert all(each["cost_coverage"] >= 0.7 for each in summary["estimators"].values())
 
 
+def test_coverage_benchmark_under_sensor_noise():
+    line = "--system two-state --steps 4000 --seeds 4 --estimators identified --sensor-noise"
+    clean, noisy = (
+        results(f"benchmark coverage {line} {size}")["estimators"]["identified"]
+        for size in (0, 0.5)
+    )
+    assert noisy["cost_coverage"] >= 0.75 and noisy["median_width"] > clean["median_width"]
+
+
+def test_identification_benchmark():
+    line = "benchmark identification --only two-state --seeds 2 --steps 5000"
+    found = results(f"{line} --methods sparsegain,least-squares,N4SID")["cases"]["two-state"]
+    assert found["sparsegain"]["median_loss"] < 0.05 and found["N4SID"]["seconds"] > 0
+    assert found["sparsegain"]["unstable"] == 0 < found["least-squares"]["unstable"]
+
+
 def test_memory_benchmark():
     assert (
         1
