@@ -1,36 +1,24 @@
 """Every example in the README and the docs runs, and every link leads somewhere.
 
 A page's ``python`` blocks share one namespace. In its ``sh`` blocks the ``sparsegain`` commands
-run. ``console`` blocks hold what takes long or needs the public data files.
+run. ``console`` blocks hold what takes long or needs the public data files. The tutorial has
+tests of its own.
 """
 
 import re
-import shlex
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 from click.testing import CliRunner
+from doc_support import BLOCK, ROOT, blocks, commands
 
 from sparsegain.scripts.cli import main
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
-COMMAND = re.compile(r"(?:^|^\$ |\.venv/bin/)sparsegain (.*)", re.MULTILINE)
-
-
-def blocks(page, *languages):
-    found = BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [(language, code) for language, code in found if language in languages]
-
-
-def commands(code):
-    return [shlex.split(line, comments=True) for line in COMMAND.findall(code.replace("\\\n", ""))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def pages_with(*languages):
-    chosen = [page for page in PAGES if blocks(page, *languages)]
+    chosen = [page for page in PAGES if blocks(page, *languages) and page.stem != "tutorial"]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 

@@ -76,15 +76,8 @@ def plot_learning_curve(
     if np.isfinite(optimum):
         ax.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="dense optimum")
     if unstable.any():
-        top, label = np.full(unstable.sum(), 0.97), "no stabilizing gain"
-        ax.plot(
-            at[unstable],
-            top,
-            "x",
-            color=PALETTE[1],
-            transform=ax.get_xaxis_transform(),
-            label=label,
-        )
+        top, frame = np.full(unstable.sum(), 0.97), ax.get_xaxis_transform()
+        ax.plot(at[unstable], top, "x", c=PALETTE[1], transform=frame, label="no stabilizing gain")
         ax.margins(y=0.15)
     if finite.any() and values[finite].max() > 10 * values[finite].min() > 0:
         ax.set_yscale("log")

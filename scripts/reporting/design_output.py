@@ -117,10 +117,12 @@ def design_report(
         facts.append(_estimate_fact(design, estimate))
         if checked is None:
             facts.append(stability := _estimated_stability(estimate))
-            answer.append(
-                f"It is estimated to cost {percent(design.loss)} more than the dense optimum, "
-                f"and is {stability.value}."
+            standing = (
+                "the optimum of what was learned"
+                if percent(design.loss) == "0%"
+                else f"estimated to cost {percent(design.loss)} more than the dense optimum"
             )
+            answer.append(f"It is {standing}, and is {stability.value}.")
     frontier = Chart(_FRONTIER_CHART, "Frontier", caption, partial(plot_frontier, design))
     unfinished = [] if design.status is Status.CONVERGED else [design.status.message]
     return replace(
