@@ -10,7 +10,7 @@ from scipy.linalg import hadamard
 
 from sparsegain.arrays import Array, Indices, Mask
 
-GROUPS = 16
+GROUPS = 16  # each beyond the first costs a fit, and 15 of them know the spread to a fifth
 # Balanced half-samples: a fit on half the data differs from the full fit as that does from the
 # truth, and these halves are orthogonal, so each one is worth a degree of freedom.
 HALVES: Mask = hadamard(GROUPS)[1:] > 0

@@ -16,6 +16,7 @@ from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
 
 FALSE_PASS = 1e-12
+# Most gains pass on few probes; only those near the edge of stability need many.
 _TEST_BLOCKS = (2, 8, 32)
 # The test's share of plain state noise: enough to excite every mode, too little to fail it.
 _EXCITATION = 0.003

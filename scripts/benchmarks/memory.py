@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 import tracemalloc
+import warnings
 from typing import TYPE_CHECKING
 
 import click
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from sparsegain.plant.system import System
 
 _FACTOR = 10
+_LOG_STATES, _LOG_INPUTS = 20, 5
 
 
 @click.command("memory")
@@ -29,8 +32,17 @@ _FACTOR = 10
 )
 @click.option("--steps", type=Count(1), default=20_000, show_default=True, help="The usual budget.")
 @click.option("--estimator", default="identified", show_default=True, metavar="NAME")
+@click.option(
+    "--log-rows",
+    type=Count(5000),
+    default=100_000,
+    show_default=True,
+    help=f"The same for a log of {_LOG_STATES} states with sensor noise.",
+)
 @output_options
-def command(systems: tuple[str, ...], steps: int, estimator: str, output: Output) -> None:
+def command(
+    systems: tuple[str, ...], steps: int, estimator: str, log_rows: int, output: Output
+) -> None:
     """Peak memory of learning a dense gain with its intervals, at a budget and ten times that."""
     from sparsegain.envs import load_system
 
@@ -45,14 +57,21 @@ def command(systems: tuple[str, ...], steps: int, estimator: str, output: Output
             megabytes = [round(size / 1e6, 1) for size in (usual, more, data)]
             rows.append([name, *megabytes, round(more / usual, 1)])
             bar.update()
+    logs = [_on_a_log(count) for count in (log_rows, _FACTOR * log_rows)]
+    by_rows = [[log["rows"], round(log["peak"] / 1e6), round(log["seconds"], 1)] for log in logs]
     header = ["system", f"MB at {steps:,}", f"MB at {_FACTOR * steps:,}", "of which data", "growth"]
     growth = max(result["growth"] for result in results.values())
     report = Report(
         f"Memory of {estimator}",
         f"{_FACTOR} times the steps take at most {growth:.1f} times the memory.",
-        tables=[Table("Peaks", header, rows, "As traced by tracemalloc.", on_terminal=True)],
+        tables=[
+            Table("Peaks", header, rows, "As traced by tracemalloc.", on_terminal=True),
+            Table(
+                "Logs", ["rows", "MB", "seconds"], by_rows, "With the log itself.", on_terminal=True
+            ),
+        ],
     )
-    output.finish(folder, {"systems": results}, report)
+    output.finish(folder, {"systems": results, "logs": logs}, report)
 
 
 def _peak(system: System, steps: int, estimator: str) -> int:
@@ -66,3 +85,25 @@ def _peak(system: System, steps: int, estimator: str) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def _on_a_log(rows: int) -> dict[str, float]:
+    import numpy as np
+    from scipy.signal import lfilter
+
+    from sparsegain.agents import ModelFreeAgent
+
+    rng = np.random.default_rng(0)
+    u, y = rng.normal(size=(rows, _LOG_INPUTS)), np.empty((rows, _LOG_STATES))
+    for state, pole in enumerate(np.linspace(0.5, 0.95, _LOG_STATES)):
+        drive = 0.2 * u @ rng.normal(size=_LOG_INPUTS) + 0.1 * rng.normal(size=rows)
+        y[:, state] = lfilter([0, 1], [1, -pole], drive) + 0.1 * rng.normal(size=rows)
+    started = time.process_time()
+    tracemalloc.start()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ModelFreeAgent.from_trajectory(y, u, Q=1, R=1, seed=0).design()
+        peak = tracemalloc.get_traced_memory()[1] + y.nbytes + u.nbytes
+    finally:
+        tracemalloc.stop()
+    return {"rows": rows, "peak": peak, "seconds": time.process_time() - started}

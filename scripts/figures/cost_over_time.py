@@ -19,7 +19,7 @@ from sparsegain.scripts.analysis.baselines import THIS_GAIN, baseline_gains
 from sparsegain.scripts.figures.style import BLUE, GREY, INK, ORANGE, axes_or_new, plain_label
 
 _LOOKS = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
-_FEWEST_STEPS, _MOST_STEPS = 10, 200
+_FEWEST_STEPS, _MOST_STEPS = 10, 200  # enough to show a slope; more would add only a flat tail
 # A step costs a few products of n × n matrices; this keeps the default within seconds.
 _WORK = 2e9
 # The same measure for each state of a large network: 50 steps at 10,000 states.

@@ -19,7 +19,7 @@ INK, GREY, FAINT = "#17222e", "#7b8794", "#d5dbe1"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
-_DPI = 170
+_DPI = 170  # sharp on dense screens, with a large network's chart under 1 MB
 _LOOK = {
     "axes.edgecolor": GREY,
     "axes.labelcolor": INK,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from sparsegain.scripts.reporting.folder import ResultsFolder
 
-MOST_ROWS = 2000
+MOST_ROWS = 2000  # keeps a page quick to open; the CSV beside it has them all
 
 
 @dataclass(frozen=True)

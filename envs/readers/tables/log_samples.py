@@ -34,6 +34,8 @@ _MOST_MARKS = 100  # kinds of bad value that are counted; a note names only the 
 _BAD_QUALITY = re.compile(r"\W*(?:bad|uncertain|questionable|suspect|invalid)", re.IGNORECASE)
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+-]\S{0,9})")
+# As spreadsheets and ERP exports write them. Skipping these would keep only the positive samples.
+_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 # What loggers write for no value. Each counts only far outside the column's other values.
 _SENTINELS = (
     *(-99999, -9999.9, -9999, -999.9, -999.25, -999, 9999, 99999),
@@ -127,9 +129,9 @@ class _BlockReader:
     def _settle_decimal(self, columns: Sequence[Sequence[str]], lines: list[int]) -> None:
         numeric = self.layout.samples + ([] if self.layout.dated else self.layout.time)
         cells = [
-            (line, found[1] if (found := _WITH_UNIT.fullmatch(cell.strip())) else cell.strip())
+            (line, found[1] if (found := _WITH_UNIT.fullmatch(cell)) else cell)
             for i in numeric
-            for line, cell in zip(lines, columns[i], strict=True)
+            for line, cell in zip(lines, map(_signed, columns[i]), strict=True)
             if "." in cell or "," in cell
         ]
         if cells := [(line, cell) for line, cell in cells if is_numeric(cell)]:
@@ -152,7 +154,7 @@ class _BlockReader:
                 if np.isfinite(numbers).all() and not self._units.setdefault(what, ""):
                     return numbers
         pairs = zip(cells, lines, strict=True)
-        return np.array([self._number(cell.strip(), line, what) for cell, line in pairs])
+        return np.array([self._number(_signed(cell), line, what) for cell, line in pairs])
 
     def _number(self, cell: str, line: int, what: str) -> float:
         mark = self.decimal or "."
@@ -170,6 +172,11 @@ class _BlockReader:
         if cell in self.marks or len(self.marks) < _MOST_MARKS:
             self.marks[cell] += 1
         return math.nan
+
+
+def _signed(cell: str) -> str:
+    found = _NEGATIVE.fullmatch(cell := cell.strip())
+    return f"-{found[1] or found[2]}" if found else cell
 
 
 def _quoted_cells(line: str, delimiter: str) -> list[str]:

@@ -37,8 +37,6 @@ def test_identification_benchmark():
 
 
 def test_memory_benchmark():
-    assert (
-        1
-        < results("benchmark memory --systems chain --steps 4000")["systems"]["chain"]["growth"]
-        < 11
-    )
+    summary = results("benchmark memory --systems chain --steps 4000 --log-rows 5000")
+    short, long = summary["logs"]
+    assert 1 < summary["systems"]["chain"]["growth"] < 11 and 1 < long["peak"] / short["peak"] < 11

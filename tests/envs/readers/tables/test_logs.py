@@ -203,3 +203,11 @@ def test_the_heater_board(data):
     assert_array_equal(log.observations, [table[:, 3:]])
     assert_array_equal(log.actions, [table[:-1, 1:3]])
     assert log.dt == pytest.approx(3, rel=0.01)
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-"])
+@pytest.mark.parametrize("mark", ".,")
+def test_negative_numbers_in_other_forms(read, form, mark):
+    rows = [f"{t};{form.format(a)};{b};{u}\n" for t, (a, b, u) in enumerate(VALUES)]
+    log = read(HEADER.replace(",", ";") + "".join(rows).replace(".", mark))
+    assert_array_equal(log.observations, [VALUES[:, :2] * [-1, 1]])
