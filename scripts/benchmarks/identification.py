@@ -27,17 +27,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Case:
-    """Standard deviations and poles of the noises. A ``dt`` draws six states for each seed."""
+    """Standard deviations and poles of the noises.
+
+    A ``dt`` draws six states for each seed, and ``rotated`` new axes, in which no entry is zero.
+    """
 
     dt: float | None = None
     sensor: float = 0.0
     process_pole: float = 0.0
     sensor_pole: float = 0.0
+    rotated: bool = False
 
 
 _CASES = {
     "clean": _Case(),
     "two-state": _Case(sensor=0.1),
+    "rotated": _Case(sensor=0.1, rotated=True),
     "six-slow": _Case(dt=0.1, sensor=0.15),
     "six-coarse": _Case(dt=1.0, sensor=0.15),
     "coloured": _Case(process_pole=0.8),
@@ -201,6 +206,9 @@ def _log(case: _Case, steps: int, seed: int) -> tuple[Array, Array, Array, Array
 
     rng = np.random.default_rng(seed)
     A, B, K = np.array([[1.05, 0.1], [0, 1.02]]), np.array([[0], [0.1]]), np.array([[-4.0, -5.0]])
+    if case.rotated:
+        axes = np.linalg.qr(rng.normal(size=(2, 2)))[0]
+        A, B, K = axes @ A @ axes.T, axes @ B, K @ axes.T
     if case.dt is not None:
         F, G = rng.normal(size=(6, 6)) / 2, rng.normal(size=(6, 2))
         F += (_GROWTH - np.linalg.eigvals(F).real.max()) * np.eye(6)

@@ -14,6 +14,7 @@ from sparsegain.agents.estimators.identification.instruments import Memory, Solu
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
 from sparsegain.agents.estimators.identification.sensor_noise import SensorModel, noise_forms
+from sparsegain.agents.estimators.identification.structure import shift_to_zeros
 from sparsegain.agents.statistics.resampling import ALL, HALVES, spaced
 from sparsegain.arrays import Array, Mask
 
@@ -84,6 +85,7 @@ class Dynamics:
         else:
             model, unknowns = self._filter
             theta = model.theta(model.refit(self._windows.window(groups), unknowns))
+            theta = theta + found.theta - model.theta(unknowns)
         return self._windows.in_user_units(theta)
 
     def rivals(self) -> list[Array]:
@@ -216,6 +218,7 @@ class Dynamics:
             self._solution = found
             if logged and found.theta.size <= _MOST_UNKNOWNS:
                 self._predict_by_filter()
+                self._use_zeros()
 
     def _predict_by_filter(self) -> None:
         """Sharpens the fit by prediction errors, with the simplest form of the noises that fits.
@@ -237,6 +240,14 @@ class Dynamics:
             theta, variance = model.theta(unknowns), model.sensor_variance(unknowns)
             self._solution = start = replace(start, theta=theta, sensor_variance=variance)
             self._filter, limit, before = (model, unknowns), misfit, len(unknowns)
+
+    def _use_zeros(self) -> None:
+        """The fit without them stays as a rival, so the intervals do not rest on the zeros."""
+        if self._filter is not None:
+            found = self._solution
+            if (shift := shift_to_zeros(found.theta, self._filter[0].theta_covariance)).any():
+                self._rivals.append(found)
+                self._solution = replace(found, theta=found.theta + shift)
 
     def _has_constant(self) -> bool:
         """Whether the fit has one about zero, by four standard errors in some state."""

@@ -72,6 +72,11 @@ class SensorModel:
     def sensor_variance(self, unknowns: Array) -> Array:
         return unknowns[slice(*self._split)].clip(0) @ self._sensors
 
+    @property
+    def theta_covariance(self) -> Array:
+        """Of the flattened Θ of the last fit."""
+        return self._solver[: self._split[0]] @ self._solver[: self._split[0]].T
+
     def fit(self, window: Window, theta: Array, variance: Array) -> tuple[Array, float]:
         """The unknowns and their χ², from rough values of Θ and the sensors' variances."""
         A, n = theta[:, : self._n], self._n
