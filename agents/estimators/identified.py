@@ -10,6 +10,10 @@ import numpy as np
 
 from sparsegain.agents.estimators.estimator import Estimator, Misfit
 from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.estimators.identification.masked_sensors import (
+    MaskedSensors,
+    find_masked_sensors,
+)
 from sparsegain.agents.estimators.identification.noise_factors import (
     Factors,
     find_factors,
@@ -30,12 +34,19 @@ from sparsegain.agents.statistics.quadratic import QuadraticRegression
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask
 from sparsegain.model_based import ExactOracle
-from sparsegain.oracle import Evaluation
+from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise
 from sparsegain.plant.system import System
 
 # A model of the exact form is doubted only once the data is this many standard errors from it.
 _REFUTED = 3.0
+
+# The correction for masked sensor noise is of first order, and was up to a third too large.
+_RIVAL_CORRECTIONS = (0.6, 1.1)
+_MASKED = (
+    "The observations hold sensor noise, which the multiplicative noise all but hides. The fit is "
+    "corrected for it to first order, and the intervals are widened."
+)
 
 Refit = Callable[[Scaled, Mask], NoiseModel]
 
@@ -53,6 +64,7 @@ class Identified(Estimator):
         # Whether the noise model may be an approximation, with a bias that no data removes.
         self._coarse = False
         self._refit_noise: Refit
+        self._sensors: MaskedSensors | None = None
         # A noise model may sharpen [A B], but only where least squares had it right.
         self._sharpens = (
             evidence.dynamics.plain and not evidence.rivals and not any(map(np.any, evidence.point))
@@ -65,6 +77,7 @@ class Identified(Estimator):
             model = self._unknown_noise(data, rng)
         self.model = self.system = self._system(fit.theta, model, ALL)
         self.oracle = ExactOracle(self.system)
+        self._noise_model = model
 
     @staticmethod
     def fewest_steps(shape: tuple[int, int]) -> int:
@@ -77,13 +90,24 @@ class Identified(Estimator):
             theta = self.fit.theta
         return ExactOracle(self._system(theta, model, groups))
 
+    @cached_property
+    def rivals(self) -> list[Oracle]:
+        shares = _RIVAL_CORRECTIONS if self._sensors else ()
+        others = (self._system(self.fit.theta, self._noise_model, ALL, share) for share in shares)
+        return [*super().rivals, *map(ExactOracle, others)]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return () if self._sensors is None else (_MASKED,)
+
     def misfit(self, evaluation: Evaluation) -> Misfit:
         """Compares r'Pr with what the model expects, where this gain keeps the state.
 
         To first order the cost is off by tr(Σ_z D), where z'Dz is the difference of the two. The
         regression that gives D assumes nothing about the noise.
         """
-        fit, system, K = self.fit, self.system, evaluation.gain
+        fit, K = self.fit, evaluation.gain
+        system = self._as_seen(fit.theta, self._noise_model, ALL) if self._sensors else self.system
         P = self.oracle.cost_matrix(K)
         if P is None or fit.noiseless:
             return Misfit()
@@ -129,6 +153,8 @@ class Identified(Estimator):
         factors = find_factors(data, rng)
         if factors is not None and factors.additive_share(data) < self.fit.additive_share / 2:
             factors = None  # they stand in for additive noise that has few directions
+        if factors is not None and self.evidence.dynamics.plain:
+            self._sensors = find_masked_sensors(self.fit, data, factors)
         if factors is not None and is_complete(data, factors):
             self._refit_noise = lambda half, _: refine(half, factors).model()
             return factors.model()
@@ -151,7 +177,15 @@ class Identified(Estimator):
         self._refit_noise = partial(_refit_both, factors, rest)
         return _joined(factors, rest)
 
-    def _system(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
+    def _system(
+        self, theta: Array, model: NoiseModel, groups: Mask, correction: float = 1
+    ) -> System:
+        system, learned = self._as_seen(theta, model, groups), self.objective.learns_starts
+        return (
+            system if self._sensors is None else self._sensors.removed(system, learned, correction)
+        )
+
+    def _as_seen(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
         fit, n = self.fit, self.fit.data.shape[1]
         A, B, back = theta[:, :n], theta[:, n:], fit.noise.back.T
         if self._sharpens and model.shift is not None:

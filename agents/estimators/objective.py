@@ -19,6 +19,8 @@ from sparsegain.errors import InputError, NotEnoughDataError
 _EXACT = 1e-6
 # With more of the rewards unexplained, the cost may be of another form.
 _POOR = 0.05
+# Rewards for each entry of z. With these, cross terms of a tenth of the cost are found.
+_ROWS_TO_TEST = 20
 # A cost that is least at zero is to seem otherwise only once in ten thousand logs.
 _FALSE_ALARM = 1e-4
 
@@ -44,6 +46,9 @@ class StageCost:
     ----------
     slope
         The cost's linear term about the fit's origin. None if that is zero, or nothing is known.
+    rival_weight
+        Where the estimated states were used, the weight from the observed ones. The two err in
+        opposite directions.
     """
 
     def __init__(
@@ -52,6 +57,7 @@ class StageCost:
         self._fit, self._priors = observed, priors
         self.warnings: list[str] = []
         self._noisy: _Form | None = None
+        self.rival_weight: Array | None = None
         if priors.Q is None or priors.R is None:
             form = self._exact_form() or self._noisy_form(estimated, affine)
             self._weight, self.slope = self._completed(form.weight), form.slope
@@ -74,27 +80,48 @@ class StageCost:
         rows, size, width = self._rows(ALL), self._fit.joint.rank, len(self._fit.scale)
         if not len(rows):
             raise InputError("there are no rewards to learn the costs from; supply Q and R")
-        needed = 2 * (triangular(size) + 1)
-        for diagonal, most in ((True, 50 * size), (False, 3 * needed)):
-            if not diagonal and len(rows) < max(0.75 * needed, 2 * width + 1):
-                raise NotEnoughDataError(
-                    f"{len(rows):,} rewards are too few to learn the cost weights; "
-                    f"allow about {needed:,} steps, or supply Q and R",
-                    needed,
-                )
-            for sloped in (False, True):
+        for diagonal, most in ((True, 50 * size), (False, 3 * self._needed)):
+            for sloped in (False, True) if diagonal or self._affords_full(rows) else ():
                 if len(rows) > (2 + sloped) * width:
                     form = self._regress(spaced(rows, most + 2000), diagonal, sloped)
                     if form.misfit < _EXACT:
                         return form
         return None
 
+    @property
+    def _needed(self) -> int:
+        """Rewards for a weight that is not diagonal."""
+        return 2 * (triangular(self._fit.joint.rank) + 1)
+
+    def _affords_full(self, rows: Indices) -> bool:
+        return len(rows) >= max(0.75 * self._needed, 2 * len(self._fit.scale) + 1)
+
+    def _require_diagonal(self, rows: Indices) -> None:
+        """Products of two entries must explain nothing, on rows enough to show it if they did."""
+        if len(rows) >= _ROWS_TO_TEST * len(self._fit.scale):
+            z = orthonormal(self._scaled(rows)[0])
+            if p_value(z * self._regress(rows, True, True).residuals[:, None], z) > 0.01:
+                return
+        raise NotEnoughDataError(
+            f"{len(rows):,} rewards are too few to learn the cost weights; "
+            f"allow about {self._needed:,} steps, or supply Q and R",
+            self._needed,
+        )
+
     def _noisy_form(self, estimated: Regression, affine: bool) -> _Form:
-        self._fit = estimated
+        observed, self._fit = self._fit, estimated
         rows = self._rows(ALL)
-        sloped = affine or self._is_sloped(rows, self._regress(rows, False, False).residuals)
-        forms = (self._regress(rows, diagonal, sloped) for diagonal in (True, False))
+        if not (full := self._affords_full(rows)):
+            self._require_diagonal(rows)
+        sloped = affine or self._is_sloped(rows, self._regress(rows, not full, False).residuals)
+        forms = (self._regress(rows, diagonal, sloped) for diagonal in {True, not full})
         self._noisy = form = min(forms, key=lambda form: form.misfit)
+        if observed is not estimated:
+            self._fit = observed
+            self.rival_weight = self._completed(
+                self._regress(self._rows(ALL), form.diagonal, sloped).weight
+            )
+            self._fit = estimated
         if form.misfit > _POOR:
             self.warnings.append(
                 f"A quadratic cost leaves {form.misfit:.0%} of the rewards "
@@ -187,6 +214,7 @@ class Objective:
 
     def __init__(self, stage: StageCost, priors: Priors, history: History, starts: Array) -> None:
         self.weight, self.priors, self.warnings = stage.weight, priors, list(stage.warnings)
+        self.rival_weight = stage.rival_weight
         self._starts, self._fixed = starts, priors.initial_covariance
         if self._fixed is None and (not starts.any() or len(starts) < priors.fewest_starts):
             lift = history.at_rest(np.eye(history.observed))
@@ -196,6 +224,10 @@ class Objective:
                 f"{seen} seen to start away from rest, so costs are for the identity as "
                 "initial covariance; pass initial_covariance to change that."
             )
+
+    @property
+    def learns_starts(self) -> bool:
+        return self._fixed is None
 
     def initial_covariance(self, groups: Mask = ALL) -> Array:
         if self._fixed is not None:

@@ -6,8 +6,8 @@
   gradient and H the Hessian, that lowers its cost by e'H⁻¹e. Every entry of K is counted, kept or
   not, since the choice of a pattern is tuned too.
 - Misfit: the noise model may have the wrong form. The estimator measures that itself.
-- Rivals: a curve, or another form of noise that fits as well, gives other dynamics. The interval
-  reaches as far as they do.
+- Rivals: a curve, or another form of noise that fits as well, gives other dynamics, and sensor
+  noise leaves the weights in doubt. The interval reaches as far as they do.
 """
 
 from __future__ import annotations
@@ -61,7 +61,16 @@ class Assessment:
             each.evaluate(K, tolerance=_TOLERANCE) for each in estimator.replicates()
         ]
         self.costs = np.array([replicate.cost for replicate in self._replicates])
-        self._rival_costs = np.array([rival.cost(K) for rival in estimator.rivals])
+        costs = [rival.cost(K) for rival in estimator.rivals]
+        if (weight := estimator.objective.rival_weight) is not None:
+            costs.append(self._reweighted(weight - estimator.objective.weight()))
+        self._rival_costs = np.array(costs)
+
+    def _reweighted(self, change: Array) -> float:
+        if not self.evaluation.stable:
+            return math.inf
+        lift = np.vstack([np.eye(self.evaluation.gain.shape[1]), self.evaluation.gain])
+        return self.cost + float(np.vdot(lift.T @ change @ lift, self.evaluation.Sigma_K))
 
     @property
     def unstable_share(self) -> float:

@@ -104,7 +104,7 @@ class _Posterior:
 
     def __init__(self, data: Scaled, factors: Factors) -> None:
         n = data.r.shape[1]
-        self.level = _level(data, factors)
+        self.level = levels(data, factors)
         self.G = G = np.hstack([images(factors.state, data.x), images(factors.input, data.u)])
         r = data.r - np.hstack([data.x, data.u]) @ factors.shift.T
         count = G.shape[1]
@@ -150,7 +150,7 @@ def _iterate(data: Scaled, factors: Factors, fixed: bool) -> Factors:
     spread = moment / len(data) - np.outer(mean, mean)
     drift = np.hstack([np.tensordot(mean[:p], state, 1), np.tensordot(mean[p:], input, 1)])
     sizes = _sizes(data)
-    leftover = fit_level(sizes, np.concatenate(squares), _level(data, factors))
+    leftover = fit_level(sizes, np.concatenate(squares), levels(data, factors))
     return Factors(
         _absorb(state, spread[:p, :p], fixed),
         _absorb(input, spread[p:, p:], fixed),
@@ -213,6 +213,7 @@ def _sizes(data: Scaled) -> Array:
     return np.column_stack([np.vecdot(data.x, data.x), np.vecdot(data.u, data.u), data.one**2])
 
 
-def _level(data: Scaled, factors: Factors) -> Array:
+def levels(data: Scaled, factors: Factors) -> Array:
+    """The variance of each row's ε."""
     level = _sizes(data) @ factors.leftover
     return level + 0.02 * level.mean() + 1e-3 * _EXPLAINED

@@ -23,7 +23,7 @@ _WARM_UP, _SWEEPS = 10, 100
 def shift_to_zeros(theta: Array, covariance: Array) -> Array:
     """What to add to Θ = [A B c], whose flattened error has this covariance."""
     n = len(theta)
-    free = ~np.eye(*theta.shape, dtype=bool)
+    free: Mask = np.eye(n, theta.shape[1]) == 0
     free[:, -1] = False
     slabs = np.empty(theta.shape)
     for kind in (np.s_[:, :n], np.s_[:, n:]):

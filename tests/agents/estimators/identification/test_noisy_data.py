@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from gymnasium.wrappers.vector import TransformObservation
 from real_plants import (
     TWO_STATES,
     RealPlant,
@@ -15,7 +16,10 @@ from scipy.io import loadmat
 from scipy.signal import cont2discrete
 
 from sparsegain.agents import ModelFreeAgent
-from sparsegain.errors import SparsegainWarning
+from sparsegain.agents.comparison import simulator
+from sparsegain.envs import load_system
+from sparsegain.errors import NotEnoughDataError, SparsegainWarning
+from sparsegain.model_based import cost
 
 A, B = TWO_STATES
 LOGGED_UNDER = np.array([[-4.0, -5.0]])
@@ -109,3 +113,32 @@ def test_additive_noise_on_a_badly_scaled_plant(data, seed):
     plant = RealPlant(A, B, Q=Q, process=0.1**0.5 * disturbance, spread=0.1**0.5)
     K = ModelFreeAgent(plant, 10_000, seed=seed).design().gain
     assert true_loss(A, B, K, Q, start) < 0.02
+
+
+def through_noisy_sensors(system, steps, size):
+    rng = np.random.default_rng(0)
+    envs = simulator(system, steps, "identified")
+    noisy = TransformObservation(envs, lambda x: x + rng.normal(0, size, x.shape))
+    return ModelFreeAgent(noisy, steps, "identified", seed=0)
+
+
+def test_sensor_noise_behind_strong_multiplicative_noise():
+    # Too few rewards for a full Q, too: the diagonal one must be found through the noise.
+    system = load_system("paper-low")
+    agent = through_noisy_sensors(system, 7000, 0.3)
+    with pytest.warns(SparsegainWarning) as caught:
+        design = agent.design()
+    assert any("all but hides" in str(each.message) for each in caught)
+    low, high = design.estimate.cost_interval
+    assert low < cost(system, design.gain) < high
+    slowest = np.linalg.eigh(system.A)[1][:, -1]
+    assert slowest @ (agent.model.A - system.A) @ slowest == pytest.approx(0, abs=0.015)
+
+
+def test_too_few_rewards_for_a_cost_that_is_not_diagonal():
+    rng = np.random.default_rng(0)
+    x, u = rng.normal(size=(1000, 40)), rng.normal(size=(1000, 2))
+    rewards = -np.sum(x**2, axis=1) - np.sum(u**2, axis=1) - 0.5 * np.vecdot(x[:, 1:], x[:, :-1])
+    agent = ModelFreeAgent.from_transitions(x, u, 0.5 * x + u[:, :1], rewards, initial_covariance=1)
+    with pytest.raises(NotEnoughDataError, match="supply Q and R"):
+        agent.design()
