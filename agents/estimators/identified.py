@@ -59,7 +59,10 @@ class Identified(Estimator):
 
     def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
         super().__init__(evidence, rng)
-        fit, directions = self.fit, self.objective.priors.directions
+        # A fixed filter passes part of one step's multiplicative noise on to the next, where it
+        # would be counted again. The noise is therefore learned from least squares' own residuals.
+        self._seen = evidence.dynamics.fit if evidence.dynamics.instrumented else self.fit
+        fit, directions = self._seen, self.objective.priors.directions
         data = fit.scaled(fit.rows, fit.theta)
         # Whether the noise model may be an approximation, with a bias that no data removes.
         self._coarse = False
@@ -75,7 +78,7 @@ class Identified(Estimator):
             model, self._refit_noise = NoiseModel.silent(data), lambda half, _: model
         else:
             model = self._unknown_noise(data, rng)
-        self.model = self.system = self._system(fit.theta, model, ALL)
+        self.model = self.system = self._system(self.fit.theta, model, ALL)
         self.oracle = ExactOracle(self.system)
         self._noise_model = model
 
@@ -84,8 +87,8 @@ class Identified(Estimator):
         return 8 * sum(shape) + 2 * GROUPS
 
     def refit(self, groups: Mask, theta: Array) -> ExactOracle:
-        rows = rows_in(groups, len(self.fit.data))
-        model = self._refit_noise(self.fit.scaled(rows, self.fit.theta), groups)
+        rows = rows_in(groups, len(self._seen.data))
+        model = self._refit_noise(self._seen.scaled(rows, self._seen.theta), groups)
         if self._sharpens and model.shift is not None:
             theta = self.fit.theta
         return ExactOracle(self._system(theta, model, groups))
@@ -106,13 +109,14 @@ class Identified(Estimator):
         To first order the cost is off by tr(Σ_z D), where z'Dz is the difference of the two. The
         regression that gives D assumes nothing about the noise.
         """
-        fit, K = self.fit, evaluation.gain
+        fit, K = self._seen, evaluation.gain
         system = self._as_seen(fit.theta, self._noise_model, ALL) if self._sensors else self.system
         P = self.oracle.cost_matrix(K)
         if P is None or fit.noiseless:
             return Misfit()
         on_state, on_input = system.state_noise.adjoint(P), system.input_noise.adjoint(P)
-        theta, excess = np.hstack([system.A, system.B]), np.empty(len(fit.data))
+        theta = np.hstack([system.A, system.B]) if fit is self.fit else fit.theta
+        excess = np.empty(len(fit.data))
         for rows in chunks(fit.rows, len(fit.scale)):
             x, u, r = fit.data.states[rows], fit.data.actions[rows], fit.residuals(rows, theta)
             expected = np.vecdot(x @ on_state, x) + np.vecdot(u @ on_input, u)
@@ -129,13 +133,13 @@ class Identified(Estimator):
 
     @cached_property
     def _check(self) -> QuadraticRegression:
-        one = 1 / np.sqrt(self.fit.level)
-        z = self.fit.data.joint(slice(None)) @ self.fit.joint.forward
+        one = 1 / np.sqrt(self._seen.level)
+        z = self._seen.data.joint(slice(None)) @ self._seen.joint.forward
         z *= one[:, None]
         return QuadraticRegression(z, one, exact=False)
 
     def _known_noise(self, data: Scaled, directions: tuple[Noise, Noise]) -> NoiseModel:
-        fit = self.fit
+        fit = self._seen
         state, input = (
             _transformed(noise, fit.noise.forward.T, frame.back.T)
             for noise, frame in zip(directions, (fit.states, fit.actions), strict=True)
@@ -151,7 +155,7 @@ class Identified(Estimator):
 
     def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
         factors = find_factors(data, rng)
-        if factors is not None and factors.additive_share(data) < self.fit.additive_share / 2:
+        if factors is not None and factors.additive_share(data) < self._seen.additive_share / 2:
             factors = None  # they stand in for additive noise that has few directions
         if factors is not None and self.evidence.dynamics.plain:
             self._sensors = find_masked_sensors(self.fit, data, factors)
@@ -160,7 +164,7 @@ class Identified(Estimator):
             return factors.model()
         self._coarse = True
         if is_small(data.r.shape[1], data.u.shape[1]):
-            if self.fit.additive_share and not noise_grows(data):
+            if self._seen.additive_share and not noise_grows(data):
                 # The search below would now and then find a direction in additive noise.
                 self._coarse, model = False, NoiseModel.silent(data)
                 self._refit_noise = lambda half, _: model
@@ -186,7 +190,7 @@ class Identified(Estimator):
         )
 
     def _as_seen(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
-        fit, n = self.fit, self.fit.data.shape[1]
+        fit, n = self._seen, self.fit.data.shape[1]
         A, B, back = theta[:, :n], theta[:, n:], fit.noise.back.T
         if self._sharpens and model.shift is not None:
             on_state, on_input = np.split(back @ model.shift, [fit.states.rank], axis=1)

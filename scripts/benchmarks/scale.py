@@ -56,9 +56,9 @@ _PARTS = (*_FILES, "planar")
 @click.option(
     "--exact-up-to",
     type=Count(0),
-    default=20_000,
+    default=10_000,
     show_default=True,
-    help="The most states for which the exact pass checks the cost.",
+    help="The most states for which the exact pass checks the cost. At 12,000 it takes an hour.",
 )
 @click.option(
     "--unit-size", type=Count(2), default=1353, show_default=True, help="States of the unit."

@@ -19,7 +19,6 @@ import psutil
 from numpy.polynomial import chebyshev
 from scipy import sparse
 from scipy.linalg import solve_discrete_lyapunov
-from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 from threadpoolctl import threadpool_limits
 
@@ -29,6 +28,7 @@ from sparsegain.envs import load_system
 from sparsegain.errors import InfeasibleError
 from sparsegain.model_based.sparse import SparseAnalysis, SparseOracle, candidate_links
 from sparsegain.model_based.sparse.operators import Product
+from sparsegain.plant.sparse_sampling import symmetric_lu
 from sparsegain.plant.sparse_system import SparseSystem
 
 # The simulation's hold is a polynomial of this degree in (I + c·L)⁻¹, which errs by about 1e-5.
@@ -91,14 +91,15 @@ def run_case(path: Path, scratch: Path, exact_up_to: int) -> dict[str, Any]:
 def simulate(system: SparseSystem, K: sparse.csr_array) -> tuple[float, float]:
     """The mean cost of noisy trajectories of a diffusion with dt = 1, and its standard error.
 
-    It shares only the graph with the solver: its hold is a Chebyshev series in one real resolvent.
+    It shares only the graph and SciPy's LU with the solver. Its hold is a Chebyshev series in one
+    real resolvent.
     """
     network, rng = system.network, np.random.default_rng(0)
     at = sparse.eye_array(len(network.nodes), format="csr")[:, network.state_nodes]
     incidence, inputs = at[network.edges[:, 0]] - at[network.edges[:, 1]], at[network.input_nodes].T
     weights = network.weights[:, None]
     laplacian = incidence.T @ (incidence * weights)
-    lu = splu((sparse.eye_array(system.states) + _C * laplacian).tocsc(), "MMD_AT_PLUS_A", 0.0)
+    lu = symmetric_lu(sparse.eye_array(system.states) + _C * laplacian)
 
     def over_resolvent(t: Any) -> Any:
         rate = (2 / (t + 1) - 1) / _C
