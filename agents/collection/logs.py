@@ -103,7 +103,8 @@ def _is_many(observations: Any, actions: Any) -> bool:
         return observations.ndim == 3
     if not isinstance(observations, list | tuple) or not observations:
         return False
-    first = as_array("observations", observations[0])
+    first = observations[0]
+    first = first if isinstance(first, np.ndarray) else as_array("observations", first)
     if first.ndim != 1:
         return first.ndim == 2
     # Runs of a single state may be flat. Then each is longer than there are runs.

@@ -24,6 +24,8 @@ from sparsegain.scripts.reporting.page import Chart
 FILES = ("learning_curve.csv", "learning_curve.png")
 # The fits to these shares of the steps together take about as long as the fit to all.
 _SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+# Beyond this the curve is flat, and a second fit would double a long log's memory.
+_MOST_STEPS = 100_000
 # Each point takes a solve.
 _MOST_POINTS = 30
 
@@ -41,7 +43,8 @@ def added(
     learner, caption = subject.learner, "Of the gain at each stage of the training."
     gains: list[tuple[int, Array | None]] = list(learner.iterates)
     if not (gains or hurried) and isinstance(learner, ModelFreeAgent):
-        counts = sorted({int(share * learner.steps_used) for share in _SHARES} - {0})
+        whole = min(learner.steps_used, _MOST_STEPS)
+        counts = sorted({int(share * whole) for share in _SHARES} - {0})
         gains = [(count, _from_first(count, learner, goal, design)) for count in counts]
         caption = f"Of the gain that the first steps give {goal.retraced}."
     gains = [pair for pair in gains if pair[0] < learner.steps_used]
