@@ -164,3 +164,9 @@ def test_a_gain_that_fails_its_certificate_is_saved_but_not_called_stable(monkey
     monkeypatch.setattr("sparsegain.model_based.sparse.certify", refuse)
     found = run("design karate --solver sparse --keep 9 --certify --out out", 3)
     assert found["stable"] is None and len(links()) == 9 and "could not be shown" in page()
+
+
+def test_five_stable_tanks_are_called_stable():
+    summary = run(f"evaluate {CASES}/tanks5.json --dt 0.01 --gain {CASES}/zero5.csv")
+    assert summary["stable"] and summary["radius"] < 1
+    assert [summary["cost"], summary["optimal_cost"]] == pytest.approx([13.671875, 10.5758382])
