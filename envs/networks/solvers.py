@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from sparsegain.envs.networks.fill import require_sparse_factors
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.plant.sparse_system import SparseSystem
@@ -34,9 +35,12 @@ def choose_solver(
         if obstacle:
             raise InputError(f"{obstacle}; use --solver dense")
         options.require_states(states)
+        if options.max_states is None:
+            require_sparse_factors(system.continuous.laplacian)
         return "sparse"
     if automatic and options.max_states is None and states > options.dense_limit and not obstacle:
         options.require_states(states)
+        require_sparse_factors(system.continuous.laplacian)
         notes.append(
             f"Took the sparse solver, as {states:,} states are past the dense solver's "
             f"{options.dense_limit:,}."
