@@ -44,8 +44,11 @@ def _simple_edges(graph: Graph, notes: list[str]) -> tuple[Indices, Array]:
     links = links[~loops & ~zeros]
     if not len(links):
         raise InputError("the network has no link of positive weight between two different nodes")
-    edges, merged = np.unique(np.sort(links[:, :2]).astype(np.intp), axis=0, return_inverse=True)
-    weights = np.bincount(merged.ravel(), links[:, 2] / links[:, 2].max())
+    low, high = np.sort(links[:, :2]).astype(np.intp).T
+    # One number for each pair sorts far faster than the pairs do.
+    pairs, merged = np.unique(low * len(graph.nodes) + high, return_inverse=True)
+    edges = np.column_stack(np.divmod(pairs, len(graph.nodes)))
+    weights = np.bincount(merged, links[:, 2] / links[:, 2].max())
     median = np.median(weights)
     if weights.max() > _HEAVIEST * median:
         names = list(graph.nodes)
