@@ -155,8 +155,14 @@ class Dynamics:
             vars(self).pop("_windows", None)
             return
         self._solution, *self._rivals = found
-        if self._solution.memory == Memory(span=1) and not self.history.length:
-            self._try_sensors()
+        if not self.history.length:
+            if self._logged and self._windows.controller_saw_more():
+                # A perfect observer on the logged values would give the very same log.
+                self._rivals.append(self._solution)
+                unseen_sensors = replace(self._solution.memory, logged_feedback=False)
+                self._solution = self._windows.solve(unseen_sensors, ALL)
+            if self._solution.memory.span == 1 and not self._solution.memory.coloured:
+                self._try_sensors()
         self.memory = self._solution.memory
 
     @cached_property
@@ -206,11 +212,7 @@ class Dynamics:
     def _try_sensors(self) -> None:
         """Takes the memory for white sensor noise if it fits."""
         windows, free, n = self._windows, self._solution, self.history.observed
-        logged = not (self._logged and windows.controller_saw_more())
-        if not logged:
-            # A perfect observer on the logged values would give the very same log.
-            self._rivals.append(free)
-            self._solution = free = windows.solve(Memory(1, logged_feedback=False), ALL)
+        logged = free.memory.logged_feedback
         found = windows.solve(Memory(1, sensors=True, logged_feedback=logged), ALL)
         self._variance = found.sensor_variance
         # The variance of these conditions is understated by up to half, hence the factor.

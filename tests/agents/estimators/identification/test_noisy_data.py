@@ -142,3 +142,18 @@ def test_too_few_rewards_for_a_cost_that_is_not_diagonal():
     agent = ModelFreeAgent.from_transitions(x, u, 0.5 * x + u[:, :1], rewards, initial_covariance=1)
     with pytest.raises(NotEnoughDataError, match="supply Q and R"):
         agent.design()
+
+
+@pytest.mark.parametrize(("seed", "length"), [(0, 10), (15, 10), (22, 5)])
+def test_a_controller_with_sensors_of_its_own_gets_no_false_promise(seed, length):
+    # On the last two, chance refutes the simplest form of the noise.
+    rng, shape = np.random.default_rng(seed), (length + 1, 20_000 // length)
+    (w, v), dither = 0.1 * rng.normal(size=(2, *shape, 2)), 0.3 * rng.normal(size=(*shape, 1))
+    x = np.zeros((*shape, 2))
+    x[0] = rng.normal(size=x[0].shape)
+    for t in range(length):
+        x[t + 1] = x[t] @ (A + B @ LOGGED_UNDER).T + w[t] + dither[t] @ B.T
+    y, u = (part.swapaxes(0, 1) for part in (x + v, x @ LOGGED_UNDER.T + dither))
+    with pytest.warns(SparsegainWarning):
+        design = ModelFreeAgent.from_trajectory(y, u, **KNOWN).design()
+    assert true_cost(A, B, design.gain) <= design.estimate.cost_interval[1]
