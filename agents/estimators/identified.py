@@ -78,9 +78,9 @@ class Identified(Estimator):
             model, self._refit_noise = NoiseModel.silent(data), lambda half, _: model
         else:
             model = self._unknown_noise(data, rng)
-        self.model = self.system = self._system(self.fit.theta, model, ALL)
+        self._uncorrected = self._system(self.fit.theta, model, ALL)
+        self.model = self.system = self._corrected(self._uncorrected)
         self.oracle = ExactOracle(self.system)
-        self._noise_model = model
 
     @staticmethod
     def fewest_steps(shape: tuple[int, int]) -> int:
@@ -91,12 +91,12 @@ class Identified(Estimator):
         model = self._refit_noise(self._seen.scaled(rows, self._seen.theta), groups)
         if self._sharpens and model.shift is not None:
             theta = self.fit.theta
-        return ExactOracle(self._system(theta, model, groups))
+        return ExactOracle(self._corrected(self._system(theta, model, groups)))
 
     @cached_property
     def rivals(self) -> list[Oracle]:
         shares = _RIVAL_CORRECTIONS if self._sensors else ()
-        others = (self._system(self.fit.theta, self._noise_model, ALL, share) for share in shares)
+        others = (self._corrected(self._uncorrected, share) for share in shares)
         return [*super().rivals, *map(ExactOracle, others)]
 
     @property
@@ -109,8 +109,7 @@ class Identified(Estimator):
         To first order the cost is off by tr(Σ_z D), where z'Dz is the difference of the two. The
         regression that gives D assumes nothing about the noise.
         """
-        fit, K = self._seen, evaluation.gain
-        system = self._as_seen(fit.theta, self._noise_model, ALL) if self._sensors else self.system
+        fit, system, K = self._seen, self._uncorrected, evaluation.gain
         P = self.oracle.cost_matrix(K)
         if P is None or fit.noiseless:
             return Misfit()
@@ -181,15 +180,12 @@ class Identified(Estimator):
         self._refit_noise = partial(_refit_both, factors, rest)
         return _joined(factors, rest)
 
-    def _system(
-        self, theta: Array, model: NoiseModel, groups: Mask, correction: float = 1
-    ) -> System:
-        system, learned = self._as_seen(theta, model, groups), self.objective.learns_starts
-        return (
-            system if self._sensors is None else self._sensors.removed(system, learned, correction)
-        )
+    def _corrected(self, system: System, share: float = 1) -> System:
+        if self._sensors is None:
+            return system
+        return self._sensors.removed(system, self.objective.learns_starts, share)
 
-    def _as_seen(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
+    def _system(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
         fit, n = self._seen, self.fit.data.shape[1]
         A, B, back = theta[:, :n], theta[:, n:], fit.noise.back.T
         if self._sharpens and model.shift is not None:

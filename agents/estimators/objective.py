@@ -11,7 +11,7 @@ from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.priors import Priors
 from sparsegain.agents.statistics.quadratic import QuadraticRegression, pseudo_inverse, triangular
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, rows_in, spaced
-from sparsegain.agents.statistics.significance import orthonormal, p_value
+from sparsegain.agents.statistics.significance import FALSE_ALARM, orthonormal, p_value
 from sparsegain.arrays import Array, Indices, Mask, symmetrized
 from sparsegain.errors import InputError, NotEnoughDataError
 
@@ -19,10 +19,8 @@ from sparsegain.errors import InputError, NotEnoughDataError
 _EXACT = 1e-6
 # With more of the rewards unexplained, the cost may be of another form.
 _POOR = 0.05
-# Rewards for each entry of z. With these, cross terms of a tenth of the cost are found.
+# Rewards for each entry of z, below which the test for cross terms is too weak to trust.
 _ROWS_TO_TEST = 20
-# A cost that is least at zero is to seem otherwise only once in ten thousand logs.
-_FALSE_ALARM = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +79,9 @@ class StageCost:
         if not len(rows):
             raise InputError("there are no rewards to learn the costs from; supply Q and R")
         for diagonal, most in ((True, 50 * size), (False, 3 * self._needed)):
-            for sloped in (False, True) if diagonal or self._affords_full(rows) else ():
+            if not (diagonal or self._affords_full(rows)):
+                break
+            for sloped in (False, True):
                 if len(rows) > (2 + sloped) * width:
                     form = self._regress(spaced(rows, most + 2000), diagonal, sloped)
                     if form.misfit < _EXACT:
@@ -151,7 +151,7 @@ class StageCost:
 
     def _is_sloped(self, rows: Indices, residuals: Array) -> bool:
         z, one, _ = self._scaled(rows)
-        return p_value(residuals[:, None], orthonormal(z * one[:, None])) < _FALSE_ALARM
+        return p_value(residuals[:, None], orthonormal(z * one[:, None])) < FALSE_ALARM
 
     def _scaled(self, rows: Indices) -> tuple[Array, Array, Array]:
         """z, the number 1 and the costs, scaled so that large steps do not drown the others."""

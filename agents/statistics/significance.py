@@ -7,6 +7,8 @@ from scipy.special import chdtrc
 
 from sparsegain.arrays import Array
 
+# The p-value at which a test speaks. A clean log then fails any less than once in a thousand.
+FALSE_ALARM = 1e-4
 # Enough blocks for p-values far below 1e-6, and few enough that each outlasts the noise's memory.
 _BLOCKS = 64
 # With more degrees of freedom than this, the tail would be taken for thinner than it is.

@@ -25,7 +25,7 @@ _HUB = 10
 
 
 def require_sparse_factors(laplacian: sparse.sparray) -> None:
-    if laplacian.shape[0] > _WIDEST and (core := dense_core(laplacian, _WIDEST)) > _WIDEST:
+    if (core := dense_core(laplacian, _WIDEST)) > _WIDEST:
         raise TooLargeError(
             f"this network is too tangled for the sparse solver: about {core:,} of its nodes would "
             f"form a dense block of {16e-9 * core**2:,.1f} GB in each factorization, and the limit "

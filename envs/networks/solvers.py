@@ -31,20 +31,18 @@ def choose_solver(
     The choice never depends on the free memory, so that every machine gives the same results.
     """
     states, automatic = system.states, options.solver in (None, "auto")
-    if options.solver == "sparse":
-        if obstacle:
-            raise InputError(f"{obstacle}; use --solver dense")
+    if options.solver == "sparse" and obstacle:
+        raise InputError(f"{obstacle}; use --solver dense")
+    too_large = automatic and options.max_states is None and states > options.dense_limit
+    if options.solver == "sparse" or (too_large and not obstacle):
         options.require_states(states)
         if options.max_states is None:
             require_sparse_factors(system.continuous.laplacian)
-        return "sparse"
-    if automatic and options.max_states is None and states > options.dense_limit and not obstacle:
-        options.require_states(states)
-        require_sparse_factors(system.continuous.laplacian)
-        notes.append(
-            f"Took the sparse solver, as {states:,} states are past the dense solver's "
-            f"{options.dense_limit:,}."
-        )
+        if automatic:
+            notes.append(
+                f"Took the sparse solver, as {states:,} states are past the dense solver's "
+                f"{options.dense_limit:,}."
+            )
         return "sparse"
     edges = len(system.network.edges) * (2 if options.edge_noise_on_inputs else 1)
     directions = 2 * states if options.noise == "dense" else edges + system.inputs

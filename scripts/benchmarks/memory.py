@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import click
@@ -79,9 +80,13 @@ def _peak(system: System, steps: int, estimator: str) -> int:
     from sparsegain.agents.comparison import simulator
 
     agent = ModelFreeAgent(simulator(system, steps, estimator), steps, estimator, seed=0)
+    return _traced(agent.design)
+
+
+def _traced(work: Callable[[], object]) -> int:
     tracemalloc.start()
     try:
-        agent.design()
+        work()
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -99,11 +104,7 @@ def _on_a_log(rows: int) -> dict[str, float]:
         drive = 0.2 * u @ rng.normal(size=_LOG_INPUTS) + 0.1 * rng.normal(size=rows)
         y[:, state] = lfilter([0, 1], [1, -pole], drive) + 0.1 * rng.normal(size=rows)
     started = time.process_time()
-    tracemalloc.start()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            ModelFreeAgent.from_trajectory(y, u, Q=1, R=1, seed=0).design()
-        peak = tracemalloc.get_traced_memory()[1] + y.nbytes + u.nbytes
-    finally:
-        tracemalloc.stop()
+    with warnings.catch_warnings(action="ignore"):
+        peak = _traced(lambda: ModelFreeAgent.from_trajectory(y, u, Q=1, R=1, seed=0).design())
+    peak += y.nbytes + u.nbytes
     return {"rows": rows, "peak": peak, "seconds": time.process_time() - started}

@@ -14,13 +14,11 @@ import numpy as np
 from sparsegain.agents.estimators.identification.noise_factors import Factors, leftovers, levels
 from sparsegain.agents.estimators.identification.regression import Regression, Scaled
 from sparsegain.agents.statistics.quadratic import pseudo_inverse
-from sparsegain.agents.statistics.significance import p_value
+from sparsegain.agents.statistics.significance import FALSE_ALARM, p_value
 from sparsegain.arrays import Array
 from sparsegain.plant.noise import DenseNoise
 from sparsegain.plant.system import System
 
-# As for the residuals' own tests.
-_FALSE_ALARM = 1e-4
 # Shrinking by less is lost in any fit's spread; by more, the correction would have no limit.
 _LEAST, _MOST = 1e-3, 0.5
 
@@ -59,7 +57,7 @@ def find_masked_sensors(fit: Regression, data: Scaled, factors: Factors) -> Mask
     A = fit.theta[:, :n] * unit / unit[:, None]
     products = rest[rows] @ A * rest[previous[rows]]
     total = products.sum(axis=1, keepdims=True)
-    if total.sum() >= 0 or p_value(total, np.ones_like(total)) > _FALSE_ALARM:
+    if total.sum() >= 0 or p_value(total, np.ones_like(total)) > FALSE_ALARM:
         return None
     # Each residual lost as many of its n dimensions as there are directions.
     kept = (1 - len(factors.model()) / n) ** 2

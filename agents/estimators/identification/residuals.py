@@ -7,12 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from sparsegain.agents.estimators.identification.regression import Regression
-from sparsegain.agents.statistics.significance import orthonormal, p_value, without
+from sparsegain.agents.statistics.significance import FALSE_ALARM, orthonormal, p_value, without
 from sparsegain.agents.statistics.whitening import Whitening
 from sparsegain.arrays import Array
 
-# A clean log is to fail a test less than once in a thousand, all its parts together.
-_FALSE_ALARM = 1e-4
 # A delay is looked for this far back.
 LONGEST_DELAY = 12
 # The tests see enough in this many entries of data; the terms of a curve take more room.
@@ -47,9 +45,9 @@ class Residuals:
     @cached_property
     def offset(self) -> bool:
         """Whether a constant explains something that no curve does."""
-        if self._fit.noiseless or self._misses(self._one, self._white, self._basis) > _FALSE_ALARM:
+        if self._fit.noiseless or self._misses(self._one, self._white, self._basis) > FALSE_ALARM:
             return False
-        return self._misses(self._one, *self._beside_curve()) < _FALSE_ALARM
+        return self._misses(self._one, *self._beside_curve()) < FALSE_ALARM
 
     @cached_property
     def curved(self) -> bool:
@@ -61,8 +59,8 @@ class Residuals:
         some = slice(self._curve_rows)
         basis = orthonormal(self._basis[some])
         curve = self._misses(self._curve[some], without(self._white[some], basis), basis)
-        bends = min(curve, self._misses(side, self._white, self._basis)) < _FALSE_ALARM
-        return bends and not self._mostly_delay
+        bends = min(curve, self._misses(side, self._white, self._basis)) < FALSE_ALARM
+        return bends and not self._mostly_delay(basis)
 
     @property
     def curved_share(self) -> float:
@@ -104,7 +102,7 @@ class Residuals:
         for probe in (earlier, earlier @ self._frame.back @ A.T @ self._frame.forward):
             products = np.vecdot(r, without(probe, basis))[:, None]
             tests.append(p_value(products, np.ones_like(products)))
-        return min(tests) < _FALSE_ALARM
+        return min(tests) < FALSE_ALARM
 
     @property
     def memory_is_faint(self) -> bool:
@@ -117,7 +115,7 @@ class Residuals:
     def delay(self) -> int:
         """The lag of the earlier action that explains most, or 0 if none explains anything."""
         chances, shares = self._delays
-        found = shares * (chances < _FALSE_ALARM / 10)
+        found = shares * (chances < FALSE_ALARM / 10)
         return int(found.argmax()) + 1 if found.any() else 0
 
     @property
@@ -150,14 +148,12 @@ class Residuals:
     def __len__(self) -> int:
         return len(self._rows)
 
-    @property
-    def _mostly_delay(self) -> bool:
+    def _mostly_delay(self, basis: Array) -> bool:
         """Whether earlier actions explain much of the residuals, and more than a curve does.
 
         A late action makes a small state large, which bends the regression of a linear plant.
         """
-        r = self._white[: self._curve_rows]
-        basis = orthonormal(self._basis[: len(r)])
+        r = self._white[: len(basis)]
 
         def share(probe: Array) -> float:
             return float(np.sum((orthonormal(probe, basis).T @ r) ** 2) / np.sum(r**2))

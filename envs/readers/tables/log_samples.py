@@ -128,11 +128,15 @@ class _BlockReader:
 
     def _settle_decimal(self, columns: Sequence[Sequence[str]], lines: list[int]) -> None:
         numeric = self.layout.samples + ([] if self.layout.dated else self.layout.time)
+        marked = (
+            (line, _signed(cell))
+            for i in numeric
+            for line, cell in zip(lines, columns[i], strict=True)
+            if "." in cell or "," in cell
+        )
         cells = [
             (line, found[1] if (found := _WITH_UNIT.fullmatch(cell)) else cell)
-            for i in numeric
-            for line, cell in zip(lines, map(_signed, columns[i]), strict=True)
-            if "." in cell or "," in cell
+            for line, cell in marked
         ]
         if cells := [(line, cell) for line, cell in cells if is_numeric(cell)]:
             self.decimal = decimal_mark(cells, self.layout.delimiter)

@@ -13,7 +13,7 @@ from sparsegain.arrays import Array
 from sparsegain.errors import InfeasibleError
 from sparsegain.plant.system import System
 
-# As accurate as our own solver, with enough sweeps to get there near instability.
+# Near our own solver's accuracy, with enough sweeps to get there near instability.
 _SETTLED = 1e-8
 _SWEEPS = 100_000
 
