@@ -55,12 +55,29 @@ def _connect(address: str) -> distributed.Client:
         if not address.strip():
             # Given no address, Dask would start a cluster of its own.
             raise ValueError("the address is empty")
-        return distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
+        return _Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at {address!r} ({error}); "
             "start one with `dask scheduler`, and give its address as tcp://HOST:PORT"
         ) from error
+
+
+class _Client(distributed.Client):
+    """A client that closes at once if it cannot connect.
+
+    Dask leaves that to the garbage collector. Should it run while the next client starts, the two
+    wait for one lock, and the new client fails.
+    """
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except Exception:
+            # After a refused connection the status is "closed" while the client's thread runs on.
+            self.status = "closing"
+            self.close()
+            raise
 
 
 class _ClusterBackend(ParallelBackendBase):

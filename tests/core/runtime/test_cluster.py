@@ -58,6 +58,13 @@ def running_cluster(folder, workers):
                 process.wait()
 
 
+@contextmanager
+def no_loop_left_running():
+    before = set(threading.enumerate())
+    yield
+    assert "IO loop" not in {thread.name for thread in set(threading.enumerate()) - before}
+
+
 def test_a_worker_that_dies_in_mid_run_changes_no_result(tmp_path, monkeypatch):
     monkeypatch.setattr("sparsegain.scripts.figures.style.render_png", lambda *_: b"picture")
     mark = tmp_path / "died"
@@ -132,11 +139,12 @@ def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"cannot reach a Dask scheduler at '{address}'"):
+        message = f"cannot reach a Dask scheduler at '{address}'"
+        with no_loop_left_running(), pytest.raises(InputError, match=message):
             run_tasks(abs, [1], scheduler=address)
 
 
 @pytest.mark.parametrize("address", ["", "tcp://127.0.0.1:port", "nonsense://127.0.0.1"])
 def test_a_malformed_address_is_a_clear_error(address):
-    with pytest.raises(InputError, match="tcp://HOST:PORT"):
+    with no_loop_left_running(), pytest.raises(InputError, match="tcp://HOST:PORT"):
         run_tasks(abs, [1], scheduler=address)
