@@ -103,6 +103,8 @@ class Accuracy:
         What ``optimal_cost`` is the cost of, in words: it stands in for the dense optimum.
     warnings
         What else a reader of the figures should know.
+    nearest
+        The nodes whose sensors each actuator has in that stand-in; 0 if there is none.
     """
 
     standard_error: float
@@ -110,6 +112,7 @@ class Accuracy:
     stability: str
     optimum: str
     warnings: tuple[str, ...] = ()
+    nearest: int = 0
 
 
 class OperatingPoint(NamedTuple):
@@ -167,8 +170,8 @@ class Design:
     gain, cost
         K, whose dropped entries are exactly zero, and J(K). K is a NumPy array, or from the
         sparse solver a SciPy ``csr_array``.
-    optimal_cost
-        The cost of the best dense gain.
+    optimal_cost, optimal_status
+        The cost of the best dense gain, and how the descent to it ended.
     radius
         The mean-square radius under K, or None if the oracle cannot tell.
     status
@@ -220,6 +223,7 @@ class Design:
     column_names: tuple[str, ...] | None = None
     accuracy: Accuracy | None = None
     prices: PriceList | None = None
+    optimal_status: Status = Status.CONVERGED
 
     def __post_init__(self) -> None:
         if not any(np.any(part) for part in self.operating_point):

@@ -89,6 +89,7 @@ class Search:
             structure=self.budget.structure,
             frontier=frontier(self.points, FrontierPoint(count, evaluation.cost)),
             prices=self.budget.prices,
+            optimal_status=self.dense.status,
         )
 
     @property

@@ -12,10 +12,11 @@ from scipy import sparse
 
 from sparsegain.arrays import Array, Indices, as_count, as_number
 from sparsegain.errors import UnstableGainError
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, Plant
 from sparsegain.model_based.sparse.estimate import estimate_cost, passes_stability_test
 from sparsegain.model_based.sparse.exact import ExactPass, Progress
-from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.holding import holding_shares
 from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Sums, UnsettledError
@@ -214,9 +215,9 @@ class SparseAnalysis:
     def failure_rises(self, K: Any) -> tuple[sparse.csr_array, Array]:
         """About how much the cost rises if one link, or one actuator, is lost.
 
-        The rest of the gain stays as it is. This is the quadratic model at K, from one evaluation.
-        It falls short for the last link that holds down a slow mode, and cannot foresee a loss of
-        stability.
+        The rest of the gain stays as it is. This is the quadratic model at K, from one evaluation,
+        enlarged for what holds down a slow mode. The rise is infinite where the network would
+        drift away. Other ways to lose stability are not foreseen.
 
         Parameters
         ----------
@@ -237,14 +238,20 @@ class SparseAnalysis:
         """
         gain, wiring = self._gain(K).tocoo(), self.system.wiring
         rows, columns = gain.row.astype(np.intp), gain.col.astype(np.intp)
-        oracle = SparseOracle(self.system, Packing(gain.shape, rows, columns), probes=WIDTH)
+        oracle = SparseOracle(self.system, Packing(gain.shape, rows, columns))
         found = oracle.evaluate(gain.data[None])
         if not found.stable:
             raise UnstableGainError("the gain is not mean-square stabilizing to begin with")
         rises = (found.gain * (found.curvature().diagonal * found.gain / 2 - found.gradient))[0]
         shape = (len(wiring.actuator_names), len(wiring.sensor_names))
-        links = sparse.csr_array((rises, (rows, wiring.sensor_of_column[columns])), shape)
-        return links, links.sum(axis=1)
+        shares = holding_shares(self.system.continuous, gain.tocsr(), rows, columns)
+        numbers = np.ravel_multi_index((rows, wiring.sensor_of_column[columns]), shape)
+        links, link_of_entry = np.unique(numbers, return_inverse=True)
+        by_link, by_actuator = (
+            _enlarged(np.bincount(groups, rises, size), np.bincount(groups, shares, size))
+            for groups, size in ((link_of_entry, len(links)), (rows, shape[0]))
+        )
+        return sparse.csr_array((by_link, np.unravel_index(links, shape)), shape), by_actuator
 
 
 def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
@@ -272,6 +279,11 @@ def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
     False
     """
     return SparseAnalysis(system).assess(K, **options)
+
+
+def _enlarged(rises: Array, shares: Array) -> Array:
+    # Past a share of 1 by more than rounding, a real mode has crossed the edge of stability.
+    return np.where(shares > 1 + 1e-6, np.inf, rises / np.maximum(1 - shares, 1e-12))
 
 
 def _estimated(cost: float, spread: float, error: float, tested: bool) -> Assessment:

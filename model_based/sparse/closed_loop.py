@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from sparsegain.arrays import Array
-from sparsegain.model_based.sparse.kernels import empty_block
-from sparsegain.model_based.sparse.operators import Product, Solve, Solver, as_block
+from sparsegain.model_based.sparse.blocks.kernels import empty_block
+from sparsegain.model_based.sparse.blocks.operators import Product, Solve, Solver, as_block
 from sparsegain.plant.sparse_sampling import symmetric_lu
 from sparsegain.plant.sparse_system import SparseSystem
 
@@ -60,7 +60,7 @@ class Precision:
 # design only about e², and an estimate must stay well under its standard error of 4e-4.
 SEARCH = Precision(sampling=5e-4, tail=1e-5, slow=0.2, faint=3e-3)
 ESTIMATE = Precision(sampling=1e-5, tail=1e-5, slow=0.1)
-EXACT = Precision(sampling=1e-7, tail=1e-8, slow=0.02, exact=True)
+EXACT = Precision(sampling=1e-7, tail=1e-8, slow=0.2, exact=True)
 
 
 class Plant:

@@ -17,8 +17,9 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.curvature import Curvature, cholesky, inverse
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH, compiled
 from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop, Plant
-from sparsegain.model_based.sparse.kernels import WIDTH, compiled
+from sparsegain.model_based.sparse.holding import holding_shares
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
 from sparsegain.model_based.sparse.probes import Probes
 from sparsegain.model_based.sparse.response import Move, moves
@@ -108,6 +109,15 @@ class ClusteredCurvature(Curvature):
         costs = np.zeros(gain.shape)
         for entries, H in self._blocks(pattern):
             costs[0, entries] = _in_turn(inverse(H), gain[0, entries], labels[0, entries], 1.0)
+        packing, used = self._packing, np.flatnonzero(pattern)
+        shares = holding_shares(
+            self._plant.system.continuous,
+            packing.unpack(gain),
+            packing.rows[used],
+            packing.columns[used],
+        )
+        groups = labels[0, used]
+        costs[0, used] /= np.clip(1 - np.bincount(groups, shares), 1e-9, 1)[groups]
         return costs
 
     def add_savings(self, gradient: Array, pattern: Mask, offered: Mask, labels: Indices) -> Array:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from sparsegain.budget import Budget, meet_budget
+from sparsegain.budget.polishing import finish
 from sparsegain.errors import BudgetError, InfeasibleError, InputError, Interrupted
 from sparsegain.model_based.sparse.assessment import Assessment, SparseAnalysis
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.exact import Progress
-from sparsegain.model_based.sparse.kernels import WIDTH
 from sparsegain.model_based.sparse.neighbourhoods import candidate_links
-from sparsegain.model_based.sparse.oracle import SparseOracle
+from sparsegain.model_based.sparse.oracle import EFFORT, SparseOracle
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.results import Accuracy, Design, FrontierPoint, Status
 from sparsegain.runtime.limits import require_memory
@@ -29,6 +30,11 @@ _PROBES = 96
 # Measured on planar graphs and grids, with room to spare; probes add to the first.
 _BYTES_A_STATE, _BYTES_A_PROBE, _BYTES_A_CANDIDATE = 12_000, 60, 600
 _TRIES = 3
+_UNJUDGED = "The cost is the search's own, which may be a little low; evaluate checks it."
+_UNFINISHED = (
+    "The descent to the gain that losses are measured against ran out of steps, so the true loss "
+    "is larger than stated."
+)
 
 
 def design_sparse(
@@ -133,26 +139,41 @@ def certify(
         )
     except KeyboardInterrupt:
         raise Interrupted(design) from None
-    return _restated(design, found, design.optimal_cost, design.accuracy.optimum)
+    return _restated(design, found, design.optimal_cost, design.accuracy)
+
+
+def stand_in_cost(system: SparseSystem, K: Any, nearest: int) -> float:
+    """The least cost on K's links and each actuator's ``nearest`` sensors, descending from K."""
+    oracle = _oracle(system, nearest, K)
+    packing, everywhere = oracle.packing, np.ones(oracle.shape, dtype=bool)
+    with blas_threads(0):
+        start = oracle.evaluate(system.as_gain(K)[packing.rows, packing.columns][None])
+        start = start if start.stable else oracle.evaluate(oracle.starting_gain())
+        best = finish(oracle, start, everywhere, (EFFORT.start_target, EFFORT.start_steps))
+        return SparseAnalysis(system).cost(packing.unpack(best.gain))
+
+
+def _oracle(system: SparseSystem, nearest: int, allow: Any) -> SparseOracle:
+    widest = nearest * system.states / system.continuous.nodes
+    probes = min(max(_PROBES, WIDTH * math.ceil(2 * widest / WIDTH)), 4 * system.states)
+    require_memory(
+        system.states * (_BYTES_A_STATE + _BYTES_A_PROBE * probes)
+        + _BYTES_A_CANDIDATE * widest * system.inputs,
+        f"a sparse design for {system.states:,} states with {nearest:,} sensors an actuator",
+    )
+    packing = candidate_links(system, nearest, allow)
+    return SparseOracle(system, packing, probes=max(probes, _PROBES))
 
 
 class _Designer:
     def __init__(self, system: SparseSystem, budget: Budget, allow: Any) -> None:
         self.system, self.budget, self.analysis = system, budget, SparseAnalysis(system)
         nearest, nodes = _nearest(system, budget), system.continuous.nodes
-        widest = nearest * system.states / nodes
-        probes = min(max(_PROBES, WIDTH * math.ceil(2 * widest / WIDTH)), 4 * system.states)
-        require_memory(
-            system.states * (_BYTES_A_STATE + _BYTES_A_PROBE * probes)
-            + _BYTES_A_CANDIDATE * widest * system.inputs,
-            f"a sparse design for {system.states:,} states with {nearest:,} sensors an actuator",
-        )
-        packing = candidate_links(system, nearest, allow)
-        self.oracle = SparseOracle(system, packing, probes=max(probes, _PROBES))
-        self.optimum = "the dense optimum"
+        self.oracle, optimum = _oracle(system, nearest, allow), "the dense optimum"
         if nearest < nodes:
-            self.optimum = f"the best gain that gives each actuator its {nearest} nearest sensors"
-            self.optimum += "" if allow is None else " and the allowed ones"
+            optimum = f"the best gain that gives each actuator its {nearest} nearest sensors"
+            optimum += "" if allow is None else " and the allowed ones"
+        self.unjudged = Accuracy(math.nan, False, "estimate", optimum, (_UNJUDGED,), nearest)
         self.latest: Design | None = None
 
     def run(self, arguments: dict[str, Any]) -> Design:
@@ -180,7 +201,7 @@ class _Designer:
         if design.optimal_cost < design.cost and self.oracle.cheapest is not None:
             gain = self.oracle.packing.unpack(self.oracle.cheapest.gain)
             optimum = self.analysis.cost(gain)
-        return _restated(design, found, optimum, self.optimum)
+        return _restated(design, found, optimum, self.unjudged)
 
     def so_far(self, interrupt: KeyboardInterrupt) -> Design | None:
         """The best design when the user stopped, without keeping them waiting for fresh probes."""
@@ -189,9 +210,7 @@ class _Designer:
             gain, wiring = self.oracle.packing.unpack(best.gain), self.system.wiring
             structure = self.budget.structure
             design = Design(gain, best.cost, best.cost, None, Status.INTERRUPTED, wiring, structure)
-        warning = "The cost is the search's own, which may be a little low; evaluate checks it."
-        accuracy = Accuracy(math.nan, False, "estimate", self.optimum, (warning,))
-        return design and replace(design, status=Status.INTERRUPTED, accuracy=accuracy)
+        return design and replace(design, status=Status.INTERRUPTED, accuracy=self.unjudged)
 
 
 def _nearest(system: SparseSystem, budget: Budget) -> int:
@@ -210,7 +229,7 @@ def _nearest(system: SparseSystem, budget: Budget) -> int:
     return min(max(least, math.ceil(_CHOICE * each)), nodes)
 
 
-def _restated(design: Design, found: Assessment, optimum: float, name: str) -> Design:
+def _restated(design: Design, found: Assessment, optimum: float, accuracy: Accuracy) -> Design:
     """The design with these costs in place of its own, and its frontier scaled to match them."""
     if not found.stable:
         raise InfeasibleError(
@@ -229,8 +248,13 @@ def _restated(design: Design, found: Assessment, optimum: float, name: str) -> D
         )
         for point in design.frontier
     )
-    accuracy = Accuracy(
-        found.standard_error, found.cost_exact, found.stability, name, found.warnings
+    unfinished = (_UNFINISHED,) if design.optimal_status is Status.ITERATION_LIMIT else ()
+    accuracy = replace(
+        accuracy,
+        standard_error=found.standard_error,
+        cost_exact=found.cost_exact,
+        stability=found.stability,
+        warnings=found.warnings + unfinished,
     )
     return replace(
         design, cost=found.cost, optimal_cost=optimum, frontier=frontier, accuracy=accuracy

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import lambertw
 
 from sparsegain.arrays import Array
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH
+from sparsegain.model_based.sparse.blocks.operators import add_row_products, as_block
 from sparsegain.model_based.sparse.closed_loop import ClosedLoop
-from sparsegain.model_based.sparse.kernels import WIDTH
-from sparsegain.model_based.sparse.operators import as_block
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
 
@@ -160,7 +160,13 @@ class _Replicates:
         self._factors: list[float] = []
 
     def add(self, error: float) -> None:
-        quiet = respond(self._loop, self._states().blocks(self._roots, self._loop.plant.dtype))
+        plant, quiet = self._loop.plant, Sums(self._loop)
+        # The cost of the first states is known, so the probes' error in it is taken out.
+        missed = plant.system.initial_covariance.copy()
+        for block in self._states().blocks(self._roots, plant.dtype):
+            add_row_products(missed, -1.0, block, block)
+            quiet.add_response(block)
+        quiet.states += missed
         self._costs.append(quiet.cost)
         if len(self._factors) < _FEWEST_FACTORS or _relative_error(self._factors) > error / 2:
             s = quiet.readings
@@ -185,9 +191,16 @@ def _relative_error(samples: list[float]) -> float:
 
 
 def _slow_images(loop: ClosedLoop, blocks: Iterator[Array]) -> tuple[Sums, list[Array]]:
-    """PW for each block W, which lies mostly in the modes that cost most."""
+    """(P − Q)W for each block W, which lies mostly in the modes that cost most.
+
+    With QW in it, it would resemble the probes, and taking it out of them would add to their error.
+    """
     sums, none = Sums(loop), np.zeros(0, dtype=np.intp)
     weights = np.zeros(len(loop.plant.variances))
     weights[: loop.inputs] = loop.plant.system.R
-    recordings = (Recording(loop, W, sums, room=0) for W in blocks)
-    return sums, [each.backward(weights, np.zeros(0), none, none) for each in recordings]
+    Q = loop.plant.system.Q[:, None].astype(loop.plant.dtype)
+    images = [
+        Recording(loop, W, sums, room=0).backward(weights, np.zeros(0), none, none) - Q * W
+        for W in blocks
+    ]
+    return sums, images

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from sparsegain.arrays import Array
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH
+from sparsegain.model_based.sparse.blocks.operators import as_block
 from sparsegain.model_based.sparse.closed_loop import EXACT, ClosedLoop, Plant
 from sparsegain.model_based.sparse.estimate import noise_series, respond
-from sparsegain.model_based.sparse.kernels import WIDTH
-from sparsegain.model_based.sparse.operators import as_block
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import UnsettledError
 from sparsegain.plant.sparse_sampling import symmetric_lu

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsegain.arrays import Indices
-from sparsegain.model_based.sparse.kernels import compiled
+from sparsegain.model_based.sparse.blocks.kernels import compiled
 from sparsegain.packing import Packing
 from sparsegain.plant.sparse_system import SparseSystem
 

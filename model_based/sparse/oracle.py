@@ -10,6 +10,8 @@ import numpy as np
 from sparsegain.arrays import Array, Mask
 from sparsegain.effort import TOLERANCE, Effort
 from sparsegain.errors import InfeasibleError
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH
+from sparsegain.model_based.sparse.blocks.operators import add_row_products
 from sparsegain.model_based.sparse.closed_loop import (
     SEARCH,
     ClosedLoop,
@@ -17,9 +19,7 @@ from sparsegain.model_based.sparse.closed_loop import (
     Precision,
 )
 from sparsegain.model_based.sparse.curvature import ClusteredCurvature
-from sparsegain.model_based.sparse.kernels import WIDTH
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
-from sparsegain.model_based.sparse.operators import add_row_products
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
 from sparsegain.oracle import BaseOracle, Evaluation
@@ -28,7 +28,7 @@ from sparsegain.plant.sparse_system import SparseSystem
 
 EFFORT = Effort(
     start_target=1e-2,
-    start_steps=30,
+    start_steps=200,
     polish_target=3e-3,
     polish_steps=40,
     stationary=1e-2,
@@ -42,7 +42,7 @@ EFFORT = Effort(
     round_steps=2,
     settle_steps=3,
     grain=2e-3,
-    regrow_up_to=0,
+    regrow_up_to=100,
     swap_evaluations=8,
     swap_share=0.02,
     swap_steps=1,

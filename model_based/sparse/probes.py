@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.model_based.sparse.kernels import WIDTH
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH
+from sparsegain.model_based.sparse.blocks.operators import as_block, zero_block
 from sparsegain.model_based.sparse.neighbourhoods import colours, nearest_nodes
-from sparsegain.model_based.sparse.operators import as_block, zero_block
 from sparsegain.plant.sparse_system import SparseSystem
 
 # As many neighbours as a search has colours; those beyond could not all be kept apart anyway.

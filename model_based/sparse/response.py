@@ -15,9 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsegain.arrays import Array, Indices
+from sparsegain.model_based.sparse.blocks.kernels import add_products
+from sparsegain.model_based.sparse.blocks.operators import (
+    Product,
+    add_row_products,
+    as_block,
+    zero_block,
+)
 from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop
-from sparsegain.model_based.sparse.kernels import add_products
-from sparsegain.model_based.sparse.operators import Product, add_row_products, as_block, zero_block
 
 # The shifts' decay rates. With a ratio of 6, one pass takes 99% of the energy of any mode between.
 _RATES = 0.15 / 6.0 ** np.arange(16)
@@ -29,6 +34,8 @@ _UNSEEN = 0.05
 _DIVERGED = 1e10
 _MOST_MOVES = 20_000  # enough for oscillations that lose a thousandth of their energy in a step
 _REFINEMENTS = 40  # each at least halves the residual on modes that do not oscillate
+# The largest residual of a refined solve, as a share: a faint slow mode may still cost much.
+_ROUGHEST = 1e-3
 # Moves between the checkpoints from which the backward pass recomputes what it could not keep.
 _SEGMENT = 16
 
@@ -78,6 +85,7 @@ def _endless_moves(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[Move]:
     """Plain steps, and a ladder of shifts whenever two steps have barely changed the block."""
     # Tustin's rule puts the stiff modes near −1, where they are as slow as those near 1.
     signs = (1, -1) if loop.plant.system.sampling == "tustin" else (1,)
+    first = energy(W)
     while True:
         earlier = W
         for _ in range(2):
@@ -87,7 +95,8 @@ def _endless_moves(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[Move]:
         change = size + energy(W) - 2 * float(np.vdot(earlier, W))
         for sign in signs if change < (2 * loop.plant.slow) ** 2 * size else ():
             for rate in _RATES:
-                if (shifted := _shifted_move(loop, sign * (1 - rate) / (1 + rate), W)) is None:
+                shifted = _shifted_move(loop, sign * (1 - rate) / (1 + rate), W, first)
+                if shifted is None:
                     break
                 yield shifted
                 growth = math.sqrt(energy(shifted.V) / energy(W)) * (1 - abs(shifted.shift))
@@ -100,12 +109,19 @@ def _endless_moves(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[Move]:
                 )
 
 
-def _shifted_move(loop: ClosedLoop | AdjointLoop, shift: float, W: Array) -> Move | None:
-    """None if it cannot be made exact yet, which is while a fast oscillation is left in W."""
+def _shifted_move(
+    loop: ClosedLoop | AdjointLoop, shift: float, W: Array, first: float
+) -> Move | None:
+    """None if it cannot be made exact yet, which is while a fast oscillation is left in W.
+
+    ``first`` is the energy that the response began with. The fainter W is, the less exact it is.
+    """
     V = loop.resolve(shift, W)
     if loop.plant.precision.exact and loop.plant.system.sampling == "exact":
+        left = energy(W)
+        share = min(loop.plant.precision.tail * max(first / left, 1), _ROUGHEST)
         # A's own rounding is the limit where V is many times as large as W.
-        least = max(loop.plant.precision.tail**2 * energy(W), 1e-26 * energy(V))
+        least = max(share**2 * left, 1e-26 * energy(V))
         last = math.inf
         for _ in range(_REFINEMENTS):
             residual = W - V + shift * loop.step(V)
@@ -152,7 +168,7 @@ class Recording:
     """
 
     def __init__(self, loop: ClosedLoop, W: Array, sums: Sums, room: int) -> None:
-        self._loop, self._faint = loop, loop.plant.precision.faint * energy(W)
+        self._loop, self._first = loop, energy(W)
         self._kept: list[tuple[float, Array, Array]] = []
         self._segments: list[tuple[Array, list[float]]] = []
         for count, (shift, V, remainder) in enumerate(moves(loop, W)):
@@ -167,7 +183,7 @@ class Recording:
 
     def _read(self, shift: float, V: Array) -> Array:
         """All the readings, or for a faint move only the commands."""
-        faint = (1 - shift**2) * energy(V) < self._faint
+        faint = (1 - shift**2) * energy(V) < self._loop.plant.precision.faint * self._first
         return self._loop.gain(V) if faint else self._loop.read(V)
 
     def backward(self, weights: Array, gradient: Array, rows: Indices, columns: Indices) -> Array:
@@ -206,7 +222,11 @@ class Recording:
             W, shifts = self._segments.pop()
             again = []
             for shift in shifts:
-                move = _shifted_move(loop, shift, W) if shift else Move(0.0, W, loop.step(W))
+                move = (
+                    _shifted_move(loop, shift, W, self._first)
+                    if shift
+                    else Move(0.0, W, loop.step(W))
+                )
                 assert move is not None  # it was made once
                 again.append((shift, move.V))
                 W = move.remainder

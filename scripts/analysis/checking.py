@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -188,14 +189,20 @@ def with_risks(checked: CheckedGain, exact: System | SparseSystem | None = None)
     else:
         feedback = "state" if checked.C is None else "output"
         failures = rank_failures(checked.system, checked.gain, feedback=feedback)
-    return replace(
-        checked, failures=failures, resampled=resample(exact, checked.gain) if exact else None
-    )
+    if not exact:
+        return replace(checked, failures=failures)
+    nearest = checked.accuracy.nearest if checked.accuracy else 0
+    return replace(checked, failures=failures, resampled=resample(exact, checked.gain, nearest))
 
 
-def resample(exact: System | SparseSystem, K: Any) -> Resampled:
+def resample(exact: System | SparseSystem, K: Any, nearest: int = 0) -> Resampled:
+    """A large network has a loss only against a stand-in with ``nearest`` sensors an actuator."""
     if isinstance(exact, SparseSystem):
-        return Resampled(check_sparse_gain(exact, K).cost, math.nan)
+        from sparsegain.model_based.sparse.design import stand_in_cost
+
+        own = check_sparse_gain(exact, K).cost
+        best = stand_in_cost(exact, K, nearest) if nearest and own < math.inf else math.inf
+        return Resampled(own, relative_loss(own, min(own, best)) if best < math.inf else math.nan)
     own = cost(exact, K)
     try:
         return Resampled(own, relative_loss(own, cost(exact, optimal_gain(exact))))
@@ -212,14 +219,13 @@ def _estimated_failures(system: SparseSystem, K: Any, own: float) -> Failures | 
     links = links.tocoo()
     by_link = zip(links.row.tolist(), links.col.tolist(), links.data.tolist(), strict=True)
     by_actuator = ((row, None, float(actuators[row])) for row in np.unique(links.row).tolist())
-    ranked_links, ranked_actuators = (
-        tuple(
-            sorted(
-                (Failure(i, j, own + rise, None, False) for i, j, rise in rises),
-                key=lambda f: -f.cost,
-            )
+
+    def ranked(rises: Iterable[tuple[int, int | None, float]]) -> list[Failure]:
+        failures = (
+            Failure(i, j, own + rise, None if rise < math.inf else False, False)
+            for i, j, rise in rises
         )
-        for rises in (by_link, by_actuator)
-    )
-    note = "The costs after a failure are estimates, and stability after one was not checked."
-    return Failures(own, ranked_links, ranked_actuators, notes=(note,))
+        return sorted(failures, key=lambda failure: -failure.cost)
+
+    note = "The costs after a failure are estimates. A finite one is no proof of stability."
+    return Failures(own, ranked(by_link), ranked(by_actuator), notes=(note,))

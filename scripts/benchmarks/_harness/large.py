@@ -27,7 +27,7 @@ from sparsegain.budget import meet_budget
 from sparsegain.envs import load_system
 from sparsegain.errors import InfeasibleError
 from sparsegain.model_based.sparse import SparseAnalysis, SparseOracle, candidate_links
-from sparsegain.model_based.sparse.operators import Product
+from sparsegain.model_based.sparse.blocks.operators import Product
 from sparsegain.plant.sparse_sampling import symmetric_lu
 from sparsegain.plant.sparse_system import SparseSystem
 

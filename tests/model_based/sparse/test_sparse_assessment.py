@@ -9,6 +9,9 @@ from sparse_support import KINDS, dense_twin, sparse_system
 from sparsegain.errors import UnstableGainError
 from sparsegain.model_based import cost, expected_stage_costs, noise_margin
 from sparsegain.model_based.sparse import SparseAnalysis, assess
+from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, Plant
+from sparsegain.model_based.sparse.estimate import _Replicates
+from sparsegain.model_based.sparse.probes import Palette
 
 
 def damping(system, strength=0.4):
@@ -119,3 +122,36 @@ def test_the_rise_after_a_failure_follows_the_true_one():
     assert (actuators == links.diagonal()).all()
     with pytest.raises(UnstableGainError):
         SparseAnalysis(system).failure_rises(-9 * K)
+
+
+@pytest.mark.parametrize("columns", [1024, 32], ids=["exact", "shared"])
+def test_the_link_that_alone_holds_a_node_is_the_worst_to_lose(monkeypatch, columns):
+    monkeypatch.setattr("sparsegain.model_based.sparse.holding._COLUMNS", columns)
+    system = sparse_system(nx.random_labeled_tree(41, seed=1), decades=6)
+    K, dense = damping(system, 0.5), dense_twin(system)
+    true = [cost(dense, K * (np.arange(40) != row)[:, None]) - cost(dense, K) for row in range(40)]
+    worst = np.argsort(true)[-5:]
+    assert true[worst[0]] > 10
+    rises = SparseAnalysis(system).failure_rises(K)[1]
+    np.testing.assert_allclose(rises[worst], np.take(true, worst), rtol=0.5)
+
+
+def test_a_failure_after_which_the_network_drifts_away_costs_infinitely_much():
+    system = sparse_system(nx.path_graph(3), decades=0, edge_variance=0, actuator_variance=0)
+    K = np.diag([-1.0, 0.6])
+    assert np.isinf(cost(dense_twin(system), K * [0, 1]))
+    assert np.isinf(SparseAnalysis(system).failure_rises(K)[1]).tolist() == [True, False]
+
+
+def test_slow_modes_of_their_own_narrow_the_estimate():
+    # Strong edges leave most of the cost in the first step, and the rest in a few slow modes.
+    system = sparse_system(nx.grid_2d_graph(24, 24), decades=2, dt=30.0, R=1e3)
+    loop = ClosedLoop(Plant(system, ESTIMATE), sparse.csr_array((575, 575)))
+    errors = []
+    for rank in (0, 64):
+        replicates = _Replicates(loop, Palette(system), np.random.default_rng(0), rank)
+        for _ in range(12):
+            replicates.add(1.0)
+        errors.append(replicates.error)
+    assert errors[1] < errors[0] / 4
+    assert replicates.cost == pytest.approx(cost(dense_twin(system), 0 * np.eye(575)), rel=5e-4)

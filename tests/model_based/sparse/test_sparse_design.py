@@ -1,6 +1,7 @@
 """Sparse designs meet their budgets, and are about as good as the dense search's."""
 
 import math
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,13 @@ from sparsegain import meet_budget
 from sparsegain.envs import allowed_links, load_system
 from sparsegain.errors import BudgetError, InputError, Interrupted, TooLargeError
 from sparsegain.model_based import ExactOracle, cost, optimal_gain
-from sparsegain.model_based.sparse import SparseAnalysis, SparseOracle, certify, design_sparse
+from sparsegain.model_based.sparse import (
+    SparseAnalysis,
+    SparseOracle,
+    certify,
+    design_sparse,
+    oracle,
+)
 from sparsegain.results import Status
 
 
@@ -104,3 +111,19 @@ def test_what_it_cannot_do_is_refused_at_once():
         design_sparse(load_system("chain"))
     with pytest.raises(TooLargeError, match="sensors an actuator"):
         design_sparse(sparse_system(nx.path_graph(30_000)), keep=5e8)
+
+
+def test_it_keeps_the_links_that_hold_down_slow_modes():
+    system = sparse_system(nx.random_labeled_tree(60, seed=1), decades=6)
+    rival = meet_budget(ExactOracle(dense_twin(system)), effort=0.1, keep=10, structure="actuators")
+    assert design_sparse(system, keep=10, structure="actuators").cost < 1.15 * rival.cost
+
+
+def test_the_optimum_is_reached_or_a_warning_says_that_it_was_not(monkeypatch):
+    system = sparse_system(nx.path_graph(6), "swing", R=1e-3, actuator_variance=0.01)
+    design, dense = design_sparse(system, keep=20), dense_twin(system)
+    assert design.optimal_cost == pytest.approx(cost(dense, optimal_gain(dense)), rel=1e-3)
+    assert not design.accuracy.warnings
+    monkeypatch.setattr(oracle, "EFFORT", replace(oracle.EFFORT, start_steps=1))
+    (warning,) = certify(system, design_sparse(system, keep=20)).accuracy.warnings
+    assert "the true loss is larger" in warning

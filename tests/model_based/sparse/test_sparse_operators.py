@@ -8,8 +8,13 @@ from scipy.sparse.linalg import splu
 from sparse_support import sparse_system
 
 from sparsegain.model_based.sparse import candidate_links
+from sparsegain.model_based.sparse.blocks.operators import (
+    Product,
+    Solver,
+    add_row_products,
+    as_block,
+)
 from sparsegain.model_based.sparse.neighbourhoods import Clusters, nearest_nodes
-from sparsegain.model_based.sparse.operators import Product, Solver, add_row_products, as_block
 from sparsegain.model_based.sparse.probes import Palette, Probes
 
 

@@ -57,6 +57,12 @@ def test_where_tustins_rule_is_kept_the_exact_loss_is_given_too(line):
     assert "Under exact sampling" in page()
 
 
+def test_the_sparse_solver_gives_the_exact_loss_too():
+    found = run("design karate --keep 5 --solver sparse --out out")
+    true_cost = cost(load_system("karate", sampling="exact"), np.load("out/gain.npy"))
+    assert found["exact_sampling_loss"] == pytest.approx(true_cost / 34.6782710 - 1, abs=1e-4)
+
+
 def test_limits_hold_together_without_the_default_loss():
     Path("prices.csv").write_text("actuator;sensor;price\n*;;2,5\n6;;100\n*;*;1\n")
     line = "--max-sensors 3 --links-per-actuator 2 --prices prices.csv --max-price 9"

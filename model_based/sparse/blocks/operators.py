@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
 from sparsegain.arrays import Array
-from sparsegain.model_based.sparse.kernels import add_products, combine, empty_block
+from sparsegain.model_based.sparse.blocks.kernels import add_products, combine, empty_block
 
 
 def as_block(values: Array, dtype: DTypeLike) -> Array:
