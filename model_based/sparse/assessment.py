@@ -248,7 +248,7 @@ class SparseAnalysis:
         numbers = np.ravel_multi_index((rows, wiring.sensor_of_column[columns]), shape)
         links, link_of_entry = np.unique(numbers, return_inverse=True)
         by_link, by_actuator = (
-            _enlarged(np.bincount(groups, rises, size), np.bincount(groups, shares, size))
+            _enlarged(rises, shares, groups, size)
             for groups, size in ((link_of_entry, len(links)), (rows, shape[0]))
         )
         return sparse.csr_array((by_link, np.unravel_index(links, shape)), shape), by_actuator
@@ -281,9 +281,11 @@ def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
     return SparseAnalysis(system).assess(K, **options)
 
 
-def _enlarged(rises: Array, shares: Array) -> Array:
+def _enlarged(rises: Array, shares: Array, groups: Indices, size: int) -> Array:
+    """The rise for each group of entries."""
+    rise, share = (np.bincount(groups, values, size) for values in (rises, shares))
     # Past a share of 1 by more than rounding, a real mode has crossed the edge of stability.
-    return np.where(shares > 1 + 1e-6, np.inf, rises / np.maximum(1 - shares, 1e-12))
+    return np.where(share > 1 + 1e-6, np.inf, rise / np.maximum(1 - share, 1e-12))
 
 
 def _estimated(cost: float, spread: float, error: float, tested: bool) -> Assessment:

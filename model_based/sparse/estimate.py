@@ -199,7 +199,7 @@ def _slow_images(loop: ClosedLoop, blocks: Iterator[Array]) -> tuple[Sums, list[
     weights = np.zeros(len(loop.plant.variances))
     weights[: loop.inputs] = loop.plant.system.R
     Q = loop.plant.system.Q[:, None].astype(loop.plant.dtype)
-    images = [
+    images: list[Array] = [
         Recording(loop, W, sums, room=0).backward(weights, np.zeros(0), none, none) - Q * W
         for W in blocks
     ]

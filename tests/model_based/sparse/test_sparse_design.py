@@ -114,9 +114,9 @@ def test_what_it_cannot_do_is_refused_at_once():
 
 
 def test_it_keeps_the_links_that_hold_down_slow_modes():
-    system = sparse_system(nx.random_labeled_tree(60, seed=1), decades=6)
-    rival = meet_budget(ExactOracle(dense_twin(system)), effort=0.1, keep=10, structure="actuators")
-    assert design_sparse(system, keep=10, structure="actuators").cost < 1.15 * rival.cost
+    system = sparse_system(nx.random_labeled_tree(40, seed=2), decades=6)
+    rival = meet_budget(ExactOracle(dense_twin(system)), effort=0.1, keep=8, structure="actuators")
+    assert design_sparse(system, keep=8, structure="actuators").cost < 1.05 * rival.cost
 
 
 def test_the_optimum_is_reached_or_a_warning_says_that_it_was_not(monkeypatch):
