@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsegain.agents.collection.exploration import Simulator, explore, explore_in_long_runs
+from sparsegain.agents.collection.glitches import without_glitches
 from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.sampler import Sampler
@@ -119,8 +120,10 @@ class Pipeline:
 
     @cached_property
     def usable(self) -> Log:
-        """The same without false endings."""
+        """The same without false endings, and a user's log without glitches."""
         log = self.log
+        if log.bounds is None:
+            log = without_glitches(log, self.state_names)
         data = without_false_endings(log.transitions)
         return replace(log, transitions=data, lost=log.lost + len(log.transitions) - len(data))
 
@@ -198,7 +201,7 @@ class Pipeline:
     @cached_property
     def _lasting_warnings(self) -> tuple[str, ...]:
         causes = find_causes(self.evidence, self.usable).values()
-        return (*self.log.warnings, *self.evidence.objective.warnings, *causes)
+        return (*self.usable.warnings, *self.evidence.objective.warnings, *causes)
 
 
 def _own_sequence(seed: int | np.random.SeedSequence | None) -> np.random.SeedSequence:

@@ -60,7 +60,7 @@ class Assessor:
 
     def loss_limit(self, max_loss: float) -> LossLimit:
         """Raises ``NotEnoughDataError`` if even the learned optimum may lose more than this."""
-        if not holds_intervals(self.estimator.evidence):
+        if not holds_intervals(self.estimator.evidence, self._log):
             raise NotEnoughDataError(f"the data cannot vouch for any loss. {self._obstacle}")
         least = self.dense.loss_bound(self.dense)
         if least > max_loss:
@@ -110,7 +110,7 @@ class Assessor:
             self.estimator.evidence,
             bound_warnings(self._log, self.estimator.evidence, found.evaluation.gain),
         )
-        if not holds_intervals(evidence):
+        if not holds_intervals(evidence, self._log):
             costs = radii = Interval(0.0, math.inf)
         elif math.isinf(costs.high):
             more.append(self._stability_warning(found))

@@ -16,6 +16,10 @@ HIDDEN, CURVATURE, NO_EFFECT = "delay or hidden state", "curvature", "no effect"
 _LOST_SHARE = 0.01
 # A start within one standard deviation is a usual one, and about this share lie beyond.
 _USUAL = 0.3
+_MISALIGNED = (
+    " A log also looks so if each row holds the input that led to it: then move the inputs up by "
+    "one row. No interval holds."
+)
 
 
 def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
@@ -38,7 +42,7 @@ def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
         found[NO_EFFECT] = (
             "No input was seen to move any state. If the inputs act after a delay, set history to "
             "at least that many steps; otherwise explore with stronger actions, or for longer."
-        )
+        ) + (_MISALIGNED if _feedback_alone(evidence, log) else "")
     if log.bounds is None and not (log.transitions.previous >= 0).any() and not fit.noiseless:
         found["unordered rows"] = (
             "The rows do not follow one another, as if shuffled, so sensor noise, coloured noise "
@@ -63,9 +67,15 @@ def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
     return found
 
 
-def holds_intervals(evidence: Evidence) -> bool:
+def holds_intervals(evidence: Evidence, log: Log) -> bool:
     """Whether the model has the plant's form, without which its spread means nothing."""
-    return evidence.linear and evidence.dynamics.memory is not None
+    explained = evidence.linear and evidence.dynamics.memory is not None
+    return explained and not _feedback_alone(evidence, log)
+
+
+def _feedback_alone(evidence: Evidence, log: Log) -> bool:
+    """Whether the fit may be that of a loop which someone else's controller closed."""
+    return log.bounds is None and evidence.dynamics.residuals.deaf
 
 
 def obstacle(evidence: Evidence, log: Log) -> str:
