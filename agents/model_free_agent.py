@@ -461,9 +461,8 @@ class ModelFreeAgent(Agent):
             The causes that were found, the residuals' correlation, and the model run freely.
         """
         pipeline = self._pipeline
-        return diagnose(
-            pipeline.evidence, pipeline.usable, pipeline.state_names, pipeline.input_names
-        )
+        names = pipeline.state_names, pipeline.input_names
+        return diagnose(pipeline.evidence.dynamics, pipeline.usable, pipeline.causes, *names)
 
     def sweep(
         self,

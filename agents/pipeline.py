@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -24,7 +25,7 @@ from sparsegain.agents.statistics.resampling import GROUPS
 from sparsegain.agents.uncertainty.assessor import Assessor
 from sparsegain.agents.uncertainty.causes import find_causes
 from sparsegain.arrays import as_count
-from sparsegain.errors import InputError, NotEnoughDataError, unknown_name
+from sparsegain.errors import InputError, NotEnoughDataError, SparsegainError, unknown_name
 from sparsegain.plant.system import System
 from sparsegain.results import Design, Estimate, relative_loss
 from sparsegain.runtime.limits import require_memory
@@ -168,7 +169,8 @@ class Pipeline:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those about the data, and about the rollouts of the last search."""
-        return (*self._lasting_warnings, *self.estimator.warnings)
+        lasting = (*self.usable.warnings, *self.evidence.objective.warnings, *self.causes.values())
+        return (*lasting, *self.estimator.warnings)
 
     def assessed(self, design: Design, dense: bool = False) -> Design:
         """With all costs from the one-step fit. ``dense`` says that it aimed at the optimum."""
@@ -199,9 +201,12 @@ class Pipeline:
         )
 
     @cached_property
-    def _lasting_warnings(self) -> tuple[str, ...]:
-        causes = find_causes(self.evidence, self.usable).values()
-        return (*self.usable.warnings, *self.evidence.objective.warnings, *causes)
+    def causes(self) -> dict[str, str]:
+        """What is amiss with the data, also where the estimator cannot be fitted."""
+        found = find_causes(self.evidence, self.usable)
+        with suppress(SparsegainError):
+            found |= self.estimator.causes
+        return found
 
 
 def _own_sequence(seed: int | np.random.SeedSequence | None) -> np.random.SeedSequence:

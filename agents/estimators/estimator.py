@@ -120,6 +120,11 @@ class Estimator(ABC):
             )
 
     @property
+    def causes(self) -> dict[str, str]:
+        """Faults of the data that only this fit shows, with a warning for each."""
+        return {}
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Those about the last search."""
         return ()

@@ -100,8 +100,8 @@ class Identified(Estimator):
         return [*super().rivals, *map(ExactOracle, others)]
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        return () if self._sensors is None else (_MASKED,)
+    def causes(self) -> dict[str, str]:
+        return {} if self._sensors is None else {"sensor noise": _MASKED}
 
     def misfit(self, evaluation: Evaluation) -> Misfit:
         """Compares r'Pr with what the model expects, where this gain keeps the state.
@@ -150,14 +150,15 @@ class Identified(Estimator):
             return fit_variances(data, given)
         factors = refine(data, Factors.start(data, fit_variances(data, given)), fixed=True)
         self._refit_noise = lambda half, _: refine(half, factors, fixed=True).model()
+        self._seek_sensors(data, factors)
         return factors.model()
 
     def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
         factors = find_factors(data, rng)
         if factors is not None and factors.additive_share(data) < self._seen.additive_share / 2:
             factors = None  # they stand in for additive noise that has few directions
-        if factors is not None and self.evidence.dynamics.plain:
-            self._sensors = find_masked_sensors(self.fit, data, factors)
+        if factors is not None:
+            self._seek_sensors(data, factors)
         if factors is not None and is_complete(data, factors):
             self._refit_noise = lambda half, _: refine(half, factors).model()
             return factors.model()
@@ -179,6 +180,10 @@ class Identified(Estimator):
         rest = find_rank_one(leftovers(data, factors), rng)
         self._refit_noise = partial(_refit_both, factors, rest)
         return _joined(factors, rest)
+
+    def _seek_sensors(self, data: Scaled, factors: Factors) -> None:
+        if self.evidence.dynamics.plain:
+            self._sensors = find_masked_sensors(self.fit, data, factors)
 
     def _corrected(self, system: System, share: float = 1) -> System:
         if self._sensors is None:

@@ -128,20 +128,19 @@ def _memory(evidence: Evidence) -> dict[str, str]:
     if memory == Memory():
         return {}
     switch = "Least squares would be biased, so the fit uses instrumental variables."
+    if not memory.logged_feedback:
+        switch += (
+            " The actions follow the true states more closely than the logged ones, so it "
+            "assumes that the controller had sensors of its own."
+        )
     if not memory.sensors:
         return {
             "coloured noise": "The model's errors are correlated over time, as under coloured "
             f"noise or sensor noise. {switch} A hidden state can look the same: to check, try "
             f"{longer} or more."
         }
-    unseen = (
-        ""
-        if memory.logged_feedback
-        else " The actions follow the true states more closely than the logged ones, so it "
-        "assumes that the controller had sensors of its own."
-    )
     return {
-        "sensor noise": f"The observations hold sensor noise. {switch}{unseen} Costs are for the "
+        "sensor noise": f"The observations hold sensor noise. {switch} Costs are for the "
         "true states, and leave out the noise that the gain passes on."
     }
 

@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegain.agents.collection.logs import Log
-from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identification.dynamics import Dynamics
 from sparsegain.agents.estimators.identification.residuals import LONGEST_DELAY
-from sparsegain.agents.uncertainty.causes import find_causes
 from sparsegain.arrays import Array, Indices
 
 # A figure shows no more steps than this, and fewer than the least show nothing.
@@ -82,17 +80,20 @@ class Diagnosis:
 
 
 def diagnose(
-    evidence: Evidence, log: Log, states: tuple[str, ...], inputs: tuple[str, ...]
+    dynamics: Dynamics,
+    log: Log,
+    causes: dict[str, str],
+    states: tuple[str, ...],
+    inputs: tuple[str, ...],
 ) -> Diagnosis:
-    dynamics, found = evidence.dynamics, find_causes(evidence, log)
     data, residuals = dynamics.sample, dynamics.residuals
     split = round((1 - _HELD_OUT) * len(data))
     training = np.zeros(len(data), bool)
     training[data.order[:split]] = True
     return Diagnosis(
         "instrumental variables" if dynamics.instrumented else "least squares",
-        tuple(found),
-        (*log.warnings, *found.values()),
+        tuple(causes),
+        (*log.warnings, *causes.values()),
         states,
         inputs,
         *residuals.correlations(min(LONGEST_DELAY, int(data.depth.max()))),

@@ -115,17 +115,20 @@ def test_additive_noise_on_a_badly_scaled_plant(data, seed):
     assert true_loss(A, B, K, Q, start) < 0.02
 
 
-def through_noisy_sensors(system, steps, size):
+def through_noisy_sensors(system, steps, size, **options):
     rng = np.random.default_rng(0)
     envs = simulator(system, steps, "identified")
     noisy = TransformObservation(envs, lambda x: x + rng.normal(0, size, x.shape))
-    return ModelFreeAgent(noisy, steps, "identified", seed=0)
+    return ModelFreeAgent(noisy, steps, "identified", seed=0, **options)
 
 
-def test_sensor_noise_behind_strong_multiplicative_noise():
+@pytest.mark.parametrize("directions_given", [False, True])
+def test_sensor_noise_behind_strong_multiplicative_noise(directions_given):
     # Too few rewards for a full Q, too: the diagonal one must be found through the noise.
     system = load_system("paper-low")
-    agent = through_noisy_sensors(system, 7000, 0.3)
+    given = {"A_noise": system.state_noise.directions(), "B_noise": system.input_noise.directions()}
+    agent = through_noisy_sensors(system, 7000, 0.3, **given if directions_given else {})
+    assert agent.diagnose().causes == ("sensor noise",)
     with pytest.warns(SparsegainWarning) as caught:
         design = agent.design()
     assert any("all but hides" in str(each.message) for each in caught)
