@@ -45,6 +45,14 @@ class GradientTrial:
         Why there was no estimate, if so.
     gradient
         The estimate, or None after a failure.
+
+    Examples
+    --------
+    >>> from sparsegain.agents import compare_gradients
+    >>> from sparsegain.envs import load_system
+    >>> (trial,) = compare_gradients(load_system("two-state"), [0, 0], [3000], ["identified"], 1)
+    >>> trial.gradient.shape, trial.steps_used <= trial.steps
+    ((1, 2), True)
     """
 
     estimator: str

@@ -46,6 +46,15 @@ class DescentTrial:
         uses.
     failure
         Why there was no descent, if so. The figures are then NaN.
+
+    Examples
+    --------
+    >>> from sparsegain.agents import compare_descents
+    >>> from sparsegain.envs import load_system
+    >>> system = load_system("two-state")
+    >>> trials = compare_descents(system, [0, 0], 3000, ["identified"], 1, gamma=5)
+    >>> [trial.estimator for trial in trials]
+    ['exact', 'identified']
     """
 
     estimator: str

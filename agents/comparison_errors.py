@@ -35,6 +35,16 @@ class GradientErrors:
         bias is corrected for what the variance adds to the error of a mean of few seeds.
     biased
         Whether the seeds show a bias, at 95% confidence.
+
+    Examples
+    --------
+    >>> from sparsegain.agents import compare_gradients, summarize_errors
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based import gradient
+    >>> system = load_system("two-state")
+    >>> trials = compare_gradients(system, [0, 0], [3000], ["identified"], 3)
+    >>> summarize_errors(trials, gradient(system, [0, 0]))[0].cosine > 0.99
+    True
     """
 
     estimator: str

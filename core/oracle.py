@@ -72,6 +72,14 @@ class Oracle(Protocol):
 
     Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``.
     One that spends environment steps raises ``OutOfStepsError`` when they are gone.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> oracle.shape, oracle.evaluate(oracle.starting_gain()).stable
+    ((1, 2), True)
     """
 
     @property
@@ -128,6 +136,21 @@ class BaseOracle(ABC):
     packing
         If set, the oracle takes and gives packed gains, and ``shape`` is theirs. A design comes
         back unpacked, as a sparse array.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain import BaseOracle, Evaluation, polish
+    >>> class Bowl(BaseOracle):
+    ...     shape = (1, 2)
+    ...     def starting_gain(self):
+    ...         return np.zeros(self.shape)
+    ...     def cost(self, K):
+    ...         return 1 + float(np.sum((K - 3) ** 2))
+    ...     def evaluate(self, K, **options):
+    ...         return Evaluation(K, self.cost(K), 2 * (K - 3), np.eye(1), np.eye(2))
+    >>> polish(Bowl(), [[1, 0]]).gain.round(6).tolist()
+    [[3.0, 0.0]]
     """
 
     shape: tuple[int, int]

@@ -59,6 +59,14 @@ class FrontierPoint:
     ----------
     count, cost
         How many links, actuators or sensors a stabilizing gain uses, and what it costs.
+
+    Examples
+    --------
+    >>> from sparsegain import System, meet_budget
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> [point.count for point in meet_budget(oracle, keep=1).frontier]
+    [0, 1, 2]
     """
 
     count: int
@@ -77,6 +85,15 @@ class Estimate:
         Intervals for the true cost and the true mean-square radius, and their nominal coverage.
     warnings
         Reasons for doubt, each with its remedy.
+
+    Examples
+    --------
+    >>> import gymnasium
+    >>> from sparsegain.agents import ModelFreeAgent
+    >>> env = gymnasium.make_vec("sparsegain.envs:NoisyNetwork-v0", 10, system="chain")
+    >>> low, high = ModelFreeAgent(env, steps=3000, seed=0).design().estimate.cost_interval
+    >>> low < 7.1027 < high  # the true optimum
+    True
     """
 
     estimator: str
@@ -105,6 +122,14 @@ class Accuracy:
         What else a reader of the figures should know.
     nearest
         The nodes whose sensors each actuator has in that stand-in; 0 if there is none.
+
+    Examples
+    --------
+    >>> from sparsegain.agents import ModelBasedAgent
+    >>> from sparsegain.envs import load_system
+    >>> accuracy = ModelBasedAgent(load_system("chain", solver="sparse")).design(keep=6).accuracy
+    >>> accuracy.cost_exact, accuracy.stability, accuracy.optimum
+    (True, 'certified', 'the dense optimum')
     """
 
     standard_error: float
@@ -122,6 +147,15 @@ class OperatingPoint(NamedTuple):
     ----------
     x0, u0
         One number for each column of K, and one for each row.
+
+    Examples
+    --------
+    >>> from sparsegain import System, meet_budget
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> x0, u0 = meet_budget(oracle, keep=1).operating_point
+    >>> x0.tolist(), u0.tolist()
+    ([0.0, 0.0], [0.0])
     """
 
     x0: Array
@@ -141,6 +175,15 @@ class Polished:
     stationarity
         The size of the gradient on the pattern in the Gauss–Newton metric, relative to the cost.
         It is free of units, and its square is about the share of the cost still to gain.
+
+    Examples
+    --------
+    >>> from sparsegain import System, polish
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> polished = polish(oracle, [[-0.5, 0]])
+    >>> polished.status.value, polished.stationarity < 1e-6
+    ('converged', True)
     """
 
     evaluation: Evaluation

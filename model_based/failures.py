@@ -44,6 +44,14 @@ class Failure(NamedTuple):
         Whether it is stabilizing, or None if that was not checked.
     exact
         False if the cost is an estimate, which holds the state's covariance at its present value.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.model_based import rank_failures
+    >>> failures = rank_failures(System([[1.2, 0], [0, 0.5]], [[1, 0], [0, 1]]), [[-1, 0], [0, -1]])
+    >>> failures.links[0]
+    Failure(actuator=0, sensor=0, cost=inf, stable=False, exact=True)
     """
 
     actuator: int
@@ -90,6 +98,14 @@ class Failures:
         A ``Failure`` for each one in use, the worst first.
     notes
         How many costs are estimates, and for how many stability was not checked.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.model_based import rank_failures
+    >>> failures = rank_failures(System([[1.2, 0], [0, 0.5]], [[1, 0], [0, 1]]), [[-1, 0], [0, -1]])
+    >>> [actuator.stable for actuator in failures.actuators], failures.exact
+    ([False, True], True)
     """
 
     cost: float

@@ -41,7 +41,7 @@ def test_a_function_says_what_it_takes_and_gives(name):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert PUBLIC[name].__doc__ and not PUBLIC[name].__doc__.startswith(f"{name}(")
+    assert ">>>" in PUBLIC[name].__doc__ and not PUBLIC[name].__doc__.startswith(f"{name}(")
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}):
         assert not runner.run(example).failed

@@ -27,6 +27,15 @@ class History:
         As in ``Run``.
     seconds
         Since the descent began.
+
+    Examples
+    --------
+    >>> from sparsegain import System, minimize
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> objectives = minimize(oracle, "l1", 2).history.objective
+    >>> bool(objectives[-1] < objectives[0])
+    True
     """
 
     cost: Array
@@ -54,6 +63,15 @@ class Run:
         Calls of the oracle.
     history
         The figures of each iteration.
+
+    Examples
+    --------
+    >>> from sparsegain import System, minimize
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> run = minimize(oracle, "l1", 2)
+    >>> round(run.objective - run.cost - 2 * float(abs(run.gain).sum()), 9) == 0
+    True
     """
 
     evaluation: Evaluation

@@ -22,6 +22,16 @@ class Thresholded:
     ----------
     gain, cost
         K, and J(K), which is infinite if the cut lost stability.
+
+    Examples
+    --------
+    >>> from sparsegain import System
+    >>> from sparsegain.optimizers import hard_threshold
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> cut = hard_threshold(oracle, keep=1)
+    >>> (cut.gain != 0).tolist(), cut.stable
+    ([[True, False]], True)
     """
 
     gain: Array

@@ -57,6 +57,15 @@ class SweepPoint:
         Of the last descent, before any polishing.
     estimate
         None for a sweep on a model. Otherwise the costs are estimates, and this holds intervals.
+
+    Examples
+    --------
+    >>> from sparsegain import System, sweep
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> (point,) = sweep(oracle, "l1", [2])
+    >>> point.links, point.cost < point.objective
+    (1, True)
     """
 
     gamma: float
@@ -91,6 +100,15 @@ class Sweep:
         What the regularizer removes.
     unfinished
         Each γ that was not reached, because of Ctrl-C or because the oracle ran out of steps.
+
+    Examples
+    --------
+    >>> from sparsegain import System, sweep
+    >>> from sparsegain.model_based import ExactOracle
+    >>> oracle = ExactOracle(System([[0.9, 0.1], [0, 0.5]], [[1], [0]]))
+    >>> path = sweep(oracle, "l1", [0, 100])
+    >>> len(path), path.structure, path.unfinished
+    (2, 'links', ())
     """
 
     points: tuple[SweepPoint, ...]

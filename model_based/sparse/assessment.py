@@ -50,6 +50,14 @@ class Assessment:
         that an unstable gain passes with a probability under 1e-12, or an "estimate".
     warnings
         Why the gain is not stable, or what else fell short.
+
+    Examples
+    --------
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based.sparse import assess
+    >>> found = assess(load_system("karate", solver="sparse"), None)
+    >>> round(found.cost, 2), found.stable
+    (44.75, True)
     """
 
     cost: float
