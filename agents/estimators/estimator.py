@@ -51,9 +51,13 @@ class LossLimit:
     bound: Callable[[Design], float]
 
     def shortfall(self, design: Design) -> BudgetError:
+        bound = self.bound(design)
+        risk = (
+            f"lose up to {bound:.2%}, which is" if bound < math.inf else "be unstable, and so lose"
+        )
         return BudgetError(
-            f"the learned gain may lose up to {self.bound(design):.2%}, which is more than "
-            f"{self.most:.2%}; allow more steps, more links or more loss",
+            f"the learned gain may {risk} more than {self.most:.2%}; "
+            "allow more steps, more links or more loss",
             design,
         )
 

@@ -16,10 +16,12 @@ from sparsegain.scripts.reporting.output import Output
 
 # The options that mean nothing to each source of data, and to PPO and SAC.
 _NOT_WITH = {
-    "SYSTEM": "states inputs time history set_point env_options",
+    "SYSTEM": "states inputs time history set_point initial_covariance env_options",
     "--log": "steps algorithm max_resets additive_noise one_point start env_options",
     "--env": "time additive_noise",
-    "--algorithm": "estimator history set_point max_resets one_point start jobs scheduler",
+    "--algorithm": (
+        "estimator history set_point initial_covariance max_resets one_point start jobs scheduler"
+    ),
 }
 
 
@@ -47,6 +49,11 @@ _NOT_WITH = {
     help="Feed back the K samples before too, for a delay or a hidden state.",
 )
 @click.option("--set-point", metavar="X,Y", help="The states at which the plant is to be held.")
+@click.option(
+    "--initial-covariance",
+    metavar="VARIANCES",
+    help="Of the upsets that costs are for, in the forms of --Q.",
+)
 @click.option(
     "--steps",
     type=Count(1),

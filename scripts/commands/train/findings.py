@@ -46,7 +46,8 @@ def learned_findings(
         links, cost = subject.wiring.count(reference[0], "links"), reference[1]
         summary |= {"model_based_cost": cost, "model_based_links": links}
         gap = f"; the learned gain costs {_beside(checked.cost, cost)}" if checked.stable else ""
-        facts.append(Fact("Model-based cost", as_text(cost), f"with {links:,} links{gap}"))
+        used = "1 link" if links == 1 else f"{links:,} links"
+        facts.append(Fact("Model-based cost", as_text(cost), f"with {used}{gap}"))
     notes = [_method(learner, checked is not None), *subject.notes, *report.notes]
     tables = list(report.tables)
     if any(np.any(part) for part in design.operating_point):

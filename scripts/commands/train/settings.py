@@ -16,6 +16,7 @@ class Settings:
     env_options: tuple[str, ...]
     history: int
     set_point: str | None
+    initial_covariance: str | None
     steps: int
     max_resets: int | None
     estimator: str

@@ -98,7 +98,11 @@ def _simulated(settings: Settings, source: str, load: Loader, progress: Progress
             if settings.max_resets is None
             else NoisyNetworkEnv(system, horizon=None, additive_noise=noise)
         )
-        learner = _estimator(env, settings, progress, wiring=system.wiring)
+        # Few resets cannot show the starts, and the estimate must be of the same cost as the truth.
+        starts = system.initial_covariance if settings.max_resets else None
+        learner = _estimator(
+            env, settings, progress, wiring=system.wiring, initial_covariance=starts
+        )
     exact = partial(load.exact_counterpart, source)
     return Subject(Path(source).name, learner, system.wiring, {"system": source}, system, (), exact)
 
@@ -190,10 +194,12 @@ def _cost_options(
     """The learner's keywords that say what the states are and what they cost."""
     options = {"state_names": states, "input_names": inputs, "history": settings.history}
     reading = Options(decimal=given.get("decimal"), encoding=given.get("encoding"))
-    for name, names in (("Q", states), ("R", inputs)):
-        if name in given:
+    given = given | {"initial_covariance": settings.initial_covariance}
+    for name, names in (("Q", states), ("R", inputs), ("initial_covariance", states)):
+        if given.get(name) is not None:
+            flag = f"--{name.replace('_', '-')}"
             options[name] = read_weights(
-                f"--{name}", given[name], names, definite=name == "R", notes=notes, options=reading
+                flag, given[name], names, definite=name == "R", notes=notes, options=reading
             )
     if settings.set_point is not None:
         try:

@@ -33,7 +33,7 @@ from sparsegain.scripts.reporting.page import Report
 from sparsegain.scripts.terminal.console import activity
 
 # The learners' messages name Python's keywords.
-_KEYWORD = re.compile(r"\b(history(?==)|set_point|max_resets)\b(=?)")
+_KEYWORD = re.compile(r"\b(history(?==)|set_point|initial_covariance|max_resets)\b(=?)")
 
 
 def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Sequence[str]) -> None:

@@ -168,8 +168,22 @@ def test_anyones_environment_is_learned_in_one_run_and_kept(plant):
     summary, K = results(line), np.load("out/gain.npy")
     np.testing.assert_allclose(K, lqr(np.eye(2), 3 * np.eye(1)), atol=0.03)
     assert_needs_no_true_model(summary)
+    assert "pass --initial-covariance" in " ".join(summary["warnings"])
     assert sys.modules["tanks"].Tanks.resets == 1 and table("links.csv")[0]["sensor"] == "a"
     np.testing.assert_allclose(ModelFreeAgent.load("out/agent.npz").design().gain, K)
+
+
+def test_costs_are_for_the_given_upsets():
+    write_log()
+    summary = results(f"train {TANKS} --initial-covariance 100,4")
+    P = solve_discrete_are(A, B, np.eye(2), 1)
+    assert summary["estimated_cost"] == pytest.approx(P.diagonal() @ [100, 4], rel=0.05)
+
+
+def test_one_run_of_a_system_estimates_that_systems_cost():
+    System(A, B, initial_covariance=100).save("plant.npz")
+    summary = results("train plant.npz --max-resets 1 --steps 2000 --additive-noise 0.01")
+    assert summary["estimated_cost"] == pytest.approx(summary["cost"], rel=0.1)
 
 
 def test_ppo_learns_anyones_environment_if_its_actions_are_bounded(plant):
