@@ -20,6 +20,8 @@ _MEMORY = 20
 _STALE_COST, _STALE_STEPS = 0.8, 30
 # The oracle's error as a share of the gradient that is left: what is asked, and what is borne.
 _ASKED, _BORNE = 0.02, 0.5
+# A metric that overlooks the noise can make a step a million times too long, which these cure.
+_UNSTABLE_TRIES = 12
 
 
 def quasi_newton(
@@ -98,7 +100,10 @@ def _line_search(
     """Backtracking by parabolas, with the textbook constants of Armijo's and Wolfe's rules."""
     slope, length = float(np.vdot(current.gradient, direction)), 1.0
     blur = max(effort.cost_noise, 0.1 * accuracy**2) * current.cost
-    for _ in range(effort.backtracks if slope < 0 else 0):
+    tries = effort.backtracks if slope < 0 else 0
+    for _ in range(max(tries, _UNSTABLE_TRIES)):
+        if not tries:
+            break
         K = current.gain + length * direction
         trial = oracle.evaluate(K, pattern=pattern, tolerance=tolerance)
         rise = trial.cost - current.cost
@@ -109,4 +114,5 @@ def _line_search(
             return trial
         parabola = -slope * length / (2 * (rise - slope * length)) if trial.stable else 0.25
         length *= min(max(parabola, 0.1), 0.5)
+        tries -= trial.stable
     return None

@@ -55,8 +55,9 @@ class ClusteredCurvature(Curvature):
         end = next(self._probes.blocks(np.sqrt(weights), plant.dtype))
         inputs = _folded(moves(back, end), lambda V: loop.open_step_back(V)[1], system.inputs)
         R = system.R + system.actuator_variance * _squares(inputs)
-        # A state that is never excited has no curvature, and no gradient either.
-        floor = 1e-6 * _squares(states) + 1e-12 * system.initial_covariance.max()
+        # A state that only the noise excites has a gradient, and must not seem to lack curvature.
+        starts = system.initial_covariance
+        floor = 1e-6 * _squares(states) + 1e-3 * starts[starts > 0].min() * (starts == 0)
         return R, inputs, system.initial_covariance + floor, states
 
     @cached_property

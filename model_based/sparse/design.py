@@ -32,8 +32,8 @@ _BYTES_A_STATE, _BYTES_A_PROBE, _BYTES_A_CANDIDATE = 12_000, 60, 600
 _TRIES = 3
 _UNJUDGED = "The cost is the search's own, which may be a little low; evaluate checks it."
 _UNFINISHED = (
-    "The descent to the gain that losses are measured against ran out of steps, so the true loss "
-    "is larger than stated."
+    "The descent to the gain that losses are measured against did not converge, so the true loss "
+    "may be larger than stated."
 )
 
 
@@ -248,7 +248,7 @@ def _restated(design: Design, found: Assessment, optimum: float, accuracy: Accur
         )
         for point in design.frontier
     )
-    unfinished = (_UNFINISHED,) if design.optimal_status is Status.ITERATION_LIMIT else ()
+    unfinished = (_UNFINISHED,) if design.optimal_status is not Status.CONVERGED else ()
     accuracy = replace(
         accuracy,
         standard_error=found.standard_error,

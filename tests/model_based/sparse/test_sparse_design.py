@@ -126,4 +126,13 @@ def test_the_optimum_is_reached_or_a_warning_says_that_it_was_not(monkeypatch):
     assert not design.accuracy.warnings
     monkeypatch.setattr(oracle, "EFFORT", replace(oracle.EFFORT, start_steps=1))
     (warning,) = certify(system, design_sparse(system, keep=20)).accuracy.warnings
-    assert "the true loss is larger" in warning
+    assert "the true loss may be larger" in warning
+
+
+def test_states_that_only_the_noise_excites_do_not_stall_it():
+    system = sparse_system(nx.star_graph(6), initial_covariance=[0, 1, 0, 9, 0, 1], Q=50, R=0.1)
+    weak = sparse_system(nx.path_graph(7), decades=6, initial_covariance=[0, 0, 0, 0, 0, 1], Q=50)
+    for each in (system, weak):
+        design, dense = design_sparse(each, keep=6), dense_twin(each)
+        assert design.optimal_status is design.status is Status.CONVERGED
+        assert design.optimal_cost == pytest.approx(cost(dense, optimal_gain(dense)), rel=1e-3)
