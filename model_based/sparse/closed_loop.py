@@ -26,7 +26,7 @@ _STIFFEST_SINGLE = 1e6
 # and changed its cost by 2e-5.
 _FILL_SHARE = 0.3
 # An oscillation lasts for many steps, so it must be this much slower before it counts as slow,
-# and its fill this much smaller.
+# and its fill and its faint moves this much smaller.
 _SLOWER, _SMALLER = 6, 100
 
 
@@ -70,6 +70,7 @@ class Plant:
         self.system, self.precision = system, precision
         model, sampled, dt = system.continuous, system.sampled(precision.sampling), system.dt
         self.turn, self.slow = sampled.turn, precision.slow / (_SLOWER if sampled.turn else 1)
+        self.faint = precision.faint / (_SMALLER if sampled.turn else 1)
         # With inertia the partial fractions are large and cancel.
         double = precision.exact or sampled.turn or sampled.decay > _STIFFEST_SINGLE
         self.dtype = np.dtype(np.float64 if double else np.float32)
@@ -106,10 +107,10 @@ class Plant:
 
 
 class ClosedLoop:
-    """A_K = A + BK, and solves with I − μ·A_K."""
+    """A_K = A + BK, and solves with I − μ·A_K. Responses get up to ``patience`` moves."""
 
-    def __init__(self, plant: Plant, K: sparse.csr_array) -> None:
-        self.plant, self.K = plant, K
+    def __init__(self, plant: Plant, K: sparse.csr_array, patience: float = np.inf) -> None:
+        self.plant, self.K, self.patience = plant, K, patience
         self.inputs, self.states = K.shape
         self.gain = Product(K, plant.dtype)
         self._shifted: dict[float, Solve] = {}
@@ -170,7 +171,7 @@ class AdjointLoop:
     """The transpose of a closed loop."""
 
     def __init__(self, loop: ClosedLoop) -> None:
-        self._loop, self.plant = loop, loop.plant
+        self._loop, self.plant, self.patience = loop, loop.plant, loop.patience
 
     def step(self, V: Array) -> Array:
         return self._loop.gain.T.add_to(*self._loop.open_step_back(V))

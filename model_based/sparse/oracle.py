@@ -52,6 +52,9 @@ EFFORT = Effort(
 # What one evaluation keeps for its backward pass; the rest is computed twice.
 _KEPT_BYTES, _KEPT_MOVES = 250e6, 10
 _MOST_BALANCING = 40
+# A descent's step is too long once its response lasts this many times the longest so far, and
+# this many moves. At the edge of stability, following one to its end took 200 evaluations' time.
+_PATIENCE, _FEW_MOVES = 4, 400
 # The residual of the noise's fixed point enters the cost squared, so it may be this many tails.
 _IMBALANCE = 30
 
@@ -116,6 +119,7 @@ class SparseOracle(BaseOracle):
         move_bytes = (system.states + directions) * WIDTH * self._plant.dtype.itemsize
         self._room = max(_KEPT_MOVES, int(_KEPT_BYTES / move_bytes / (probes / WIDTH + 1)))
         self.cheapest: Evaluation | None = None
+        self._longest, self._entries = 0, math.inf
         # The last fixed point, from which the next one starts.
         self._amplification: Array = np.ones(directions)
         self._prices: Array = np.zeros(directions)
@@ -154,13 +158,17 @@ class SparseOracle(BaseOracle):
         """The cost, and the gradient on all candidates, to the oracle's own precision."""
         if self.cheapest is not None and np.array_equal(K, self.cheapest.gain):
             return self.cheapest
-        loop = ClosedLoop(self._plant, self.packing.unpack(K))
+        # A gain that has lost entries since the last may be as slow as it must.
+        descending = pattern is not None and np.count_nonzero(K) >= self._entries
+        patience = max(_PATIENCE * self._longest, _FEW_MOVES) if descending else math.inf
+        loop = ClosedLoop(self._plant, self.packing.unpack(K), patience)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 found = self._evaluate(K.copy(), loop)
         except UnsettledError as error:
             self._failure = error.reason
             return Evaluation.unstable(K)
+        self._entries = int(np.count_nonzero(K))
         if self.cheapest is None or found.cost < self.cheapest.cost:
             self.cheapest = found
         return found
@@ -170,6 +178,7 @@ class SparseOracle(BaseOracle):
         sums = Sums(loop)
         recordings = [Recording(loop, block, sums, self._room) for block in starts]
         noise = self._balance(loop, sums)
+        self._longest = max(self._longest, *(recording.length for recording in recordings))
         for recording in recordings:
             self._backward(recording, noise.prices, noise.gradient)
         curvature = ClusteredCurvature(self._plant, self.packing, self._few, self._clusters, K)

@@ -69,10 +69,8 @@ def moves(loop: ClosedLoop | AdjointLoop, W: Array, floor: float = math.inf) -> 
         before, left = left, energy(move.remainder)
         if not left <= ceiling:
             raise UnsettledError("the state grows without bound", True)
-        if count == _MOST_MOVES:
-            raise UnsettledError(
-                f"an oscillation has not died away after {_MOST_MOVES:,} steps", False
-            )
+        if count == min(_MOST_MOVES, loop.patience):
+            raise UnsettledError(f"an oscillation has not died away after {count:,} steps", False)
         yield move
         total += (1 - move.shift**2) * energy(move.V) if move.shift else before
         slowest = max(slowest, 1 / (1 - abs(move.shift)))
@@ -180,10 +178,11 @@ class Recording:
             else:
                 self._segments.append((W, [shift]))
             W = remainder
+        self.length = len(self._kept) + sum(len(shifts) for _, shifts in self._segments)
 
     def _read(self, shift: float, V: Array) -> Array:
         """All the readings, or for a faint move only the commands."""
-        faint = (1 - shift**2) * energy(V) < self._loop.plant.precision.faint * self._first
+        faint = (1 - shift**2) * energy(V) < self._loop.plant.faint * self._first
         return self._loop.gain(V) if faint else self._loop.read(V)
 
     def backward(self, weights: Array, gradient: Array, rows: Indices, columns: Indices) -> Array:

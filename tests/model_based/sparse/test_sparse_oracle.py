@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from sparse_support import KINDS, dense_twin, sparse_system
 
+from sparsegain.envs import load_system
 from sparsegain.errors import InfeasibleError
-from sparsegain.model_based import ExactOracle, noise_margin
+from sparsegain.model_based import ExactOracle, cost, noise_margin, optimal_gain
 from sparsegain.model_based.sparse import SparseOracle, candidate_links, oracle
 from sparsegain.model_based.sparse.closed_loop import EXACT, SEARCH, Precision
 
@@ -88,3 +89,15 @@ def test_it_says_so_if_it_finds_no_start():
     system = sparse_system(12, edge_variance=200)
     with pytest.raises(InfeasibleError, match="noise feeds itself"):
         SparseOracle(system, candidate_links(system, 3)).starting_gain()
+
+
+def test_a_faint_oscillation_still_causes_noise_on_its_edge():
+    weights = [0.002, 3.3, 0.56, 484, 41]
+    graph = nx.Graph([(i, i + 1, {"weight": weight}) for i, weight in enumerate(weights)])
+    dense, system = (
+        load_system(graph, dynamics="swing", Q=0.01, solver=solver)
+        for solver in ("dense", "sparse")
+    )
+    K, packing = optimal_gain(dense), candidate_links(system, 5)
+    found = SparseOracle(system, packing).cost(K[packing.rows, packing.columns][None])
+    assert found == pytest.approx(cost(dense, K), rel=1e-3)
