@@ -48,7 +48,7 @@ def without_glitches(log: Log, names: Sequence[str]) -> Log:
     warning = (
         f"Left out {steps} around readings that the plant did not follow, as from "
         f"a spike, a dropout or a code for a missing value. The first is {value:.6g}, in "
-        f"{names[state]} at sample {row + entered + 1:,}."
+        f"{names[state]} near sample {row + entered + 1:,}."
     )
     return replace(log, transitions=data.select(~dropped), warnings=(*log.warnings, warning))
 

@@ -31,10 +31,10 @@ def learner(x, u):
 @pytest.mark.parametrize(
     ("rows", "columns", "value", "said"),
     [
-        ([700], 1, -9999, "2 steps .* -9999, in flow at sample 701"),
-        (slice(700, 760), 0, -9999, "61 steps .* in level at sample 701"),
-        ([0], 0, -9999, "1 step .* in level at sample 1"),
-        ([3000], 0, -9999, "1 step .* at sample 3,001"),
+        ([700], 1, -9999, "2 steps .* -9999, in flow near sample 701"),
+        (slice(700, 760), 0, -9999, "61 steps .* in level near sample 701"),
+        ([0], 0, -9999, "1 step .* in level near sample 1"),
+        ([3000], 0, -9999, "1 step .* near sample 3,001"),
         ([100, 900], slice(None), 0, "4 steps .* is 0, in level"),
         (slice(50, None, 100), 1, 60, "60 steps"),
     ],
