@@ -58,7 +58,7 @@ _PARTS = (*_FILES, "planar")
     type=Count(0),
     default=10_000,
     show_default=True,
-    help="The most states for which the exact pass checks the cost. At 12,000 it takes an hour.",
+    help="The most states for which the exact pass checks the cost. At 12,000 that is 20 minutes.",
 )
 @click.option(
     "--unit-size", type=Count(2), default=1353, show_default=True, help="States of the unit."
