@@ -43,7 +43,7 @@ class Failure(NamedTuple):
     stable
         Whether it is stabilizing, or None if that was not checked.
     exact
-        False if the cost is an estimate, which holds the state's covariance at its present value.
+        False if the cost is an estimate from the quadratic model at the intact gain.
 
     Examples
     --------

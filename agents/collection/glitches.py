@@ -15,6 +15,7 @@ from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.statistics.resampling import spaced
 from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.envs.readers.phrases import counted
 
 # A usual size is the one that nine in ten stay under, and gross is so many times that: for
 # Gaussian noise, ten standard deviations. Smaller glitches pass for sensor noise.
@@ -44,7 +45,7 @@ def without_glitches(log: Log, names: Sequence[str]) -> Log:
     state, first, _, entered, _ = glitches[glitches[:, 1].argmin()]
     dropped, row = _touched(data, glitches), data.order[first]
     value = (data.next_states if entered else data.states)[row, state]
-    steps = "1 step" if dropped.sum() == 1 else f"{dropped.sum():,} steps"
+    steps = counted(int(dropped.sum()), "step")
     warning = (
         f"Left out {steps} around readings that the plant did not follow, as from "
         f"a spike, a dropout or a code for a missing value. The first is {value:.6g}, in "
@@ -89,8 +90,8 @@ def _ignored(data: Transitions, trusted: Indices, suspects: Indices) -> Mask:
     def misses(rows: Indices) -> Array:
         return data.next_states[rows] - ahead - (data.joint(rows) - centre) @ theta.T
 
-    # No linear model of a real plant is right to a hundredth of its spread.
     residuals = np.abs(misses(trusted))
+    # No linear model of a real plant is right to a hundredth of its spread.
     usual = np.maximum(np.quantile(residuals, _USUAL, axis=0), 0.01 * units[:n])
     ranges = np.maximum(_span(z[:, :n], _RARE), _GROSS * usual)
     state, first, last, entered, left = suspects.T

@@ -87,7 +87,7 @@ class ZerothOrder(Identified):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*super().warnings, *(self._latest.warnings.values() if self._latest else ()))
+        return tuple(self._latest.warnings.values()) if self._latest else ()
 
     def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
         return self._oracle(share, start, _SAMPLES[purpose])

@@ -252,7 +252,7 @@ class SparseAnalysis:
             raise UnstableGainError("the gain is not mean-square stabilizing to begin with")
         rises = (found.gain * (found.curvature().diagonal * found.gain / 2 - found.gradient))[0]
         shape = (len(wiring.actuator_names), len(wiring.sensor_names))
-        shares = holding_shares(self.system.continuous, gain.tocsr(), rows, columns)
+        shares = holding_shares(self.system.continuous, oracle.packing, found.gain)
         numbers = np.ravel_multi_index((rows, wiring.sensor_of_column[columns]), shape)
         links, link_of_entry = np.unique(numbers, return_inverse=True)
         by_link, by_actuator = (

@@ -58,7 +58,7 @@ class ClusteredCurvature(Curvature):
         # A state that only the noise excites has a gradient, and must not seem to lack curvature.
         starts = system.initial_covariance
         floor = 1e-6 * _squares(states) + 1e-3 * starts[starts > 0].min() * (starts == 0)
-        return R, inputs, system.initial_covariance + floor, states
+        return R, inputs, starts + floor, states
 
     @cached_property
     def diagonal(self) -> Array:  # type: ignore[override]
@@ -110,13 +110,8 @@ class ClusteredCurvature(Curvature):
         costs = np.zeros(gain.shape)
         for entries, H in self._blocks(pattern):
             costs[0, entries] = _in_turn(inverse(H), gain[0, entries], labels[0, entries], 1.0)
-        packing, used = self._packing, np.flatnonzero(pattern)
-        shares = holding_shares(
-            self._plant.system.continuous,
-            packing.unpack(gain),
-            packing.rows[used],
-            packing.columns[used],
-        )
+        used = np.flatnonzero(pattern)
+        shares = holding_shares(self._plant.system.continuous, self._packing, gain)[used]
         groups = labels[0, used]
         costs[0, used] /= np.clip(1 - np.bincount(groups, shares), 1e-9, 1)[groups]
         return costs

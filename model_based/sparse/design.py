@@ -147,7 +147,7 @@ def stand_in_cost(system: SparseSystem, K: Any, nearest: int) -> float:
     oracle = _oracle(system, nearest, K)
     packing, everywhere = oracle.packing, np.ones(oracle.shape, dtype=bool)
     with blas_threads(0):
-        start = oracle.evaluate(system.as_gain(K)[packing.rows, packing.columns][None])
+        start = oracle.evaluate(packing.pack(K))
         start = start if start.stable else oracle.evaluate(oracle.starting_gain())
         best = finish(oracle, start, everywhere, (EFFORT.start_target, EFFORT.start_steps))
         return SparseAnalysis(system).cost(packing.unpack(best.gain))

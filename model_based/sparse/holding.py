@@ -14,39 +14,38 @@ from scipy import sparse
 from sparsegain.arrays import Array, Indices
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.blocks.operators import Solve, Solver, zero_block
+from sparsegain.packing import Packing
 from sparsegain.plant.sparse_sampling import Continuous, symmetric_lu
 
 # So many solves take a small part of an evaluation. More actuators share them.
 _COLUMNS = 32 * WIDTH
 
 
-def holding_shares(
-    model: Continuous, K: sparse.csr_array, rows: Indices, columns: Indices
-) -> Array:
-    """The share of each of K's entries (rows, columns). Those of a frequency have none.
+def holding_shares(model: Continuous, packing: Packing, gain: Array) -> Array:
+    """The share of each entry of a packed gain. Those of a frequency have none.
 
     They are exact for the 1,024 actuators that hold most, and estimates for any others.
     """
-    shares, chosen = np.zeros(len(rows)), np.flatnonzero(columns < model.nodes)
+    rows, columns, values, shares = packing.rows, packing.columns, gain[0], np.zeros(gain.size)
+    chosen = np.flatnonzero((columns < model.nodes) & (values != 0))
     if not len(chosen):
         return shares
+    on_angles = packing.unpack(gain)[:, : model.nodes]
     try:
-        factors = symmetric_lu(model.laplacian - model.actuators @ K[:, : model.nodes])
+        factors = symmetric_lu(model.laplacian - model.actuators @ on_angles)
     except RuntimeError:  # singular, so the gain itself is at the edge of stability
         return shares
     solve = Solver([factors], np.float64).between(
         [sparse.eye_array(model.nodes)], [model.actuators]
     )
-    values = np.zeros(len(rows))
-    values[chosen] = K[rows[chosen], columns[chosen]]
-    chosen = np.flatnonzero(values)
-    shares[chosen] = -values[chosen] * _entries(solve, K.shape[0], rows[chosen], columns[chosen])
+
+    def measure(some: Indices) -> None:
+        shares[some] = -values[some] * _entries(solve, packing.shape[0], rows[some], columns[some])
+
+    measure(chosen)
     if len(np.unique(rows[chosen])) > _COLUMNS:
         most = np.argsort(-np.bincount(rows, np.abs(shares)))[:_COLUMNS]
-        chosen = chosen[np.isin(rows[chosen], most)]
-        shares[chosen] = -values[chosen] * _entries(
-            solve, K.shape[0], rows[chosen], columns[chosen]
-        )
+        measure(chosen[np.isin(rows[chosen], most)])
     return shares
 
 

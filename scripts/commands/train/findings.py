@@ -9,6 +9,7 @@ import numpy as np
 from sparsegain.agents import ModelFreeAgent
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.arrays import Array
+from sparsegain.envs.readers.phrases import counted
 from sparsegain.results import Design, relative_loss
 from sparsegain.scripts.analysis.checking import CheckedGain
 from sparsegain.scripts.commands.train.goals import Goal
@@ -46,8 +47,7 @@ def learned_findings(
         links, cost = subject.wiring.count(reference[0], "links"), reference[1]
         summary |= {"model_based_cost": cost, "model_based_links": links}
         gap = f"; the learned gain costs {_beside(checked.cost, cost)}" if checked.stable else ""
-        used = "1 link" if links == 1 else f"{links:,} links"
-        facts.append(Fact("Model-based cost", as_text(cost), f"with {used}{gap}"))
+        facts.append(Fact("Model-based cost", as_text(cost), f"with {counted(links, 'link')}{gap}"))
     notes = [_method(learner, checked is not None), *subject.notes, *report.notes]
     tables = list(report.tables)
     if any(np.any(part) for part in design.operating_point):
