@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from sparsegain.results import Design
+from typing import Any
 
 
 class SparsegainError(ValueError):
@@ -32,7 +29,7 @@ class InfeasibleError(SparsegainError):
 class BudgetError(InfeasibleError):
     """No gain was found within the budget. ``design`` is the nearest stabilizing one, if any."""
 
-    def __init__(self, message: str, design: Design | None = None) -> None:
+    def __init__(self, message: str, design: Any = None) -> None:
         super().__init__(message)
         self.design = design
 

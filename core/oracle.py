@@ -13,8 +13,7 @@ from sparsegain.arrays import Array, Mask
 from sparsegain.curvature import Curvature, KroneckerCurvature
 from sparsegain.effort import TOLERANCE, Effort
 from sparsegain.errors import InputError
-from sparsegain.packing import Packing
-from sparsegain.wiring import Wiring
+from sparsegain.wiring import Packing, Wiring
 
 _NOTHING = np.empty((0, 0))
 

@@ -1,14 +1,11 @@
-"""Sparsity analysis: the paper's measure, and the frontier of cost against count."""
+"""The paper's measure of sparsity."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Mask, as_array, as_number
-from sparsegain.results import FrontierPoint
 from sparsegain.wiring import Wiring
 
 
@@ -50,14 +47,3 @@ def sparsity(K: ArrayLike, structure: str = "links", threshold: float = 0.05) ->
     0.5
     """
     return float(1 - significant(K, structure, threshold).mean())
-
-
-def frontier(points: Iterable[FrontierPoint], chosen: FrontierPoint) -> tuple[FrontierPoint, ...]:
-    """``chosen``, and the points that no sparser one beats, one a count, by rising count."""
-    others = [point for point in points if point.count != chosen.count]
-    kept: list[FrontierPoint] = []
-    for point in sorted([*others, chosen], key=lambda point: (point.count, point.cost)):
-        beaten = kept and (point.count == kept[-1].count or point.cost > kept[-1].cost)
-        if point is chosen or not beaten:
-            kept.append(point)
-    return tuple(kept)

@@ -11,7 +11,6 @@ from scipy.sparse import coo_array, csr_array, issparse
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import unknown_name
-from sparsegain.partition import Partition
 
 STRUCTURES = ("links", "actuators", "sensors")
 
@@ -22,6 +21,48 @@ def as_structure(structure: str) -> str:
     if structure not in STRUCTURES:
         raise unknown_name("structure", structure, STRUCTURES)
     return structure
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The group of each entry of a gain, numbered from 0 to ``count`` − 1."""
+
+    labels: Indices
+    count: int
+
+    def sum(self, entries: Array | Mask) -> Array:
+        return np.bincount(self.labels.ravel(), np.ravel(entries), self.count).astype(np.float64)
+
+    def norms(self, entries: Array) -> Array:
+        return np.sqrt(self.sum(np.square(entries)))
+
+    def max(self, entries: Array) -> Array:
+        """The largest in each group of ``entries``, none of which is negative."""
+        largest = np.zeros(self.count)
+        np.maximum.at(largest, self.labels.ravel(), np.ravel(entries))
+        return largest
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """A gain of a large network, held as the short row of its candidate entries.
+
+    Entry k of a packed gain, of shape (1, entries), is K[rows[k], columns[k]].
+    ``shape`` is that of K, whose other entries are zero. No place may be listed twice.
+    """
+
+    shape: tuple[int, int]
+    rows: Indices
+    columns: Indices
+
+    def pack(self, K: Gain | Mask) -> Array:
+        """The candidate entries of a dense or a sparse K."""
+        return np.asarray(csr_array(K)[self.rows, self.columns], dtype=np.float64).reshape(1, -1)
+
+    def unpack(self, packed: Array | Mask) -> csr_array:
+        """K, with no stored zeros."""
+        used = np.flatnonzero(packed)
+        return csr_array((packed.ravel()[used], (self.rows[used], self.columns[used])), self.shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.packing import Packing
-from sparsegain.partition import Partition
-from sparsegain.wiring import STRUCTURES, Wiring
+from sparsegain.wiring import STRUCTURES, Packing, Partition, Wiring
 
 
 @dataclass(frozen=True, eq=False)

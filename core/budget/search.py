@@ -20,8 +20,7 @@ from sparsegain.effort import ROUGH
 from sparsegain.errors import BudgetError, OutOfStepsError, UnstableGainError
 from sparsegain.optimizers.descents import descent_for
 from sparsegain.oracle import CountedOracle, Evaluation, Oracle
-from sparsegain.results import Design, FrontierPoint, Polished, Status
-from sparsegain.sparsity import frontier
+from sparsegain.results import Design, FrontierPoint, Polished, Status, frontier
 
 # The share by which a cost from a rough evaluation may be off.
 _ROUGH_COST = ROUGH**2

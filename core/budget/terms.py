@@ -11,8 +11,7 @@ from sparsegain.arrays import Array, Mask
 from sparsegain.budget.groups import Groups, Parts
 from sparsegain.budget.limits import Allowance, FanIn, Limit, Limits
 from sparsegain.budget.request import Budget
-from sparsegain.packing import Packing
-from sparsegain.wiring import STRUCTURES
+from sparsegain.wiring import STRUCTURES, Packing
 
 
 class Terms:

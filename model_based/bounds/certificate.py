@@ -21,8 +21,7 @@ from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
 from sparsegain.oracle import Oracle
 from sparsegain.plant.system import System
-from sparsegain.results import Design, FrontierPoint, Status
-from sparsegain.sparsity import frontier
+from sparsegain.results import Design, FrontierPoint, Status, frontier
 
 # Prices that differ by less than this share count as one price.
 _CHEAPER = 1e-6

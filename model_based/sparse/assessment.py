@@ -20,8 +20,8 @@ from sparsegain.model_based.sparse.holding import holding_shares
 from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Sums, UnsettledError
-from sparsegain.packing import Packing
 from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.wiring import Packing
 
 # Five of these standard errors are the 0.2% within which a reported cost is meant to lie.
 STANDARD_ERROR = 4e-4

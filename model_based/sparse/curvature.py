@@ -23,7 +23,7 @@ from sparsegain.model_based.sparse.holding import holding_shares
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
 from sparsegain.model_based.sparse.probes import Probes
 from sparsegain.model_based.sparse.response import Move, moves
-from sparsegain.packing import Packing
+from sparsegain.wiring import Packing
 
 # Entries in a cluster. The work for each grows with the square of this.
 _CLUSTER = 128

@@ -14,8 +14,8 @@ from scipy import sparse
 from sparsegain.arrays import Array, Indices
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.blocks.operators import Solve, Solver, zero_block
-from sparsegain.packing import Packing
 from sparsegain.plant.sparse_sampling import Continuous, symmetric_lu
+from sparsegain.wiring import Packing
 
 # So many solves take a small part of an evaluation. More actuators share them.
 _COLUMNS = 32 * WIDTH

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from sparsegain.arrays import Indices
 from sparsegain.model_based.sparse.blocks.kernels import compiled
-from sparsegain.packing import Packing
 from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.wiring import Packing
 
 # A search fits its probes if an actuator has more candidates than about a third of them.
 _MOST_ALLOWED = 32

@@ -23,8 +23,8 @@ from sparsegain.model_based.sparse.neighbourhoods import Clusters
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
 from sparsegain.oracle import BaseOracle, Evaluation
-from sparsegain.packing import Packing
 from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.wiring import Packing
 
 EFFORT = Effort(
     start_target=1e-2,

@@ -14,9 +14,8 @@ from sparsegain.errors import InputError, Interrupted
 from sparsegain.model_based import ExactOracle
 from sparsegain.optimizers import hard_threshold
 from sparsegain.oracle import BaseOracle
-from sparsegain.packing import Packing
 from sparsegain.prices import Prices
-from sparsegain.wiring import Wiring
+from sparsegain.wiring import Packing, Wiring
 from support import kronecker_cost, random_system
 
 SYSTEM = random_system(3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -313,3 +314,14 @@ def relative_loss(cost: float, optimal_cost: float) -> float:
     if optimal_cost > 0:
         return max(cost / optimal_cost - 1, 0.0)
     return 0.0 if cost <= 0 else math.inf
+
+
+def frontier(points: Iterable[FrontierPoint], chosen: FrontierPoint) -> tuple[FrontierPoint, ...]:
+    """``chosen``, and the points that no sparser one beats, one a count, by rising count."""
+    others = [point for point in points if point.count != chosen.count]
+    kept: list[FrontierPoint] = []
+    for point in sorted([*others, chosen], key=lambda point: (point.count, point.cost)):
+        beaten = kept and (point.count == kept[-1].count or point.cost > kept[-1].cost)
+        if point is chosen or not beaten:
+            kept.append(point)
+    return tuple(kept)
