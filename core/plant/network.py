@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, as_array, frozen
 from sparsegain.errors import InputError
+from sparsegain.wiring import Wiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,3 +55,13 @@ class Network:
         if self.edges.size != 2 * self.weights.size:
             raise InputError("the network needs two nodes and one weight for each edge")
         fields["edges"] = self.edges.reshape(-1, 2)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        """The wiring in which the inputs of a node are one actuator, and its states one sensor."""
+        # Numbered by first appearance, so that they keep the order of K's rows and columns.
+        places = [nodes.tolist() for nodes in (self.input_nodes, self.state_nodes)]
+        numbers = [{node: i for i, node in enumerate(dict.fromkeys(nodes))} for nodes in places]
+        rows, columns = (np.array([numbers[k][node] for node in places[k]]) for k in (0, 1))
+        actuators, sensors = (tuple(self.nodes[i] for i in used) for used in numbers)
+        return Wiring(rows, columns, actuators, sensors)

@@ -15,8 +15,9 @@ from scipy import sparse
 from sparsegain.arrays import Array, as_array, as_matrix, as_number, frozen
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.plant.network import Network
+from sparsegain.plant.noise import as_variance
+from sparsegain.plant.plant import Plant, as_names
 from sparsegain.plant.sparse_sampling import Continuous, Sampled
-from sparsegain.wiring import Wiring
 
 SAMPLINGS = ("exact", "tustin")
 # Below the rounding of the single-precision states that an environment returns.
@@ -24,7 +25,7 @@ _STEP_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class SparseSystem:
+class SparseSystem(Plant):
     """A sampled network with noisy edges and actuators, which holds no n × n matrix.
 
     ::
@@ -67,6 +68,7 @@ class SparseSystem:
     SparseSystem(2 states, 1 inputs, 2 edges, exact sampling)
     """
 
+    solver = "sparse"
     network: Network
     dt: float
     sampling: str
@@ -120,10 +122,8 @@ class SparseSystem:
         parts = parts if self.inertia.any() else [""] * len(free)
         usual = (network.nodes[node] + part for node, part in zip(states, parts, strict=True))
         vars(self).update(
-            state_names=_names("state_names", state_names, usual, len(states)),
-            input_names=_names(
-                "input_names", input_names, (network.nodes[node] for node in inputs), len(inputs)
-            ),
+            state_names=as_names("state_names", state_names, usual),
+            input_names=as_names("input_names", input_names, (network.nodes[i] for i in inputs)),
         )
 
     def _check(self, free: Any) -> None:
@@ -144,25 +144,6 @@ class SparseSystem:
             raise InputError("R must be positive definite, but has a 0 on its diagonal")
         if not self.initial_covariance.any():
             raise InputError("initial_covariance is zero, so every gain would cost nothing")
-
-    @property
-    def states(self) -> int:
-        return len(self.Q)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.R)
-
-    @cached_property
-    def wiring(self) -> Wiring:
-        """What counts as a link, an actuator and a sensor of this system."""
-        sensors = self.network.state_nodes[: len(self.inertia)]
-        return Wiring(
-            np.arange(self.inputs),
-            self.continuous.node_of_state,
-            tuple(self.network.nodes[node] for node in self.network.input_nodes),
-            tuple(self.network.nodes[node] for node in sensors),
-        )
 
     @cached_property
     def continuous(self) -> Continuous:
@@ -207,6 +188,28 @@ class SparseSystem:
             forces -= model.incidence.T @ (differences * (edge_draws * model.weights).T)
         return self._stepper.advance(x, forces).T
 
+    @property
+    def noises(self) -> int:
+        return len(self.edge_variance) + len(self.actuator_variance)
+
+    @cached_property
+    def _deviations(self) -> Array:
+        return np.sqrt(np.concatenate([self.edge_variance, self.actuator_variance]))
+
+    def next_states(self, x: Array, u: Array, draws: Array) -> Array:
+        return self.step(x, u, *np.hsplit(self._deviations * draws, [len(self.edge_variance)]))
+
+    def stage_costs(self, x: Array, u: Array) -> Array:
+        return x**2 @ self.Q + u**2 @ self.R
+
+    def as_covariance(self, name: str, value: ArrayLike) -> Array:
+        if sparse.issparse(value) or np.ndim(value) > 1:
+            raise InputError(f"on a sparse system, {name} is a number or a diagonal")
+        return as_variance(name, value, self.states)
+
+    def zero_gain(self) -> sparse.csr_array:
+        return sparse.csr_array((self.inputs, self.states))
+
     def as_gain(self, K: Any) -> sparse.csr_array:
         """K, dense or sparse, as a finite sparse (inputs, states) matrix with no stored zeros."""
         shape = (self.inputs, self.states)
@@ -241,10 +244,6 @@ class SparseSystem:
         # Factorizations cannot be pickled, and a worker makes its own faster than it reads them.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def __deepcopy__(self, memo: object) -> SparseSystem:
-        # Immutable, so a copy may share. Gymnasium deep-copies its keywords for every wrapper.
-        return self
-
     def __repr__(self) -> str:
         return (
             f"SparseSystem({self.states} states, {self.inputs} inputs, "
@@ -264,12 +263,3 @@ def _diagonal(name: str, value: Any, size: int) -> Array:
     if (numbers < 0).any():
         raise InputError(f"{name} must not be negative, but has {numbers.min():g}")
     return frozen(np.broadcast_to(numbers.ravel(), size).copy())
-
-
-def _names(
-    keyword: str, given: Iterable[str] | None, usual: Iterable[str], count: int
-) -> tuple[str, ...]:
-    names = tuple(str(name) for name in (usual if given is None else given))
-    if len(names) != count:
-        raise InputError(f"{keyword} has {len(names)} names, but the system needs {count}")
-    return names

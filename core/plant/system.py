@@ -10,23 +10,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, as_array, as_matrix, as_weight, frozen, is_semidefinite
+from sparsegain.arrays import (
+    Array,
+    as_array,
+    as_matrix,
+    as_number,
+    as_weight,
+    frozen,
+    is_semidefinite,
+)
 from sparsegain.errors import InputError
 from sparsegain.plant.correlation import Correlation, as_correlation
 from sparsegain.plant.joint_noise import JointNoise
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import Noise, as_noise
+from sparsegain.plant.plant import Plant, as_names
 from sparsegain.runtime.limits import MAX_STATES, require_memory
-from sparsegain.wiring import Wiring
 
 # The constructor's arguments that a system holds under their own names.
 _KEPT = (
-    *("A", "B", "Q", "R", "N", "initial_covariance", "C"),
+    *("A", "B", "Q", "R", "N", "initial_covariance", "C", "dt"),
     *("state_names", "input_names", "network", "notes"),
 )
 
 
-class System:
+class System(Plant):
     """A discrete-time linear system with multiplicative noise and a quadratic cost.
 
     ::
@@ -54,6 +62,8 @@ class System:
         identity by default.
     C
         The (outputs, n) matrix of the measurements y = Cx, which only output feedback uses.
+    dt
+        The length of a step, if it is known. It is passed on to controllers, and changes no cost.
     state_names, input_names, output_names
         Names for reports: x0, x1, …, u0, u1, … and y0, y1, … by default.
     network
@@ -85,6 +95,7 @@ class System:
     noise via policy gradient", 2019.
     """
 
+    solver = "dense"
     A: Array
     B: Array
     Q: Array
@@ -93,12 +104,6 @@ class System:
     initial_covariance: Array
     state_noise: Noise
     input_noise: Noise
-    state_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    network: Network | None
-    notes: tuple[str, ...]
-    C: Array | None = None
-    output_names: tuple[str, ...] = ()
     correlation: Correlation | None = None
 
     def __init__(
@@ -116,6 +121,7 @@ class System:
         B_variance: ArrayLike | None = None,
         noise_correlation: ArrayLike | None = None,
         C: ArrayLike | None = None,
+        dt: float | None = None,
         state_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
         output_names: Iterable[str] | None = None,
@@ -145,28 +151,14 @@ class System:
                 "input_noise": on_B,
                 "correlation": as_correlation(noise_correlation, len(on_A), len(on_B)),
                 "C": C,
+                "dt": None if dt is None else as_number("dt", dt, positive=True),
                 "output_names": output_names,
-                "state_names": _names("state_names", state_names, "x", n),
-                "input_names": _names("input_names", input_names, "u", m),
+                "state_names": as_names("state_names", state_names, _numbered("x", n)),
+                "input_names": as_names("input_names", input_names, _numbered("u", m)),
                 "network": network,
                 "notes": tuple(str(note) for note in notes),
             }
         )
-
-    @property
-    def states(self) -> int:
-        """The number of states, n."""
-        return self.B.shape[0]
-
-    @property
-    def inputs(self) -> int:
-        """The number of inputs, m."""
-        return self.B.shape[1]
-
-    @property
-    def outputs(self) -> int:
-        """The number of rows of C: 0 without one."""
-        return len(self.output_names)
 
     @property
     def A_noise(self) -> Array:
@@ -196,7 +188,7 @@ class System:
     @property
     def noise_correlation(self) -> Array:
         """The correlation matrix of the noises on A and then on B, as a dense array."""
-        count = len(self.state_noise) + len(self.input_noise)
+        count = self.noises
         require_memory(8 * count**2, "the dense correlation matrix")
         return frozen(self.correlation.matrix.toarray() if self.correlation else np.eye(count))
 
@@ -206,30 +198,6 @@ class System:
         if self.correlation is None:
             return JointNoise(self.state_noise, self.input_noise)
         return JointNoise.correlated(self.state_noise, self.input_noise, self.correlation.root)
-
-    @property
-    def wiring(self) -> Wiring:
-        """What counts as a link, an actuator and a sensor of this system."""
-        if self.network is None:
-            return Wiring.named(self.input_names, self.state_names)
-        # Numbered by first appearance, so that they keep the order of K's rows and columns.
-        places = [nodes.tolist() for nodes in (self.network.input_nodes, self.network.state_nodes)]
-        numbers = [{node: i for i, node in enumerate(dict.fromkeys(nodes))} for nodes in places]
-        rows, columns = (np.array([numbers[k][node] for node in places[k]]) for k in (0, 1))
-        actuators, sensors = (tuple(self.network.nodes[i] for i in used) for used in numbers)
-        return Wiring(rows, columns, actuators, sensors)
-
-    @property
-    def output_wiring(self) -> Wiring:
-        """The wiring of a gain for u = KCx, in which each row of C is a sensor."""
-        if self.C is None:
-            raise InputError(
-                "output feedback needs the matrix C of the measurements y = Cx, and this system "
-                "has none; put C in the plant's file, or use system.replace(C=...)"
-            )
-        own = self.wiring
-        sensors = np.arange(self.outputs)
-        return Wiring(own.actuator_of_row, sensors, own.actuator_names, self.output_names)
 
     def as_gain(self, K: ArrayLike) -> Array:
         """Check a state-feedback gain.
@@ -250,6 +218,37 @@ class System:
             If K is not finite, or has another shape. The message gives both shapes.
         """
         return as_matrix("the gain K", K, (self.inputs, self.states))
+
+    def zero_gain(self) -> Array:
+        return np.zeros((self.inputs, self.states))
+
+    def as_covariance(self, name: str, value: ArrayLike) -> Array:
+        return as_weight(name, value, self.states)
+
+    @property
+    def noises(self) -> int:
+        return len(self.state_noise) + len(self.input_noise)
+
+    @cached_property
+    def _deviations(self) -> Array:
+        return np.sqrt(np.concatenate([self.A_variance, self.B_variance]))
+
+    @cached_property
+    def _cross_weight(self) -> Array | None:
+        return 2 * self.N if self.N.any() else None
+
+    def next_states(self, x: Array, u: Array, draws: Array) -> Array:
+        noise, split = self._deviations * self.correlate(draws), len(self.state_noise)
+        following = x @ self.A.T + u @ self.B.T
+        following += self.state_noise.act(noise[:, :split], x)
+        following += self.input_noise.act(noise[:, split:], u)
+        return following
+
+    def stage_costs(self, x: Array, u: Array) -> Array:
+        weighted = u @ self.R
+        if self._cross_weight is not None:
+            weighted += x @ self._cross_weight
+        return np.vecdot(x @ self.Q, x) + np.vecdot(weighted, u)
 
     def correlate(self, draws: Array) -> Array:
         """Give independent draws the correlation of this system's noises.
@@ -322,7 +321,7 @@ class System:
         Parameters
         ----------
         path
-            The file. It has format 2 if the system has C or a correlation, and else format 1.
+            The file. Its format is 4 if the system has dt, 2 if it has C or a correlation, else 1.
         """
         from sparsegain.plant.system_file import save_system
 
@@ -366,10 +365,6 @@ class System:
         for name, value in state.items():
             vars(self)[name] = frozen(value) if isinstance(value, np.ndarray) else value
 
-    def __deepcopy__(self, memo: object) -> System:
-        # Immutable, so a copy may share. Gymnasium deep-copies its keywords for every wrapper.
-        return self
-
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a System is immutable; use system.replace(...)")
 
@@ -411,7 +406,7 @@ def _outputs(
         raise InputError(
             f"C has shape {C.shape}, but A has {(states, states)}, so C needs (outputs, {states})"
         )
-    return C, _names("output_names", names, "y", len(C))
+    return C, as_names("output_names", names, _numbered("y", len(C)))
 
 
 def _cross_term(N: ArrayLike | None, Q: Array, R: Array) -> Array:
@@ -423,10 +418,5 @@ def _cross_term(N: ArrayLike | None, Q: Array, R: Array) -> Array:
     return N
 
 
-def _names(keyword: str, names: Iterable[str] | None, prefix: str, count: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{prefix}{i}" for i in range(count))
-    names = tuple(str(name) for name in names)
-    if len(names) != count:
-        raise InputError(f"{keyword} has {len(names)} names, but the system needs {count}")
-    return names
+def _numbered(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{i}" for i in range(count)]

@@ -19,8 +19,9 @@ from sparsegain.runtime.archive import FilePath, Shapes, about, npz_shapes, read
 from sparsegain.runtime.atomic import atomic_write
 from sparsegain.runtime.limits import MAX_STATES, require_room
 
-# Format 2 adds C, the outputs' names and the correlation. A system without them is written as 1.
-FORMAT = 2
+# Format 2 adds C, the outputs' names and the correlation, and 4 the step; 3 is a sparse system.
+# A system is written in the lowest format that holds it, which older releases may then read.
+FORMATS = (1, 2, 4)
 
 _MATRICES = ("A", "B", "Q", "R", "N", "initial_covariance")
 _TEXTS = ("state_names", "input_names", "notes")
@@ -35,8 +36,10 @@ _NETWORK = {
 }
 # A large correlation matrix is stored as the (i, j) above its diagonal that are not zero.
 _PAIRS = ["noise_correlation_pairs", "noise_correlation_values"]
+# Not "dt", which in a user's file may ask for the plant to be sampled.
+_STEP = "sampling_time"
 _SINCE_FORMAT_2 = ("C", "output_names", "noise_correlation", *_PAIRS)
-KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, "format")
+KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, _STEP, "format")
 # Up to this many noises the whole correlation matrix is stored, in at most 80 kB.
 _FEW_NOISES = 100
 
@@ -55,13 +58,15 @@ def save_system(system: System, path: FilePath) -> None:
         arrays |= {key: getattr(system.network, field) for key, field in _NETWORK.items()}
     if system.C is not None:
         arrays |= {"C": system.C, "output_names": np.array(system.output_names, dtype=str)}
+    if system.dt is not None:
+        arrays[_STEP] = system.dt
     if system.correlation is not None:
         above = sparse.triu(system.correlation.matrix, 1, format="coo")
         if above.shape[0] <= _FEW_NOISES:
             arrays["noise_correlation"] = system.noise_correlation
         else:
             arrays |= zip(_PAIRS, (np.column_stack(above.coords), above.data), strict=True)
-    arrays["format"] = FORMAT if arrays.keys() & _SINCE_FORMAT_2 else 1
+    arrays["format"] = 4 if _STEP in arrays else 2 if arrays.keys() & _SINCE_FORMAT_2 else 1
     with atomic_write(path) as file:
         np.savez(file, **arrays)
 
@@ -98,10 +103,10 @@ def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> 
 def require_format(arrays: Mapping[str, Any]) -> int:
     """The version of a plant's file, if it is one that this release reads."""
     version = as_array("format", arrays.get("format", 1)).ravel().tolist()
-    if len(version) != 1 or version[0] not in range(1, FORMAT + 1):
+    if len(version) != 1 or version[0] not in FORMATS:
         raise InputError(
             f"its format is {', '.join(f'{number:g}' for number in version[:3])}, and this "
-            f"release reads formats up to {FORMAT}; a later release of sparsegain may read it"
+            f"release reads {', '.join(map(str, FORMATS))}; a later release may read it"
         )
     return int(version[0])
 
@@ -120,13 +125,12 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
         fields = {field: arrays[key] for key, field in _NETWORK.items()}
         fields["nodes"] = _texts("network_nodes", fields["nodes"])
         keywords["network"] = Network(**fields)
-    system = System(**keywords)
+    system = System(**keywords, dt=arrays.get(_STEP))
     if not _has_all(arrays, _PAIRS):
         return system
     if "noise_correlation" in arrays:
         raise InputError("it has both noise_correlation and its pairs; keep one of the two")
-    count = len(system.state_noise) + len(system.input_noise)
-    return system.replace(noise_correlation=_correlation_from_pairs(arrays, count))
+    return system.replace(noise_correlation=_correlation_from_pairs(arrays, system.noises))
 
 
 def require_shapes(shapes: Shapes, max_states: int) -> None:
