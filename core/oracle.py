@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
@@ -69,8 +69,9 @@ class Evaluation:
 class Oracle(Protocol):
     """Supplies costs and gradients, from a model or from data.
 
-    Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``.
-    One that spends environment steps raises ``OutOfStepsError`` when they are gone.
+    Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``
+    and its method ``trial``. One that spends environment steps raises ``OutOfStepsError`` when
+    they are gone.
 
     Examples
     --------
@@ -170,6 +171,28 @@ class BaseOracle(ABC):
         """The mean-square radius under K, or None if the oracle cannot tell."""
         return None
 
+    def trial(
+        self, K: Array, *, ceiling: float, pattern: Mask | None = None, tolerance: float = TOLERANCE
+    ) -> Evaluation:
+        """Evaluate a step of a line search, which is rejected if it costs more than ``ceiling``.
+
+        An oracle whose evaluations are slow near the edge of stability may override this to give
+        up early. The line search then tries a shorter step. By default it calls ``evaluate``.
+
+        Parameters
+        ----------
+        K, pattern, tolerance
+            As for ``Oracle.evaluate``.
+        ceiling
+            The highest cost at which the step can be accepted.
+
+        Returns
+        -------
+        Evaluation
+            As from ``evaluate``, or ``Evaluation.unstable(K)`` if the oracle gave up.
+        """
+        return cast(Oracle, self).evaluate(K, pattern=pattern, tolerance=tolerance)
+
 
 class CountedOracle(BaseOracle):
     """Any oracle with its gaps filled in. It counts calls, so effort is alike on all machines."""
@@ -190,8 +213,20 @@ class CountedOracle(BaseOracle):
         self.evaluations += 1
         return self._oracle.evaluate(K, **options)
 
+    def trial(self, K: Array, *, ceiling: float, **options: Any) -> Evaluation:
+        self.evaluations += 1
+        return evaluate_trial(self._oracle, K, ceiling=ceiling, **options)
+
     def radius(self, K: Array) -> float | None:
         return self._oracle.radius(K)
+
+
+def evaluate_trial(oracle: Oracle, K: Array, *, ceiling: float, **options: Any) -> Evaluation:
+    """The oracle's ``trial``, or its ``evaluate`` if it has none."""
+    # Looked up on the class: a wrapper that forwards unknown names must not bypass its evaluate.
+    if hasattr(type(oracle), "trial"):
+        return cast(BaseOracle, oracle).trial(K, ceiling=ceiling, **options)
+    return oracle.evaluate(K, **options)
 
 
 def starting_gain(oracle: Oracle) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsegain.arrays import Array, Mask
 from sparsegain.effort import ROUGH, Effort
-from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.oracle import Evaluation, Oracle, evaluate_trial
 from sparsegain.results import Polished, Status
 
 # Secants are cheap beside an evaluation, so keep twice the usual ten.
@@ -105,7 +105,9 @@ def _line_search(
         if not tries:
             break
         K = current.gain + length * direction
-        trial = oracle.evaluate(K, pattern=pattern, tolerance=tolerance)
+        trial = evaluate_trial(
+            oracle, K, ceiling=current.cost + blur, pattern=pattern, tolerance=tolerance
+        )
         rise = trial.cost - current.cost
         if rise <= 1e-4 * length * slope:
             return trial

@@ -89,7 +89,7 @@ class Method(ABC):
             eased = self.problem.penalty(point.gain) - self.problem.penalty(K)
             if not max(promised, eased - np.vdot(point.gradient, D)) > _ROUNDING * point.objective:
                 break
-            trial = self.problem.at(K, accuracy)
+            trial = self.problem.at(K, accuracy, ceiling)
             if trial is not None and self.merit(trial) <= ceiling - _SUFFICIENT * promised:
                 return trial, step
             step *= 0.3

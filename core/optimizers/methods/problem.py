@@ -71,11 +71,17 @@ class Problem:
     def prox(self, K: Array, step: float | Array) -> Array:
         return self.regularizer.prox(K, self.gamma * step) if self.gamma else K
 
-    def at(self, K: Array, accuracy: float) -> Iterate | None:
-        """The iterate at K, or None if K is not stabilizing."""
+    def at(self, K: Array, accuracy: float, ceiling: float | None = None) -> Iterate | None:
+        """The iterate at K, or None if K is not stabilizing.
+
+        A line search gives the ``ceiling`` on the objective, above which it will reject K.
+        """
         if not np.isfinite(K).all():
             return None
-        evaluation = self.oracle.evaluate(K, tolerance=accuracy)
+        if ceiling is None:
+            evaluation = self.oracle.evaluate(K, tolerance=accuracy)
+        else:
+            evaluation = self.oracle.trial(K, ceiling=ceiling, tolerance=accuracy)
         return self.judge(evaluation, accuracy) if evaluation.stable else None
 
     def first(self, start: ArrayLike | Evaluation | None) -> Iterate:

@@ -179,3 +179,32 @@ def test_a_sparse_gain_that_beats_the_dense_one_corrects_the_optimum():
     assert design.optimal_cost == pytest.approx(1)
     assert design.cost == pytest.approx(3 - 2 * np.exp(-0.09))
     assert meet_budget(TwoBasins(), max_loss=0.05, effort=0.05).cost == pytest.approx(1)
+
+
+class GivesUp(ExactOracle):
+    """Answers no step that costs more than its ceiling, and records the steps that it saw."""
+
+    def __init__(self, system):
+        super().__init__(system)
+        self.ceilings, self.refused = [], 0
+
+    def trial(self, K, *, ceiling, **options):
+        self.ceilings.append(ceiling)
+        found = self.evaluate(K, **options)
+        self.refused += found.cost > ceiling
+        return found if found.cost <= ceiling else Evaluation.unstable(K)
+
+
+def test_a_line_search_names_its_steps_and_the_oracle_may_give_up_on_them():
+    oracle = GivesUp(SYSTEM)
+    design = meet_budget(oracle, keep=3, effort=0.1)
+    assert oracle.refused
+    assert min(oracle.ceilings) >= design.optimal_cost
+    assert design.cost == pytest.approx(meet_budget(ExactOracle(SYSTEM), keep=3, effort=0.1).cost)
+
+
+def test_a_regularized_descent_names_its_steps():
+    oracle = GivesUp(SYSTEM)
+    run = minimize(oracle, "l1", 1.0)
+    assert run.converged
+    assert min(oracle.ceilings) >= run.objective * (1 - 1e-6)
