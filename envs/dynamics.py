@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number
 from sparsegain.envs.loading import load_system
-from sparsegain.envs.noise_laws import Gaussian, NoiseLaw
 from sparsegain.envs.plants import AnySystem, as_plant
 from sparsegain.envs.spec import READER_OPTIONS, unpacked
 from sparsegain.errors import InputError, unknown_name
@@ -27,6 +27,7 @@ _BOUND_MARGIN = 4
 _BOOTSTRAPPED_STEPS = 1000
 # Costs grow with its square, and must stay finite.
 _LARGEST_FACTOR = 1e100
+NOISE_LAWS = ("gaussian", "uniform", "two-point", "dropout")
 
 
 class UnknownOptionError(InputError, TypeError):
@@ -185,3 +186,43 @@ def _as_bound(bound: ArrayLike, system: AnySystem) -> Array:
 def _rounded(size: float) -> float:
     # Libraries compare a saved model's spaces with the environment's, on whatever machine.
     return float(f"{size:.1e}")
+
+
+@dataclass(frozen=True)
+class NoiseLaw:
+    """One of ``NOISE_LAWS``, with mean zero and variance one."""
+
+    name: str
+    dropout_probability: float
+
+    def __post_init__(self) -> None:
+        if self.name not in NOISE_LAWS:
+            raise unknown_name("noise law", self.name, NOISE_LAWS)
+        if as_number("dropout_probability", self.dropout_probability, positive=True) >= 1:
+            raise InputError(f"dropout_probability must be below 1, not {self.dropout_probability}")
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+        if self.name == "gaussian":
+            return rng.standard_normal(shape)
+        if self.name == "uniform":
+            return rng.uniform(-math.sqrt(3), math.sqrt(3), shape)
+        low = self.dropout_probability if self.name == "dropout" else 0.5
+        return (np.greater_equal(rng.random(shape), low) - (1 - low)) / math.sqrt(low * (1 - low))
+
+
+class Gaussian:
+    """Zero-mean Gaussian vectors. The covariance may be singular, badly scaled, or a diagonal."""
+
+    def __init__(self, covariance: Array) -> None:
+        variances = covariance if covariance.ndim == 1 else covariance.diagonal()
+        self._spread = np.sqrt(np.maximum(variances, 0))
+        self._mixing: Array | None = None
+        if np.count_nonzero(covariance) > np.count_nonzero(variances):
+            # The root of the correlations, since small variances would drown in rounding.
+            unit = np.where(self._spread > 0, self._spread, 1)
+            values, vectors = np.linalg.eigh(np.clip(covariance / unit / unit[:, None], -1, 1))
+            self._mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        draws = rng.standard_normal((count, len(self._spread)))
+        return self._spread * (draws if self._mixing is None else draws @ self._mixing)

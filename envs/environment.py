@@ -1,4 +1,4 @@
-"""The Gymnasium environment."""
+"""The Gymnasium environment, and what it shares with the vector environment."""
 
 from __future__ import annotations
 
@@ -6,12 +6,38 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from sparsegain.arrays import Array
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
+from sparsegain.envs.plants import AnySystem
 from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
-from sparsegain.envs.simulation import Simulation
+from sparsegain.envs.spec import portable
+
+
+class Simulation:
+    _dynamics: Dynamics
+    _spec: EnvSpec | None = None
+
+    @property
+    def system(self) -> AnySystem:
+        """The system that is simulated, for exact answers about a policy."""
+        return self._dynamics.system
+
+    @property
+    def horizon(self) -> int | None:
+        """The steps until an episode is truncated, or None for no end."""
+        return self._dynamics.horizon
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What makes this environment again, also through JSON; None unless Gymnasium made it."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and portable(spec, self.system, self.horizon)
 
 
 class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):

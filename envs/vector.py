@@ -11,8 +11,8 @@ from gymnasium.vector.utils import batch_space
 
 from sparsegain.arrays import Array, Mask, as_count
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
+from sparsegain.envs.environment import Simulation
 from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
-from sparsegain.envs.simulation import Simulation
 from sparsegain.errors import InputError, unknown_name
 
 

@@ -7,8 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from sparsegain.envs.readers.graphs.graph import Graph
-from sparsegain.envs.readers.graphs.graph_objects import from_networkx
+from sparsegain.envs.readers.graphs.graph import Graph, from_networkx
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, Options
 from sparsegain.envs.readers.plants.state_space import plant_system
 from sparsegain.plant.system import System

@@ -15,19 +15,28 @@ from sparsegain.envs.readers.edge_lists.layout import header_test
 from sparsegain.envs.readers.edge_lists.reader import read_edge_list
 from sparsegain.envs.readers.graphs.epanet import read_epanet
 from sparsegain.envs.readers.graphs.graph import Graph
-from sparsegain.envs.readers.graphs.graph_formats import read_gexf, read_gml, read_graphml
+from sparsegain.envs.readers.graphs.graph_formats import (
+    node_link_part,
+    read_gexf,
+    read_gml,
+    read_graphml,
+    read_node_link,
+)
 from sparsegain.envs.readers.graphs.matrix_market import read_matrix_market
-from sparsegain.envs.readers.graphs.node_link import node_link_part, read_node_link
 from sparsegain.envs.readers.graphs.pajek import read_pajek
 from sparsegain.envs.readers.graphs.tntp import read_tntp
 from sparsegain.envs.readers.grids.matpower import matpower_from_arrays, read_matpower
 from sparsegain.envs.readers.grids.pandapower import is_pandapower, read_pandapower
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIGHT_OPTIONS, Options
 from sparsegain.envs.readers.plants.matlab import read_mat
-from sparsegain.envs.readers.plants.plant_files import json_plant, mat_plant, read_npz_plant
-from sparsegain.envs.readers.plants.state_space import has_A
-from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, Text, format_suffix, read_text
-from sparsegain.envs.readers.text.json_file import parse_json
+from sparsegain.envs.readers.plants.state_space import has_A, json_plant, mat_plant, read_npz_plant
+from sparsegain.envs.readers.text.decoding import (
+    MATRIX_BYTES,
+    Text,
+    format_suffix,
+    parse_json,
+    read_text,
+)
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.plant.system import System
 from sparsegain.runtime.archive import FilePath, open_file

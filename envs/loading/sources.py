@@ -14,11 +14,10 @@ from scipy import sparse
 from sparsegain.arrays import as_count
 from sparsegain.envs.loading.builtin import BUILTIN_NAMES, builtin_source
 from sparsegain.envs.loading.formats import read_file
-from sparsegain.envs.networks import noises
 from sparsegain.envs.networks.build import is_stiff, network_system, stored_network
+from sparsegain.envs.networks.sampling import actuator_noise, as_variance
 from sparsegain.envs.networks.weights import reweighted
-from sparsegain.envs.readers.graphs.graph import Graph
-from sparsegain.envs.readers.graphs.graph_objects import from_matrix, from_networkx
+from sparsegain.envs.readers.graphs.graph import Graph, from_matrix, from_networkx
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIGHT_OPTIONS, Options
 from sparsegain.envs.readers.plants.state_space import from_state_space
 from sparsegain.errors import InputError, unknown_name
@@ -273,5 +272,5 @@ def _finished_plant(plant: System, options: Options) -> System:
         return plant
     if len(plant.input_noise):
         options.refuse(["actuator_noise"], "a plant that has its own noise on B")
-    variance = noises.as_variance("--actuator-noise", options.actuator_noise)
-    return plant.replace(B_noise=noises.actuator_noise(plant.B, variance))
+    variance = as_variance("--actuator-noise", options.actuator_noise)
+    return plant.replace(B_noise=actuator_noise(plant.B, variance))

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsegain.arrays import as_count, as_number
-from sparsegain.envs.networks.noises import as_variance, dense_noise, edge_noise
-from sparsegain.envs.networks.sampling import sampled_model
+from sparsegain.envs.networks.sampling import as_variance, dense_noise, edge_noise, sampled_model
 from sparsegain.envs.networks.solvers import choose_solver, needs_dense
 from sparsegain.envs.networks.stiffness import choose_sampling, jitter_notes, stiffness
 from sparsegain.envs.networks.tables import OwnFigures, own_figures

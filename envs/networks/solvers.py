@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from sparsegain.envs.networks.fill import require_sparse_factors
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sparsegain.arrays import Indices
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.plant.sparse_system import SparseSystem
@@ -10,6 +14,14 @@ from sparsegain.runtime.limits import require_room
 
 # A dense design takes half a minute at 300 states, and five times as long for each doubling.
 _SLOW_STATES = 600
+# A dense core of this size takes minutes to factor, and a design factors hundreds of times.
+_WIDEST = 8000
+# Rounds end when they remove under this share, or have made the graph this many times as dense.
+_SLOW, _DENSER = 0.02, 2
+# Each eliminated node joins all its neighbours, so this bounds what one round adds.
+_MOST_DEGREE = 24
+# A node with this many times the usual degree would put the whole graph into one level.
+_HUB = 10
 
 
 def needs_dense(options: Options, matrices: list[str]) -> str | None:
@@ -59,3 +71,45 @@ def choose_solver(
             "--solver sparse is much faster."
         )
     return "dense"
+
+
+def require_sparse_factors(laplacian: sparse.sparray) -> None:
+    if (core := dense_core(laplacian, _WIDEST)) > _WIDEST:
+        raise TooLargeError(
+            f"this network is too tangled for the sparse solver: about {core:,} of its nodes would "
+            f"form a dense block of {16e-9 * core**2:,.1f} GB in each factorization, and the limit "
+            f"is {_WIDEST:,}; --solver sparse with --max-states tries it all the same"
+        )
+
+
+def dense_core(laplacian: sparse.sparray, enough: int) -> int:
+    """Roughly the size of the factor's dense block, or any bound that is at most ``enough``.
+
+    A factorization cannot be interrupted, and on a random graph its fill-in would take days. So
+    nodes of low degree are eliminated in rounds, as in a minimum-degree ordering, and the widest
+    level of a breadth-first search through the rest estimates the block.
+    """
+    graph = sparse.csr_array(laplacian != 0) + sparse.eye_array(laplacian.shape[0], dtype=bool)
+    most, rng = _DENSER * graph.nnz, np.random.default_rng(0)
+    while (size := graph.shape[0]) > enough and graph.nnz < most:
+        key = np.diff(graph.indptr) + rng.random(size)
+        least = np.minimum.reduceat(key[graph.indices], graph.indptr[:-1])
+        chosen = (key == least) & (key < _MOST_DEGREE)
+        if chosen.mean() < _SLOW:
+            break
+        joined = graph[chosen][:, ~chosen]
+        graph = sparse.csr_array(graph[~chosen][:, ~chosen] + joined.T @ joined)
+    if graph.shape[0] <= enough:
+        return graph.shape[0]
+    degrees = np.diff(graph.indptr)
+    hubs = degrees > _HUB * np.median(degrees)
+    return int(hubs.sum() + _level_sizes(graph[~hubs][:, ~hubs]).max())
+
+
+def _level_sizes(graph: sparse.csr_array) -> Indices:
+    """Of a breadth-first search from the rim of the largest component."""
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    members = np.flatnonzero(labels == np.bincount(labels).argmax())
+    rim = csgraph.breadth_first_order(graph, members[0], return_predecessors=False)[-1]
+    hops = csgraph.dijkstra(graph, indices=rim, unweighted=True)
+    return np.bincount(hops[members].astype(np.intp))

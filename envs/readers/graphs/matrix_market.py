@@ -8,8 +8,7 @@ import re
 import scipy.io
 from scipy import sparse
 
-from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
-from sparsegain.envs.readers.graphs.graph_objects import from_matrix
+from sparsegain.envs.readers.graphs.graph import Graph, from_matrix, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.text.decoding import Text
 from sparsegain.errors import InputError

@@ -6,8 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
-from sparsegain.envs.readers.graphs.graph_objects import from_labelled
+from sparsegain.envs.readers.graphs.graph import Graph, from_labelled, refuse_many_nodes
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import Row, Text, finite_number

@@ -1,4 +1,4 @@
-"""The one place where bytes become text: compression, size, encoding and line endings."""
+"""The one place where bytes become text or JSON: compression, size, encoding and line endings."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import bz2
 import codecs
 import gzip
 import io
+import json
 import lzma
 import math
 import re
@@ -20,7 +21,7 @@ from typing import IO, Any, NamedTuple
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.text.workbook import HeaderTest, is_workbook, sheet_lines
 from sparsegain.errors import InputError, TooLargeError
-from sparsegain.runtime.archive import FilePath, open_file
+from sparsegain.runtime.archive import FilePath, open_file, parsing
 from sparsegain.runtime.limits import MAX_STATES
 
 NETWORK_BYTES = 20_000_000  # 4 kB for each of 5,000 nodes: room for GraphML with many attributes
@@ -216,3 +217,34 @@ def _evident_encoding(raw: bytes) -> str | None:
         declared = _DECLARED.match(raw)
         return declared[1].decode() if declared and b"utf" not in declared[1].lower() else None
     return "utf-8"
+
+
+class JsonFile(NamedTuple):
+    document: dict[str, Any]
+    notes: tuple[str, ...]
+
+
+def parse_json(text: Text) -> JsonFile:
+    with parsing("JSON"):
+        document = json.loads(text.content, object_pairs_hook=without_repeats)
+    if not isinstance(document, dict):
+        raise InputError(
+            'a plant is a JSON object such as {"A": [[1]], "B": [[1]], "dt": 0}, and a network '
+            'is one with "nodes" and "links"'
+        )
+    level: list[Any] = [document]
+    for _ in range(MAX_DEPTH):
+        children = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [child for items in children for child in items if isinstance(child, dict | list)]
+    if level:
+        raise InputError(f"it is nested more than {MAX_DEPTH} levels deep")
+    return JsonFile(document, text.notes)
+
+
+def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    document: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in document:
+            raise InputError(f"it gives {key!r} twice")
+        document[key] = value
+    return document

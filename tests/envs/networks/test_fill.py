@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 
 from sparsegain.envs import load_system
-from sparsegain.envs.networks.fill import dense_core
+from sparsegain.envs.networks.solvers import dense_core
 from sparsegain.errors import TooLargeError
 from sparsegain.plant.sparse_sampling import symmetric_lu
 

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from sparsegain.envs.loading import load_system
 from sparsegain.envs.networks import allowed_links
+from sparsegain.envs.networks.weights import read_weight_file
 from sparsegain.envs.readers.plants.gains import load_gain
-from sparsegain.envs.readers.plants.weights import read_weights
 from sparsegain.envs.readers.tables import read_log, read_named_table, read_prices
 from sparsegain.errors import SparsegainError
 
@@ -93,7 +93,7 @@ READERS = {
     "log": lambda path: read_log(path, "x", "u"),
     "nodes": lambda path: read_named_table(path, "12", {"inertia": (), "damping": ()}),
     "prices": lambda path: read_prices(path, CHAIN.wiring),
-    "weights": lambda path: read_weights(path, ["1", "2"]),
+    "weights": lambda path: read_weight_file(path, ["1", "2"]),
 }
 WORDS = [b"nan", b"1e999", b"1e-320", b"9" * 30, b"null", b"\xff\xff\xff\x7f", b"\xff\xfe", b"\x0e"]
 WORDS += [bytes([character]) for character in b"\n\t ,;\"'[]{}<>#%-.0\x00"]

@@ -4,7 +4,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from sparsegain.envs.readers.plants.weights import read_weights
+from sparsegain.envs.networks.weights import read_weight_file
 from sparsegain.envs.readers.tables import read_named_table, read_prices
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.wiring import Wiring
@@ -104,18 +104,20 @@ def test_faults_are_named(write, content, message):
     ],
 )
 def test_weights_as_arrays(write, content, expected):
-    assert_array_equal(read_weights(write(content), ["a", "b"]), expected)
+    assert_array_equal(read_weight_file(write(content), ["a", "b"]), expected)
 
 
 def test_weights_by_name_and_from_matlab(write, tmp_path):
     for content in ("2,9\n1,4\n", "State;Q\n2;9\n1;4\n", ",node,weight\n0,2,9\n1,1,4\n"):
-        table = read_weights(write(content), ["1", "2"])
+        table = read_weight_file(write(content), ["1", "2"])
         assert figures(table) == {("1",): {"weight": 4}, ("2",): {"weight": 9}}
-    assert_array_equal(read_weights(write(",2,1\n2,9,1\n1,1,4\n"), ["1", "2"]), [[4, 1], [1, 9]])
+    assert_array_equal(
+        read_weight_file(write(",2,1\n2,9,1\n1,1,4\n"), ["1", "2"]), [[4, 1], [1, 9]]
+    )
     scipy.io.savemat(tmp_path / "weights.mat", {"Q": np.eye(2), "R": 3.0})
-    assert_array_equal(read_weights(tmp_path / "weights.mat", ["u"], "input"), [[3]])
+    assert_array_equal(read_weight_file(tmp_path / "weights.mat", ["u"], "input"), [[3]])
     with pytest.raises(InputError, match="no state 'c'"):
-        read_weights(write(",a,c\na,1,0\nc,0,1\n"), ["a", "b"])
+        read_weight_file(write(",a,c\na,1,0\nc,0,1\n"), ["a", "b"])
 
 
 @pytest.mark.parametrize(
