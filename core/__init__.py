@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from sparsegain.budget import Budget, meet_budget
     from sparsegain.budget.polishing import polish
     from sparsegain.effort import Effort
+    from sparsegain.laws import Controller, Law
     from sparsegain.optimizers import minimize
     from sparsegain.oracle import BaseOracle, Evaluation, Oracle
     from sparsegain.plant.network import Network
@@ -30,11 +31,13 @@ __all__ = [
     "Accuracy",
     "BaseOracle",
     "Budget",
+    "Controller",
     "Design",
     "Effort",
     "Estimate",
     "Evaluation",
     "FrontierPoint",
+    "Law",
     "Network",
     "OperatingPoint",
     "Oracle",
@@ -58,6 +61,7 @@ _MODULES = {
     "budget": "Budget meet_budget",
     "budget.polishing": "polish",
     "effort": "Effort",
+    "laws": "Controller Law",
     "optimizers": "minimize",
     "oracle": "BaseOracle Evaluation Oracle",
     "plant.network": "Network",

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, Indices, Mask, as_matrix, as_number, is_definite, symmetrized
+from sparsegain.arrays import Array, as_matrix, as_number, is_definite, symmetrized
 from sparsegain.curvature import inverse
 from sparsegain.errors import UnstableGainError, unknown_name
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import Moments, solve_loop
 from sparsegain.model_based.dense.oracle import dense_model
 from sparsegain.plant.system import System
+from sparsegain.results.failures import Failure, Failures, Ranking
 from sparsegain.wiring import Wiring
+
+__all__ = ["Failure", "Failures", "rank_failures"]
 
 # The exact solves allowed at each number of states: some seconds' worth, while one takes less.
 _STATES, _SOLVES = (10, 50, 120, 300, 1000, 2000), (10_000, 1500, 500, 100, 5, 0.5)
@@ -29,94 +29,6 @@ _DOUBT = 10.0
 _MARGIN = 1e-3
 # The share of each state's own size that is added to a weight to make it safely definite.
 _FILL = 1e-6
-
-
-class Failure(NamedTuple):
-    """The loss of one link, or of one actuator with all its links.
-
-    Attributes
-    ----------
-    actuator, sensor
-        Their numbers in the system's wiring. ``sensor`` is None for the loss of an actuator.
-    cost
-        The cost of what is left of the gain. Infinite if that is not mean-square stabilizing.
-    stable
-        Whether it is stabilizing, or None if that was not checked.
-    exact
-        False if the cost is an estimate from the quadratic model at the intact gain.
-
-    Examples
-    --------
-    >>> from sparsegain import System
-    >>> from sparsegain.model_based import rank_failures
-    >>> failures = rank_failures(System([[1.2, 0], [0, 0.5]], [[1, 0], [0, 1]]), [[-1, 0], [0, -1]])
-    >>> failures.links[0]
-    Failure(actuator=0, sensor=0, cost=inf, stable=False, exact=True)
-    """
-
-    actuator: int
-    sensor: int | None
-    cost: float
-    stable: bool | None
-    exact: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _Ranking(Sequence[Failure]):
-    """Failures held as arrays, since a dense gain can have millions. A sensor of −1 is none."""
-
-    actuator: Indices
-    sensor: Indices
-    cost: Array
-    checked: Mask
-    exact: Mask
-
-    def __len__(self) -> int:
-        return len(self.cost)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, int | np.integer):
-            return _failure(*(column[index].item() for column in vars(self).values()))
-        return _Ranking(*(column[index] for column in vars(self).values()))
-
-    def __iter__(self) -> Iterator[Failure]:
-        return map(_failure, *(column.tolist() for column in vars(self).values()))
-
-    def __repr__(self) -> str:
-        return f"[{', '.join(map(repr, self[:3]))}{', ...' if len(self) > 3 else ''}]"
-
-
-@dataclass(frozen=True)
-class Failures:
-    """The links and the actuators of a gain, ranked by the cost after losing each.
-
-    Attributes
-    ----------
-    cost
-        The cost with nothing lost.
-    links, actuators
-        A ``Failure`` for each one in use, the worst first.
-    notes
-        How many costs are estimates, and for how many stability was not checked.
-
-    Examples
-    --------
-    >>> from sparsegain import System
-    >>> from sparsegain.model_based import rank_failures
-    >>> failures = rank_failures(System([[1.2, 0], [0, 0.5]], [[1, 0], [0, 1]]), [[-1, 0], [0, -1]])
-    >>> [actuator.stable for actuator in failures.actuators], failures.exact
-    ([False, True], True)
-    """
-
-    cost: float
-    links: Sequence[Failure]
-    actuators: Sequence[Failure]
-    notes: tuple[str, ...] = ()
-
-    @property
-    def exact(self) -> bool:
-        """Whether every cost is exact, and so every stability checked."""
-        return not self.notes
 
 
 def rank_failures(
@@ -178,9 +90,7 @@ def rank_failures(
     return Failures(intact.cost, links, actuators, _notes(ranked))
 
 
-def _estimated(
-    model: Model, K: Array, C: Array | None, wiring: Wiring, intact: Moments
-) -> _Ranking:
+def _estimated(model: Model, K: Array, C: Array | None, wiring: Wiring, intact: Moments) -> Ranking:
     """All losses at once, from a few matrix products.
 
     A change D of the gain adds D'H + H'D to the weight of a step, with H = G + R_K·D/2 and G for
@@ -219,7 +129,7 @@ def _estimated(
         checked = (largest < 1 - _MARGIN) & W_inverse.any()
         columns.append((actuator, sensor, np.maximum(intact.cost + rise, 0.0), checked))
     actuator, sensor, cost, checked = map(np.concatenate, zip(*columns, strict=True))
-    return _Ranking(actuator, sensor, cost, checked, np.zeros_like(checked))
+    return Ranking(actuator, sensor, cost, checked, np.zeros_like(checked))
 
 
 def _lyapunov_function(model: Model, K: Array, intact: Moments) -> tuple[Array, Array]:
@@ -237,7 +147,7 @@ def _lyapunov_function(model: Model, K: Array, intact: Moments) -> tuple[Array, 
 
 
 def _solve_worst(
-    losses: _Ranking,
+    losses: Ranking,
     solves: int,
     model: Model,
     K: Array,
@@ -266,7 +176,7 @@ def _solve_worst(
         losses.checked[same] = losses.exact[same] = True
 
 
-def _notes(losses: _Ranking) -> tuple[str, ...]:
+def _notes(losses: Ranking) -> tuple[str, ...]:
     estimated, unchecked = int((~losses.exact).sum()), int((~losses.checked).sum())
     if not estimated:
         return ()
@@ -274,11 +184,6 @@ def _notes(losses: _Ranking) -> tuple[str, ...]:
     if not unchecked:
         return (f"{costs} Each of those is shown to leave the loop stable.",)
     return costs, f"For {unchecked:,} of them, stability was not checked."
-
-
-def _failure(actuator: int, sensor: int, cost: float, checked: bool, exact: bool) -> Failure:
-    stable = cost < math.inf if checked else None
-    return Failure(actuator, None if sensor < 0 else sensor, cost, stable, exact)
 
 
 def _on_states(K: Array, C: Array | None) -> Array:

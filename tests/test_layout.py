@@ -16,7 +16,8 @@ PACKAGES = [".".join(("sparsegain", *folder.parts)).replace(".core", "") for fol
 
 # Within each layer, a folder imports only those before it. "." is the layer's own top.
 ORDER = {
-    "core": ". runtime plant results regularizers optimizers/methods optimizers budget sweeps",
+    "core": ". runtime plant laws results regularizers optimizers/methods optimizers budget "
+    "sweeps solving",
     "model_based": "dense sparse/blocks sparse bounds/relaxation bounds/branching bounds .",
     "envs": "readers readers/text readers/tables readers/graphs readers/edge_lists "
     "readers/grids readers/plants networks loading .",

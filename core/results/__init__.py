@@ -1,5 +1,6 @@
 """What searches and assessments return."""
 
+from sparsegain.results.assessment import Assessment, Baseline, Resampled
 from sparsegain.results.design import (
     Accuracy,
     Design,
@@ -14,11 +15,14 @@ from sparsegain.results.design import (
 
 __all__ = [
     "Accuracy",
+    "Assessment",
+    "Baseline",
     "Design",
     "Estimate",
     "FrontierPoint",
     "OperatingPoint",
     "Polished",
+    "Resampled",
     "Status",
     "frontier",
     "relative_loss",

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sparsegain.arrays import Array
+from sparsegain.laws import Controller, Law
 from sparsegain.oracle import Evaluation
 from sparsegain.prices import PriceList
 from sparsegain.wiring import Wiring
@@ -207,7 +208,7 @@ _ORIGIN = OperatingPoint(np.zeros(0), np.zeros(0))
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A gain for u = Kx, with what it costs and what it uses.
+    """A gain, with what it costs, what it uses, and the ``controller`` that it makes.
 
     Attributes
     ----------
@@ -241,6 +242,8 @@ class Design:
         None, unless the sparse solver made the design.
     prices
         What ``price`` is reckoned from, if prices were given.
+    law
+        What K multiplies. None stands for u = u0 + K (x − x0).
 
     Examples
     --------
@@ -268,11 +271,31 @@ class Design:
     accuracy: Accuracy | None = None
     prices: PriceList | None = None
     optimal_status: Status = Status.CONVERGED
+    law: Law | None = None
 
     def __post_init__(self) -> None:
         if not any(np.any(part) for part in self.operating_point):
             rows, columns = np.shape(self.gain)
             vars(self)["operating_point"] = OperatingPoint(np.zeros(columns), np.zeros(rows))
+
+    @property
+    def controller(self) -> Controller:
+        """The gain as a linear system from readings to actions, to run, save or evaluate."""
+        x0, u0 = self.operating_point
+        return (self.law or Law.named_by(self.wiring, x0, u0)).controller(self.gain)
+
+    def restated(self, cost: float, optimal_cost: float) -> Self:
+        """The design with better figures for these two costs, and its frontier scaled to match."""
+        optimal_cost, count = min(optimal_cost, cost), self.wiring.count(self.gain, self.structure)
+        old, new = (self.optimal_cost, self.cost), (optimal_cost, cost)
+        ratios = [after / before if before else 1 for before, after in zip(old, new, strict=True)]
+
+        def scaled(point: FrontierPoint) -> FrontierPoint:
+            ratio = float(np.interp(point.cost, old, ratios))
+            return FrontierPoint(point.count, cost if point.count == count else point.cost * ratio)
+
+        points = tuple(map(scaled, self.frontier))
+        return replace(self, cost=cost, optimal_cost=optimal_cost, frontier=points)
 
     @property
     def price(self) -> float | None:
