@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import _thread
 import os
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import click
@@ -12,9 +17,45 @@ import click
 from sparsegain.errors import InfeasibleError, SparsegainError
 from sparsegain.scripts.terminal.console import show_error, show_warning
 from sparsegain.scripts.terminal.discovery import PackageGroup
-from sparsegain.scripts.terminal.signals import Interrupts
 
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 INTERNAL_FAULT, BAD_INPUT, CANNOT_BE_MET = 1, 2, 3
+
+
+class _Interrupts:
+    """Turns SIGTERM and SIGHUP into ``KeyboardInterrupt``, so that results so far are saved."""
+
+    def __init__(self) -> None:
+        self._first: int | None = None
+
+    @property
+    def status(self) -> int:
+        """The exit status by which a shell knows the signal."""
+        return 128 + (self._first or signal.SIGINT)
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        with ExitStack() as restore:
+            if threading.current_thread() is threading.main_thread():
+                for number in _STOPS:
+                    # nohup ignores SIGHUP on purpose.
+                    if signal.getsignal(number) == signal.SIG_DFL:
+                        restore.callback(signal.signal, number, signal.signal(number, self._stop))
+            self._usual_hook, sys.unraisablehook = sys.unraisablehook, self._repeat
+            restore.callback(setattr, sys, "unraisablehook", self._usual_hook)
+            yield
+
+    def _stop(self, number: int, frame: object) -> None:
+        self._first = self._first or number
+        raise KeyboardInterrupt
+
+    def _repeat(self, unraisable: sys.UnraisableHookArgs) -> None:
+        """Raise again an interrupt that arrived in a finalizer, where Python only prints it."""
+        if not issubclass(unraisable.exc_type, KeyboardInterrupt):
+            return self._usual_hook(unraisable)
+        self._first = self._first or signal.SIGINT
+        # Raised now, it would be lost in this hook again. SIGTERM, since SIGINT may be ignored.
+        return threading.Timer(0.02, _thread.interrupt_main, [signal.SIGTERM]).start()
 
 
 class _Main(PackageGroup):
@@ -22,7 +63,7 @@ class _Main(PackageGroup):
         # A node's name must not crash a terminal that cannot show it.
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")
-        interrupts = Interrupts()
+        interrupts = _Interrupts()
         try:
             with warnings.catch_warnings(), interrupts.installed():
                 warnings.showwarning = lambda message, *_, **__: show_warning(str(message))

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
@@ -16,9 +15,17 @@ from sparsegain.model_based import expected_stage_costs
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.scripts.analysis.baselines import THIS_GAIN, baseline_gains
-from sparsegain.scripts.figures.style import BLUE, GREY, INK, ORANGE, axes_or_new, plain_label
+from sparsegain.scripts.figures.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    axes_or_new,
+    integer_ticks,
+    plain_label,
+)
 
-_LOOKS = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
+_LINE_STYLES = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
 _FEWEST_STEPS, _MOST_STEPS = 10, 200  # enough to show a slope; more would add only a flat tail
 # A step costs a few products of n × n matrices; this keeps the default within seconds.
 _WORK = 2e9
@@ -68,9 +75,9 @@ def plot_cost_over_time(
     """
     ax = axes_or_new(ax)
     gains = dict(baseline_gains(system) if baselines is None else baselines)
-    looks = dict(zip(gains, itertools.cycle(_LOOKS)))
+    styles = dict(zip(gains, itertools.cycle(_LINE_STYLES)))
     if K is not None:
-        gains[THIS_GAIN], looks[THIS_GAIN] = K, (BLUE, "-")
+        gains[THIS_GAIN], styles[THIS_GAIN] = K, (BLUE, "-")
     stage_costs, work = _stepper(system)
     length = int(np.clip(_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
     if steps is not None:
@@ -86,7 +93,7 @@ def plot_cost_over_time(
 
     ceiling = _RANGE * max(curve[:2].max() for curve in curves.values())
     for name, curve in curves.items():
-        colour, dashes = looks[name]
+        colour, dashes = styles[name]
         # An unstable curve leaves through the top, and must not squash the others.
         shown = np.where(curve < _RANGE**3 * ceiling, curve, np.nan)
         (line,) = ax.plot(shown, color=colour, linestyle=dashes, label=plain_label(name, 40))
@@ -97,7 +104,7 @@ def plot_cost_over_time(
         top = min(values.max(), ceiling)
         ax.set_ylim(max(values.min(), top / _RANGE**3) / 2, 2 * top)
         ax.set_yscale("log")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    integer_ticks(ax.xaxis)
     ax.set(xlabel="Step", ylabel="Expected cost of the step")
     ax.legend(loc="best", handlelength=3)
     return ax

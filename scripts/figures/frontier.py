@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Mapping, Sequence
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import (
+    LogLocator,
+    NullFormatter,
+    PercentFormatter,
+)
 
 from sparsegain.results import Design, FrontierPoint
-from sparsegain.scripts.figures.style import BLUE, GREEN, GREY, VERMILION, axes_or_new
+from sparsegain.scripts.figures.style import (
+    BLUE,
+    GREEN,
+    MARKERS,
+    VERMILION,
+    axes_or_new,
+    integer_ticks,
+    mark_optimum,
+    plain_label,
+)
 from sparsegain.scripts.terminal.formatting import percent
-
-_NUMBER = FuncFormatter(lambda value, _: f"{value:,.6g}")
 
 
 def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
@@ -52,7 +65,7 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
         label=f"Chosen: {chosen.count:,} {design.structure}, loss {percent(design.loss)}",
     )
     best = "Dense optimum" if design.accuracy is None else "Stand-in for the optimum"
-    ax.axhline(design.optimal_cost, color=GREY, linestyle="--", lw=1.2, label=best)
+    mark_optimum(ax, design.optimal_cost, best)
     if bounds := [
         (point.count, point.cost) for point in design.frontier_bounds if math.isfinite(point.cost)
     ]:
@@ -69,7 +82,30 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
             label="Ruled out by the lower bound",
         )
 
-    fewest, most = min(*counts, chosen.count), max(*counts, chosen.count)
+    scale_axes(ax, [*counts, chosen.count], design.structure, max(costs), design.optimal_cost)
+    ax.set_ylabel("Cost" if design.estimate is None else "Estimated cost")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def plot_overview(
+    curves: Mapping[str, Sequence[tuple[int, float]]], structure: str, ax: Axes
+) -> Axes:
+    """Draw each system's (count, loss) pairs as one line."""
+    lines = [
+        ax.plot(*zip(*sorted(points), strict=True), marker=marker)[0]
+        for points, marker in zip(curves.values(), itertools.cycle(MARKERS))
+    ]
+    ax.legend(lines, [plain_label(name, 40) for name in curves])
+    integer_ticks(ax.xaxis)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel=structure.capitalize(), ylabel="Cost above the dense optimum")
+    return ax
+
+
+def scale_axes(ax: Axes, counts: Sequence[int], structure: str, top: float, bottom: float) -> None:
+    """Make each axis logarithmic if its range is wide. Costs run from ``bottom`` to ``top``."""
+    fewest, most = min(counts), max(counts)
     if most > 10 * max(fewest, 3):
         # A count of zero has no place on a plain logarithmic axis.
         if fewest:
@@ -77,17 +113,14 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
         else:
             ax.set_xscale("symlog", linthresh=1, linscale=0.4)
             ax.set_xlim(-0.4, 1.5 * most)
-        if 0 < most <= 300 * fewest:
+        if most <= 300 * fewest:
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_minor_formatter(NullFormatter())
     else:
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    ax.xaxis.set_major_formatter(_NUMBER)
-    if max(costs) > 30 * design.optimal_cost > 0:
+        integer_ticks(ax.xaxis, 6)
+    ax.xaxis.set_major_formatter("{x:,.6g}")
+    ax.set_xlabel(structure.capitalize())
+    if top > 30 * bottom > 0:
         ax.set_yscale("log")
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set_xlabel(design.structure.capitalize())
-    ax.set_ylabel("Cost" if design.estimate is None else "Estimated cost")
-    ax.legend(loc="upper right")
-    return ax

@@ -30,23 +30,23 @@ from sparsegain.scripts.figures.style import (
 )
 from sparsegain.wiring import Wiring
 
-# Past these counts a drawing turns into a blot.
+# Past these counts a drawing cannot be read.
 _MOST_LINKS = 2000
 _MOST_ARROWS = 200
 _MOST_NAMES = 130
 CROWD = 2000
-# As many as can all be named.
+# The detail view has few enough nodes to label them all.
 _DETAIL_NODES = 70
-# Of an arc, as a share of its length: enough to part opposite links from their edge.
+# An arc's bend as a share of its length. It separates opposite links from the edge between.
 _BEND = 0.18
 
 
 @dataclass(frozen=True)
-class _Scene:
-    """Named nodes with their places, and the node of each actuator and each sensor."""
+class _Layout:
+    """Named nodes with their positions, and the node of each actuator and each sensor."""
 
     names: tuple[str, ...]
-    places: Array
+    positions: Array
     actuator_nodes: Indices
     sensor_nodes: Indices
     bend: float
@@ -56,7 +56,7 @@ class _Scene:
         return float(np.clip(4500 / len(self.names), 7 * min(CROWD / len(self.names), 1), 90))
 
     @property
-    def roomy(self) -> bool:
+    def has_room(self) -> bool:
         """Whether there is room for rings and outlines around the nodes."""
         return len(self.names) <= CROWD
 
@@ -100,8 +100,8 @@ def plot_network(system: System | SparseSystem, K: ArrayLike, ax: Axes | None = 
 
 
 def draw_network(wiring: Wiring, network: Network | None, K: Array, ax: Axes) -> Axes:
-    scene = _two_rows(wiring) if network is None else _on_graph(network, wiring)
-    return _draw(ax, scene, network, coo_array(wiring.strengths(K)))
+    layout = _two_rows(wiring) if network is None else _on_graph(network, wiring)
+    return _draw(ax, layout, network, coo_array(wiring.strengths(K)))
 
 
 def draw_detail(wiring: Wiring, network: Network, K: Array, ax: Axes) -> Axes:
@@ -123,20 +123,22 @@ def draw_detail(wiring: Wiring, network: Network, K: Array, ax: Axes) -> Axes:
         number[sensors[columns]],
         number[actuators[rows]],
     )
-    scene = _Scene(part.nodes, node_positions(part), part.input_nodes, part.state_nodes, _BEND)
-    return _draw(ax, scene, part, links.tocsr()[rows][:, columns].tocoo())
+    layout = _Layout(part.nodes, node_positions(part), part.input_nodes, part.state_nodes, _BEND)
+    return _draw(ax, layout, part, links.tocsr()[rows][:, columns].tocoo())
 
 
-def _draw(ax: Axes, scene: _Scene, network: Network | None, links: coo_array) -> Axes:
+def _draw(ax: Axes, layout: _Layout, network: Network | None, links: coo_array) -> Axes:
     if network is not None:
-        colour = FAINT if len(network.edges) > 3 * len(scene.names) else "#b9c2cb"
+        colour = FAINT if len(network.edges) > 3 * len(layout.names) else "#b9c2cb"
         # One broken line, since a line for each edge takes seconds on a large network.
-        ends = np.pad(scene.places[network.edges], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        width = 0.8 if scene.roomy else 0.35
+        ends = np.pad(
+            layout.positions[network.edges], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan
+        )
+        width = 0.8 if layout.has_room else 0.35
         ax.plot(*ends.reshape(-1, 2).T, color=colour, lw=width, zorder=1, label="Edge")
-    _draw_links(ax, scene, links)
-    used = _draw_nodes(ax, scene, links)
-    _draw_names(ax, scene, used)
+    _draw_links(ax, layout, links)
+    used = _draw_nodes(ax, layout, links)
+    _draw_names(ax, layout, used)
     ax.margins(0.04, 0.06 if network else 0.15)
     ax.set_axis_off()
     columns = 4 if ax.bbox.width > 7 * ax.figure.dpi else 2
@@ -154,28 +156,28 @@ def _nodes_of(network: Network, wiring: Wiring) -> tuple[Indices, Indices]:
     return network.input_nodes[first_rows], network.state_nodes[first_columns]
 
 
-def _on_graph(network: Network, wiring: Wiring) -> _Scene:
-    return _Scene(network.nodes, node_positions(network), *_nodes_of(network, wiring), _BEND)
+def _on_graph(network: Network, wiring: Wiring) -> _Layout:
+    return _Layout(network.nodes, node_positions(network), *_nodes_of(network, wiring), _BEND)
 
 
-def _two_rows(wiring: Wiring) -> _Scene:
+def _two_rows(wiring: Wiring) -> _Layout:
     m, n = len(wiring.actuator_names), len(wiring.sensor_names)
-    places = [((i + 0.5) / count, row) for row, count in enumerate((m, n)) for i in range(count)]
+    positions = [((i + 0.5) / count, row) for row, count in enumerate((m, n)) for i in range(count)]
     names = wiring.actuator_names + wiring.sensor_names
-    return _Scene(names, np.array(places), np.arange(m), m + np.arange(n), bend=0)
+    return _Layout(names, np.array(positions), np.arange(m), m + np.arange(n), bend=0)
 
 
-def _draw_links(ax: Axes, scene: _Scene, links: coo_array) -> None:
-    heads, tails = scene.actuator_nodes[links.row], scene.sensor_nodes[links.col]
+def _draw_links(ax: Axes, layout: _Layout, links: coo_array) -> None:
+    heads, tails = layout.actuator_nodes[links.row], layout.sensor_nodes[links.col]
     local = heads == tails
-    if local.any() and scene.roomy:
+    if local.any() and layout.has_room:
         ax.scatter(
-            scene.places[heads[local], 0],
-            scene.places[heads[local], 1],
-            s=3.2 * scene.marker_area,
+            layout.positions[heads[local], 0],
+            layout.positions[heads[local], 1],
+            s=3.2 * layout.marker_area,
             facecolors="none",
             edgecolors=BLUE,
-            lw=np.clip(scene.marker_area / 40, 0.5, 1.3),
+            lw=np.clip(layout.marker_area / 40, 0.5, 1.3),
             zorder=3,
             label="Link within a node",
         )
@@ -183,26 +185,30 @@ def _draw_links(ax: Axes, scene: _Scene, links: coo_array) -> None:
         return
     sizes = links.data[~local]
     shown = np.argsort(-sizes, kind="stable")[:_MOST_LINKS]
-    arcs = _arcs(scene.places[tails[~local][shown]], scene.places[heads[~local][shown]], scene.bend)
-    # The more links, the finer each, so that a crowd of them still shows its shape.
-    ink = float(np.clip(6.5 / np.sqrt(len(shown)), 0.4, 0.9))
-    widths = ink * (0.7 + 2 * sizes[shown] / sizes.max())
+    arcs = _arcs(
+        layout.positions[tails[~local][shown]], layout.positions[heads[~local][shown]], layout.bend
+    )
+    # The more links, the finer each, so that overlapping links stay readable.
+    opacity = float(np.clip(6.5 / np.sqrt(len(shown)), 0.4, 0.9))
+    widths = opacity * (0.7 + 2 * sizes[shown] / sizes.max())
     label = "Link, sensor to actuator"
     if len(shown) < len(sizes):
         label = f"Strongest {len(shown):,} of {len(sizes):,} links between nodes"
-    ax.add_collection(LineCollection(list(arcs), colors=BLUE, lw=widths, alpha=ink, label=label))
+    ax.add_collection(
+        LineCollection(list(arcs), colors=BLUE, lw=widths, alpha=opacity, label=label)
+    )
     if len(shown) <= _MOST_ARROWS:
-        places, directions = arcs[:, 10], arcs[:, 11] - arcs[:, 9]
+        positions, directions = arcs[:, 10], arcs[:, 11] - arcs[:, 9]
         ax.quiver(
-            *places.T,
+            *positions.T,
             *(directions / np.hypot(*directions.T)[:, None]).T,
             color=BLUE,
-            alpha=ink,
+            alpha=opacity,
             angles="xy",
             pivot="mid",
             units="inches",
-            scale=7 / np.sqrt(ink),
-            width=0.028 * np.sqrt(ink),
+            scale=7 / np.sqrt(opacity),
+            width=0.028 * np.sqrt(opacity),
             headwidth=3.5,
             headlength=5,
         )
@@ -216,11 +222,11 @@ def _arcs(starts: Array, ends: Array, bend: float) -> Array:
     return starts[:, None] + t * chords + 2 * bend * t * (1 - t) * normals
 
 
-def _draw_nodes(ax: Axes, scene: _Scene, links: coo_array) -> Mask:
+def _draw_nodes(ax: Axes, layout: _Layout, links: coo_array) -> Mask:
     """Mark each node by its role, in shape as well as colour, and return those in use."""
-    acts = scene.among(scene.actuator_nodes[links.row])
-    senses = scene.among(scene.sensor_nodes[links.col])
-    present = scene.among(np.concatenate([scene.actuator_nodes, scene.sensor_nodes]))
+    acts = layout.among(layout.actuator_nodes[links.row])
+    senses = layout.among(layout.sensor_nodes[links.col])
+    present = layout.among(np.concatenate([layout.actuator_nodes, layout.sensor_nodes]))
     roles = [
         ("Actuator and sensor", acts & senses, "o", VERMILION, 1),
         ("Actuator", acts & ~senses, "^", ORANGE, 1.3),
@@ -231,30 +237,30 @@ def _draw_nodes(ax: Axes, scene: _Scene, links: coo_array) -> Mask:
     for label, nodes, marker, colour, scale in roles:
         if nodes.any():
             ax.scatter(
-                scene.places[nodes, 0],
-                scene.places[nodes, 1],
-                s=scale * scene.marker_area,
+                layout.positions[nodes, 0],
+                layout.positions[nodes, 1],
+                s=scale * layout.marker_area,
                 marker=marker,
                 color=colour,
                 edgecolors="white",
-                lw=scene.marker_area / 120 * scene.roomy,
-                zorder=4 if scene.roomy else 1.5,
+                lw=layout.marker_area / 120 * layout.has_room,
+                zorder=4 if layout.has_room else 1.5,
                 label=label,
             )
     return acts | senses
 
 
-def _draw_names(ax: Axes, scene: _Scene, used: Mask) -> None:
+def _draw_names(ax: Axes, layout: _Layout, used: Mask) -> None:
     """Name the nodes in use first, then the others, wherever a name covers no earlier one."""
     candidates = np.concatenate([np.flatnonzero(used), np.flatnonzero(~used)])
     if len(candidates) > _MOST_NAMES:
         candidates = np.flatnonzero(used) if used.sum() <= _MOST_NAMES else candidates[:0]
     size = 9 if len(candidates) <= 40 else 7
-    extent = np.maximum(np.ptp(scene.places, axis=0), 1e-9)
-    points = scene.places / extent * ax.bbox.size * 72 / ax.figure.dpi
+    extent = np.maximum(np.ptp(layout.positions, axis=0), 1e-9)
+    points = layout.positions / extent * ax.bbox.size * 72 / ax.figure.dpi
     taken = np.empty((0, 3))
     for node in candidates:
-        label = plain_label(scene.names[node])
+        label = plain_label(layout.names[node])
         (x, y), half_width = points[node], 0.33 * size * len(label)
         near = (abs(taken[:, 0] - x) < taken[:, 2] + half_width) & (abs(taken[:, 1] - y) < size)
         if near.any():
@@ -262,8 +268,8 @@ def _draw_names(ax: Axes, scene: _Scene, used: Mask) -> None:
         taken = np.vstack([taken, [x, y, half_width]])
         ax.annotate(
             label,
-            tuple(scene.places[node]),
-            xytext=(0, 2 + 0.9 * np.sqrt(scene.marker_area)),
+            tuple(layout.positions[node]),
+            xytext=(0, 2 + 0.9 * np.sqrt(layout.marker_area)),
             textcoords="offset points",
             ha="center",
             fontsize=size,

@@ -17,7 +17,11 @@ from scipy.sparse import coo_array
 from sparsegain.arrays import Array
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
-from sparsegain.scripts.figures.style import axes_or_new, plain_label
+from sparsegain.scripts.figures.style import (
+    axes_or_new,
+    plain_label,
+    show_message,
+)
 from sparsegain.wiring import Wiring
 
 # Beyond this a cell would be too small to see, so neighbours share one.
@@ -87,7 +91,7 @@ def draw_pattern(wiring: Wiring, K: Array, ax: Axes) -> Axes:
         bar = ax.figure.colorbar(image, label=label, shrink=0.8, ticks=ticks, format="%g", ax=ax)
         bar.minorticks_off()
     else:
-        ax.text(0.5, 0.5, "No links", ha="center", va="center", transform=ax.transAxes)
+        show_message(ax, "No links")
     _name_ticks(ax.xaxis, wiring.sensor_names, rotation=90)
     _name_ticks(ax.yaxis, wiring.actuator_names, rotation=0)
     ax.set(xlabel="Sensor", ylabel="Actuator")

@@ -1,16 +1,21 @@
-"""The look that all figures share."""
+"""The colours, axes and markings that all figures share."""
 
 from __future__ import annotations
 
 import io
+import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from sparsegain.scripts.terminal.console import printable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN = "#0072b2", "#d55e00", "#009e73"
@@ -20,7 +25,7 @@ PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
 _DPI = 170  # sharp on dense screens, with a large network's chart under 1 MB
-_LOOK = {
+_STYLE = {
     "axes.edgecolor": GREY,
     "axes.labelcolor": INK,
     "axes.spines.right": False,
@@ -58,11 +63,8 @@ def plain_label(name: str, longest: int = 18) -> str:
 
 
 def render_png(draw: Callable[[Axes], object], size: tuple[float, float]) -> bytes:
-    """What ``draw`` puts on a new Axes, in our look and without pyplot."""
-    from matplotlib import style
-    from matplotlib.figure import Figure
-
-    with style.context(["default", _LOOK]), warnings.catch_warnings():
+    """What ``draw`` puts on a new Axes, in our style and without pyplot."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
         # A name in a script that the font lacks is still right in the tables.
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing|Matplotlib currently does not")
         figure = Figure(figsize=size, dpi=_DPI, layout="constrained")
@@ -72,3 +74,25 @@ def render_png(draw: Callable[[Axes], object], size: tuple[float, float]) -> byt
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png")
     return buffer.getvalue()
+
+
+def integer_ticks(axis: Axis, most: int = 10) -> None:
+    axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
+
+
+def show_message(ax: Axes, text: str) -> None:
+    """Write ``text`` in the middle of a chart that has nothing to draw."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=ax.transAxes)
+
+
+def mark_optimum(ax: Axes, cost: float, label: str = "Dense optimum") -> None:
+    """A dashed line at the least cost, if that is known."""
+    if math.isfinite(cost):
+        ax.axhline(cost, color=GREY, linestyle="--", lw=1.2, label=label)
+
+
+def mark_unstable(ax: Axes, x: ArrayLike, costs: ArrayLike, colour: str, label: str) -> None:
+    """A cross along the top of the chart wherever the cost is infinite."""
+    if (places := np.asarray(x)[np.isinf(costs)]).size:
+        top, frame = np.full(len(places), 0.98), ax.get_xaxis_transform()
+        ax.plot(places, top, "x", color=colour, transform=frame, label=label)

@@ -12,8 +12,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sparsegain.errors import InputError
-from sparsegain.scripts.options.common import Command, with_options
-from sparsegain.scripts.options.values import CommaList, Count, Share, number_or_nan
+from sparsegain.scripts.options.common import (
+    CommaList,
+    Command,
+    Count,
+    Share,
+    number_or_nan,
+    with_options,
+)
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Mask

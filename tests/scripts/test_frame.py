@@ -18,7 +18,7 @@ from click.testing import CliRunner
 
 from sparsegain.errors import InputError, SparsegainWarning, TooLargeError
 from sparsegain.scripts.cli import main
-from sparsegain.scripts.options.values import CommaList, Count, Share
+from sparsegain.scripts.options.common import CommaList, Count, Share
 from sparsegain.scripts.reporting.output import csv_bytes, json_bytes
 from sparsegain.scripts.terminal.formatting import percent
 

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sparsegain.errors import InfeasibleError
-from sparsegain.scripts.options.common import output_options, parallel_options
+from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
 from sparsegain.scripts.options.system import Loader, system_options
-from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
 

@@ -25,10 +25,11 @@ from sparsegain.arrays import Array
 from sparsegain.plant.system import System
 from sparsegain.results import relative_loss
 from sparsegain.scripts.analysis.checking import check_gain
-from sparsegain.scripts.figures.learning import plot_gradient_cosines, plot_gradient_errors
-from sparsegain.scripts.figures.learning_comparison import (
+from sparsegain.scripts.figures.learning import (
     plot_bias_and_spread,
     plot_descents,
+    plot_gradient_cosines,
+    plot_gradient_errors,
     plot_gradients,
 )
 from sparsegain.scripts.reporting.folder import ResultsFolder

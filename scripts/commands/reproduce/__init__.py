@@ -21,18 +21,17 @@ def command(data: Path | None, output: Output, jobs: int, scheduler: str | None)
     It uses the built-in systems paper-low and paper-high. With --data it uses the authors' own,
     and draws their published points beside ours.
     """
-    from sparsegain.runtime.parallel import run_tasks
-    from sparsegain.scripts.analysis.paper import load_studies
+    from sparsegain.scripts.analysis.paper import PAPER_METHODS, load_studies, run_studies
     from sparsegain.scripts.commands.reproduce.findings import FILES, findings, write_tables
-    from sparsegain.scripts.commands.reproduce.studies import gather, perform, plan
 
-    tasks = plan(load_studies(data))
+    # The paper has no figure of the group lasso under high noise.
+    studies = [s for s in load_studies(data) if s.noise == "low" or s.regularizer == "l1"]
     folder = output.claim("reproduce", FILES)
-    with progress_bar("Sweeps and frontiers", len(tasks), "task") as bar:
-        outcomes = run_tasks(
-            perform, tasks, jobs=jobs, scheduler=scheduler, progress=lambda _: bar.update()
+    tasks = len(studies) * (len(PAPER_METHODS) + 1)
+    with progress_bar("Sweeps and frontiers", tasks, "task") as bar:
+        results = run_studies(
+            studies, jobs=jobs, scheduler=scheduler, progress=lambda _: bar.update()
         )
-    results = gather(tasks, outcomes)
     write_tables(folder, results)
     found = findings(results, data)
     output.finish(folder, found.summary, found.report)

@@ -10,16 +10,16 @@ from typing import Any
 
 from sparsegain.model_based import mean_square_radius
 from sparsegain.results import Status, relative_loss
-from sparsegain.scripts.commands.reproduce.examples import (
+from sparsegain.scripts.analysis.paper import (
     THRESHOLD,
+    Result,
     ThresholdExample,
     local_minima,
+    scalar_example,
     threshold_example,
-    two_valleys,
 )
-from sparsegain.scripts.commands.reproduce.studies import Result
-from sparsegain.scripts.figures.paper import plot_cost_against_sparsity, plot_minima, plot_time
 from sparsegain.scripts.figures.pattern import plot_pattern
+from sparsegain.scripts.figures.sweeps import plot_cost_against_sparsity, plot_minima, plot_time
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import Findings, csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Fact, Formatted, Report, Table
@@ -168,7 +168,7 @@ def _charts(results: dict[tuple[str, str], Result], minima: Sequence[float]) -> 
     return [
         *charts,
         Chart(_TIME, f"Time against γ: {rows.study.name}", caption, draw_time),
-        Chart(_MINIMA, "Two local minima", formula, partial(plot_minima, two_valleys, minima)),
+        Chart(_MINIMA, "Two local minima", formula, partial(plot_minima, scalar_example, minima)),
     ]
 
 

@@ -9,9 +9,8 @@ import click
 from click.core import ParameterSource
 
 from sparsegain.errors import Interrupted
-from sparsegain.scripts.options.common import output_options
+from sparsegain.scripts.options.common import CommaList, Count, output_options
 from sparsegain.scripts.options.system import Loader, system_options
-from sparsegain.scripts.options.values import CommaList, Count
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
 

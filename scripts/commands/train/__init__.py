@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from sparsegain.scripts.commands.train.settings import Settings
 from sparsegain.scripts.options.budget import Budget, budget_options
-from sparsegain.scripts.options.common import gain_format_option, output_options, parallel_options
+from sparsegain.scripts.options.common import (
+    Count,
+    gain_format_option,
+    output_options,
+    parallel_options,
+)
 from sparsegain.scripts.options.system import Loader, system_options
-from sparsegain.scripts.options.values import Count
 from sparsegain.scripts.reporting.output import Output
 
-# The options that mean nothing to each source of data, and to PPO and SAC.
+# The options that do not apply to each source of data, or to PPO and SAC.
 _NOT_WITH = {
     "SYSTEM": "states inputs time history set_point initial_covariance env_options",
     "--log": "steps algorithm max_resets additive_noise one_point start env_options",
@@ -23,6 +27,32 @@ _NOT_WITH = {
         "estimator history set_point initial_covariance max_resets one_point start jobs scheduler"
     ),
 }
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that say what to learn from, and how."""
+
+    source: str | None
+    log: str | None
+    env: str | None
+    states: str | None
+    inputs: str | None
+    time: str | None
+    env_options: tuple[str, ...]
+    history: int
+    set_point: str | None
+    initial_covariance: str | None
+    steps: int
+    max_resets: int | None
+    estimator: str
+    algorithm: str | None
+    seed: int
+    one_point: bool
+    start: str | None
+    additive_noise: float | None
+    jobs: int
+    scheduler: str | None
 
 
 @click.command("train", short_help="Learn a gain from rollouts or a log, without a model.")
@@ -52,7 +82,7 @@ _NOT_WITH = {
 @click.option(
     "--initial-covariance",
     metavar="VARIANCES",
-    help="Of the upsets that costs are for, in the forms of --Q.",
+    help="Of the initial states that the cost averages over, in the forms of --Q.",
 )
 @click.option(
     "--steps",
@@ -120,7 +150,7 @@ def command(
     if regularizer is not None and budget != Budget():
         raise click.UsageError("give a budget or a regularizer, not both")
 
-    from sparsegain.scripts.commands.train.goals import BudgetGoal, Goal, PenaltyGoal
+    from sparsegain.scripts.analysis.training import BudgetGoal, Goal, PenaltyGoal
     from sparsegain.scripts.commands.train.subjects import open_subject
     from sparsegain.scripts.commands.train.training import run_training
 
@@ -128,7 +158,9 @@ def command(
     if regularizer is not None and gamma is not None:
         goal = PenaltyGoal(regularizer, gamma, method or "proximal")
     with open_subject(settings, load) as subject:
-        goal = goal or BudgetGoal.of(budget, subject.system or subject.wiring)
+        if goal is None:
+            keywords = budget.keywords(subject.system or subject.wiring)
+            goal = BudgetGoal(str(budget), subject.wiring, keywords)
         run_training(subject, goal, output, gain_formats)
 
 

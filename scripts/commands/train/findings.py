@@ -1,8 +1,10 @@
-"""What ``sparsegain train`` adds to the summary and the report of a design."""
+"""What ``sparsegain train`` adds to the files, the summary and the report of a design."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +14,28 @@ from sparsegain.arrays import Array
 from sparsegain.envs.readers.phrases import counted
 from sparsegain.results import Design, relative_loss
 from sparsegain.scripts.analysis.checking import CheckedGain
-from sparsegain.scripts.commands.train.goals import Goal
-from sparsegain.scripts.commands.train.subjects import Learner, Subject
+from sparsegain.scripts.analysis.training import Goal, Learner, LearningCurve
+from sparsegain.scripts.commands.train.subjects import Subject
+from sparsegain.scripts.figures.training import (
+    plot_free_run,
+    plot_learning_curve,
+    plot_residual_correlation,
+)
 from sparsegain.scripts.reporting.design_output import design_report, design_summary
-from sparsegain.scripts.reporting.output import Findings
-from sparsegain.scripts.reporting.page import Fact, Table
+from sparsegain.scripts.reporting.folder import ResultsFolder
+from sparsegain.scripts.reporting.output import Findings, csv_bytes
+from sparsegain.scripts.reporting.page import Chart, Fact, Table
 from sparsegain.scripts.terminal.formatting import as_text, percent
+
+CURVE_FILES = ("learning_curve.csv", "learning_curve.png")
+FIT_FILES = (
+    *("held_out.csv", "held_out.png", "free_run.csv", "free_run.png", "residuals.png"),
+    "fitted_system.npz",
+)
+_RUNS = {
+    "held_out": ("Held-out data", "A model fitted without these samples, run on their inputs."),
+    "free_run": ("Free run", "The final model, run on the inputs of the longest run."),
+}
 
 
 def learned_findings(
@@ -29,10 +47,10 @@ def learned_findings(
 ) -> Findings:
     """``checked`` is the check on the model, and ``reference`` the gain and cost that it gives."""
     learner = subject.learner
-    report = design_report(f"{subject.name}, {goal}", design, checked)
-    doubts = list(design.estimate.warnings if design.estimate else ())
+    report = design_report(f"{subject.name}, {goal.title}", design, checked)
+    warnings = list(design.estimate.warnings if design.estimate else ())
     if checked and goal.max_loss is not None and checked.stable and checked.loss > goal.max_loss:
-        doubts.append(f"The true loss, {percent(checked.loss)}, is above the limit.")
+        warnings.append(f"The true loss, {percent(checked.loss)}, is above the limit.")
     facts = [replace(f, label="True cost") if f.label == "Cost" else f for f in report.facts]
     summary = design_summary(design, checked) | {
         "true_cost": checked and checked.cost,
@@ -46,7 +64,9 @@ def learned_findings(
     if checked is not None and reference is not None:
         links, cost = subject.wiring.count(reference[0], "links"), reference[1]
         summary |= {"model_based_cost": cost, "model_based_links": links}
-        gap = f"; the learned gain costs {_beside(checked.cost, cost)}" if checked.stable else ""
+        gap = (
+            f"; the learned gain costs {_relative_to(checked.cost, cost)}" if checked.stable else ""
+        )
         facts.append(Fact("Model-based cost", as_text(cost), f"with {counted(links, 'link')}{gap}"))
     notes = [_method(learner, checked is not None), *subject.notes, *report.notes]
     tables = list(report.tables)
@@ -60,12 +80,12 @@ def learned_findings(
         facts=facts,
         tables=tables,
         notes=notes,
-        warnings=[*(text for text in report.warnings if text not in expected), *doubts],
+        warnings=[*(text for text in report.warnings if text not in expected), *warnings],
     )
     return Findings(summary, report)
 
 
-def _beside(cost: float, other: float) -> str:
+def _relative_to(cost: float, other: float) -> str:
     if cost < other:
         share, word = percent(1 - cost / other), "less"
     else:
@@ -105,3 +125,70 @@ def _operating_point(design: Design) -> Table:
     rows += [["u0", *pair] for pair in zip(inputs, u0, strict=True)]
     caption = "x0 has an entry for each column of K, and u0 one for each row."
     return Table("Operating point", ["part", "name", "value"], rows, caption, on_terminal=True)
+
+
+def with_curve(
+    findings: Findings,
+    curve: LearningCurve,
+    goal: Goal,
+    design: Design,
+    optimum: float | None,
+    folder: ResultsFolder,
+) -> Findings:
+    """Write the learning curve and add its chart. ``optimum`` is the true one, if it is known."""
+    key, label, caption = "cost", "True cost", "Of the gain at each stage of the training."
+    if curve.refitted:
+        caption = f"Of the gain that the first steps give {goal.refitted}."
+    if optimum is None:
+        key, label, optimum = "estimated_cost", "Estimated cost", design.optimal_cost
+        caption += " The costs are those that the final fit predicts."
+    rows = list(zip(curve.steps, curve.costs, strict=True))
+    folder.write(CURVE_FILES[0], csv_bytes(["steps", key], rows))
+    points = [{"steps": steps, "cost": None, key: cost} for steps, cost in rows]
+    draw = partial(plot_learning_curve, curve.steps, curve.costs, optimum, label)
+    chart = Chart(CURVE_FILES[1], "Learning curve", f"{label}. {caption}", draw)
+    report = replace(findings.report, charts=[chart, *findings.report.charts])
+    return Findings(findings.summary | {"learning_curve": points}, report)
+
+
+def with_fit(findings: Findings, learner: ModelFreeAgent, folder: ResultsFolder) -> Findings:
+    """Add the validation of the fit: a free run, a held-out run and the residuals."""
+    found = learner.diagnose()
+    names = list(found.state_names)
+    summary: dict[str, Any] = {"fit": found.method, "causes": found.causes}
+    charts, columns = [], {}
+    for key, (title, caption) in _RUNS.items():
+        run = getattr(found, key)
+        summary[f"{key}_rms"] = run and dict(zip(names, run.rms, strict=True))
+        if run is None:
+            continue
+        header = ["step", *names, *(f"{name}, model" for name in names)]
+        pairs = zip(run.measured.tolist(), run.simulated.tolist(), strict=True)
+        rows = ([step, *x, *y] for step, (x, y) in enumerate(pairs, run.first_step))
+        folder.write(f"{key}.csv", csv_bytes(header, rows))
+        if run.horizon < len(run.measured) - 1:
+            caption += f" It restarts from the measurement every {run.horizon:,} steps."
+        draw = partial(plot_free_run, run.measured, run.simulated, names, run.first_step)
+        charts.append(Chart(f"{key}.png", title, caption, draw, (11, 4.2)))
+        columns[f"{title.lower()}, rms"] = run.rms.tolist()
+    summary["residual_correlation"] = dict(zip(names, found.autocorrelation.T, strict=True))
+    summary["residual_band"] = found.band
+    if len(found.autocorrelation):
+        caption = "Autocorrelation of the one-step errors. For a good model it stays near the band."
+        draw = partial(plot_residual_correlation, found.autocorrelation, found.band, names)
+        charts.append(Chart("residuals.png", "Residual correlation", caption, draw))
+        columns["correlation at lag 1"] = found.autocorrelation[0].tolist()
+    if learner.model is not None:
+        folder.save("fitted_system.npz", learner.model.save)
+    report = findings.report
+    rows_by_state = list(zip(names, *columns.values(), strict=True))
+    caption = f"By {found.method}. Errors are in each state's own units."
+    table = Table("The fit", ["state", *columns], rows_by_state, caption, on_terminal=True)
+    warnings = list(dict.fromkeys([*report.warnings, *found.warnings]))
+    report = replace(
+        report,
+        charts=[*charts, *report.charts],
+        tables=[table, *report.tables] if columns else report.tables,
+        warnings=warnings,
+    )
+    return Findings(findings.summary | summary, report)

@@ -24,7 +24,8 @@ from sparsegain.envs.readers.tables import read_log
 from sparsegain.errors import InputError, NotStabilizableError
 from sparsegain.model_based import optimal_gain
 from sparsegain.plant.system import System
-from sparsegain.scripts.commands.train.settings import Settings
+from sparsegain.scripts.analysis.training import Learner
+from sparsegain.scripts.commands.train import Settings
 from sparsegain.scripts.options.system import Loader
 from sparsegain.scripts.terminal.console import progress_bar
 from sparsegain.wiring import Wiring
@@ -32,10 +33,9 @@ from sparsegain.wiring import Wiring
 if TYPE_CHECKING:
     from sparsegain.agents.sb3 import SB3Agent
 
-Learner: TypeAlias = "ModelFreeAgent | SB3Agent"
 Progress: TypeAlias = Callable[[int], object]
 
-# Rounds of all copies leave a few steps over, and the bar should not wait for those.
+# Vector environments step all copies at once, so the last few steps may never be taken.
 _NEARLY_ALL = 0.99
 
 
@@ -53,7 +53,7 @@ class Subject:
 
     @property
     def saved_as(self) -> str | None:
-        """The file for the learner itself, where that holds what cannot cheaply be had again."""
+        """The file for the learner itself: a trained policy, or the rollouts from --env."""
         if not isinstance(self.learner, ModelFreeAgent):
             return "model.zip"
         return "agent.npz" if "env" in self.summary else None
@@ -66,7 +66,7 @@ def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
         raise InputError('--algorithm needs Stable-Baselines3: pip install "sparsegain[sb3]"')
     with ExitStack() as stack:
         if settings.log is not None:
-            yield _logged(settings, settings.log, _reading_options(load, "--log"))
+            yield _from_log(settings, settings.log, _reading_options(load, "--log"))
             return
         bar = stack.enter_context(progress_bar("Rollouts", settings.steps))
 
@@ -76,17 +76,17 @@ def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
                 bar.close()
 
         if settings.source is not None:
-            subject = _simulated(settings, settings.source, load, advance)
+            subject = _from_system(settings, settings.source, load, advance)
         else:
             given = _reading_options(load, "--env")
-            subject = _foreign(settings, str(settings.env), given, advance, stack)
+            subject = _from_gymnasium(settings, str(settings.env), given, advance, stack)
         if settings.start is not None:
             start = load_gain(settings.start, subject.wiring.shape)
             subject.learner.gain = as_matrix("--start", start, subject.wiring.shape)
         yield subject
 
 
-def _simulated(settings: Settings, source: str, load: Loader, progress: Progress) -> Subject:
+def _from_system(settings: Settings, source: str, load: Loader, progress: Progress) -> Subject:
     system = load.dense(source, "train")
     _require_stabilizable(system)
     noise = settings.additive_noise
@@ -98,7 +98,7 @@ def _simulated(settings: Settings, source: str, load: Loader, progress: Progress
             if settings.max_resets is None
             else NoisyNetworkEnv(system, horizon=None, additive_noise=noise)
         )
-        # Few resets cannot show the starts, and the estimate must be of the same cost as the truth.
+        # The initial covariance cannot be estimated from few resets, so the learner is given it.
         starts = system.initial_covariance if settings.max_resets else None
         learner = _estimator(
             env, settings, progress, wiring=system.wiring, initial_covariance=starts
@@ -107,7 +107,7 @@ def _simulated(settings: Settings, source: str, load: Loader, progress: Progress
     return Subject(Path(source).name, learner, system.wiring, {"system": source}, system, (), exact)
 
 
-def _logged(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
+def _from_log(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
     if not (settings.states and settings.inputs):
         raise InputError("--log needs --states and --inputs, each with names or numbers of columns")
     reading = {name: given.get(name) for name in ("decimal", "encoding")}
@@ -125,7 +125,7 @@ def _logged(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
     return Subject(Path(path).name, learner, learner.wiring, summary, notes=tuple(notes))
 
 
-def _foreign(
+def _from_gymnasium(
     settings: Settings, name: str, given: dict[str, Any], progress: Progress, stack: ExitStack
 ) -> Subject:
     keywords = dict(map(_keyword, settings.env_options))
@@ -139,7 +139,9 @@ def _foreign(
     notes: list[str] = []
     if settings.algorithm:
         if given:
-            raise InputError("--Q and --R do not apply to PPO and SAC on --env: its reward holds")
+            raise InputError(
+                "--Q and --R do not apply to PPO and SAC on --env: the reward sets the cost"
+            )
         made = iter([env])
         wiring = Wiring.named(inputs, states)
         learner: Learner = _policy(
@@ -176,7 +178,7 @@ def _policy(
     from sparsegain.agents.sb3 import SB3Agent
     from sparsegain.agents.sb3.episodes import episodes_of
 
-    # The networks are so small that threads only wait for one another.
+    # The neural networks are too small to gain from threads.
     torch.set_num_threads(1)
     envs, algorithm = episodes_of(source, settings.steps, **options), str(settings.algorithm)
     return SB3Agent(
@@ -251,7 +253,7 @@ def _names(option: str, text: str | None, prefix: str, space: Any) -> tuple[str,
 
 
 def _require_stabilizable(system: System) -> None:
-    """No number of steps helps where no gain does, so that is said at once."""
+    """Refuse a system that no gain stabilizes, before any step is spent."""
     try:
         optimal_gain(system)
     except InputError as refusal:

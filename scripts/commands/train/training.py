@@ -22,9 +22,14 @@ from sparsegain.errors import (
 )
 from sparsegain.results import Design
 from sparsegain.scripts.analysis.checking import check_gain, with_risks
-from sparsegain.scripts.commands.train import curve, diagnosis
-from sparsegain.scripts.commands.train.findings import learned_findings
-from sparsegain.scripts.commands.train.goals import Goal
+from sparsegain.scripts.analysis.training import Goal, learning_curve
+from sparsegain.scripts.commands.train.findings import (
+    CURVE_FILES,
+    FIT_FILES,
+    learned_findings,
+    with_curve,
+    with_fit,
+)
 from sparsegain.scripts.commands.train.subjects import Subject
 from sparsegain.scripts.reporting.design_output import design_files, write_design, write_links
 from sparsegain.scripts.reporting.folder import ResultsFolder
@@ -32,14 +37,14 @@ from sparsegain.scripts.reporting.output import Findings, Output
 from sparsegain.scripts.reporting.page import Report
 from sparsegain.scripts.terminal.console import activity
 
-# The learners' messages name Python's keywords.
+# The learners' messages name Python keywords, which are rewritten as the command's flags.
 _KEYWORD = re.compile(r"\b(history(?==)|set_point|initial_covariance|max_resets)\b(=?)")
 
 
 def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Sequence[str]) -> None:
     """Learn, write whatever was learned, and only then raise the error, if any."""
-    names = [*design_files(gain_formats), *curve.FILES]
-    names += [*diagnosis.FILES] * (subject.system is None)
+    names = [*design_files(gain_formats), *CURVE_FILES]
+    names += [*FIT_FILES] * (subject.system is None)
     names += [subject.saved_as] if subject.saved_as else []
     folder = output.claim(f"train-{Path(subject.name).stem}", names)
     started = time.perf_counter()
@@ -47,7 +52,7 @@ def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Seq
     with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
         design, error = _learn(subject, goal)
         seconds = time.perf_counter() - started
-        title = f"{subject.name}, {goal}"
+        title = f"{subject.name}, {goal.title}"
         if subject.saved_as and (design is not None or subject.learner.steps_used):
             folder.save(subject.saved_as, subject.learner.save)
         if design is None:
@@ -61,18 +66,18 @@ def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Seq
         diagnosable = subject.system is None and not isinstance(error, Interrupted)
         if diagnosable and isinstance(subject.learner, ModelFreeAgent):
             with activity("Checking the fit"), suppress(NotEnoughDataError):
-                findings = diagnosis.added(findings, subject.learner, folder)
+                findings = with_fit(findings, subject.learner, folder)
     if isinstance(error, SparsegainError):
         error.args = (_with_flags(str(error)),)
     if error is not None and not findings.summary:
         raise error
-    doubts = [_with_flags(text) for text in findings.report.warnings]
+    messages = [_with_flags(text) for text in findings.report.warnings]
     summary = subject.summary | {
         "budget_met": error is None,
         "seconds": seconds,
-        "warnings": doubts,
+        "warnings": messages,
     }
-    report = replace(findings.report, warnings=doubts)
+    report = replace(findings.report, warnings=messages)
     if error is not None:
         answer = f"The request was not met. {report.answer}"
         report = replace(report, answer=answer, error=str(error))
@@ -98,21 +103,24 @@ def _learn(subject: Subject, goal: Goal) -> tuple[Design | None, BaseException |
 
 
 def _check(
-    subject: Subject, goal: Goal, design: Design, folder: ResultsFolder, hurried: bool
+    subject: Subject, goal: Goal, design: Design, folder: ResultsFolder, interrupted: bool
 ) -> tuple[Findings, InfeasibleError | None]:
     """The findings, and the error if the gain does not stabilize."""
     system, checked, reference = subject.system, None, None
     if system is not None:
         with activity("Checking on the model"), warnings.catch_warnings(action="default"):
             checked = check_gain(system, design.gain)
-            if not hurried:
+            if not interrupted:
                 checked = with_risks(checked, subject.exactly_sampled())
                 write_links(folder, design.wiring, design.gain, checked.failures)
                 with suppress(SparsegainError):
                     reference = goal.solve(system)
     findings = learned_findings(subject, goal, design, checked, reference)
     with activity("Tracing the learning curve"):
-        findings = curve.added(findings, subject, goal, design, checked, folder, hurried)
+        curve = learning_curve(subject.learner, goal, design, system, refit=not interrupted)
+    findings = with_curve(
+        findings, curve, goal, design, checked.optimal_cost if checked else None, folder
+    )
     if checked is not None and not checked.stable:
         why = "the learned gain does not stabilize the true system; raise --steps"
     elif checked is None and math.isinf(design.cost):

@@ -2,11 +2,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sparsegain.agents import GradientTrial
-from sparsegain.scripts.figures.learning import (
-    plot_gradient_errors,
-    plot_learning_curve,
-    plot_losses,
-)
+from sparsegain.scripts.figures.learning import plot_gradient_errors, plot_losses
+from sparsegain.scripts.figures.training import plot_learning_curve
 
 
 def test_figures_draw_medians_and_keep_unstable_gains_in_view():

@@ -1,29 +1,54 @@
-"""A fitted model beside the measurements, and the correlation of its residuals."""
+"""One training: its learning curve, its model beside the measurements, and the residuals."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axes import Axes
 
-from sparsegain.scripts.figures.style import BLUE, FAINT, GREY, PALETTE, axes_or_new, plain_label
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from sparsegain.arrays import Array
+from sparsegain.arrays import Array
+from sparsegain.scripts.figures.style import (
+    BLUE,
+    FAINT,
+    GREY,
+    PALETTE,
+    VERMILION,
+    integer_ticks,
+    mark_optimum,
+    mark_unstable,
+    plain_label,
+)
 
 # More panels or samples than these could not be read.
 _MOST_PANELS, _MOST_SAMPLES = 4, 600
 
 
-def plot_free_run(
-    measured: Array, simulated: Array, names: Sequence[str], first_step: int, ax: Axes | None = None
+def plot_learning_curve(
+    steps: Sequence[int], costs: Sequence[float], optimum: float, label: str, ax: Axes
 ) -> Axes:
-    """A panel for each of the states that the model follows worst, in their own units."""
-    ax = axes_or_new(ax)
+    """The cost of the gain against the steps. A cross at the top marks no stabilizing gain."""
+    values, finite = np.array(costs), np.isfinite(costs)
+    ax.plot(steps, np.where(finite, values, np.nan), color=BLUE, marker="o", markersize=4)
+    mark_optimum(ax, optimum, "dense optimum")
+    mark_unstable(ax, steps, costs, VERMILION, "no stabilizing gain")
+    if np.isinf(values).any():
+        ax.margins(y=0.15)
+    if finite.any() and values[finite].max() > 10 * values[finite].min() > 0:
+        ax.set_yscale("log")
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set(xlabel="Steps", ylabel=label, xlim=(0, 1.04 * max(*steps, 1)))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def plot_free_run(
+    measured: Array, simulated: Array, names: Sequence[str], first_step: int, ax: Axes
+) -> Axes:
+    """Measured and simulated values of the states with the largest relative errors."""
     ax.set_axis_off()
     errors = np.std(measured - simulated, axis=0) + np.abs(np.mean(measured - simulated, axis=0))
     spreads = measured.std(axis=0)
@@ -43,10 +68,9 @@ def plot_free_run(
 
 
 def plot_residual_correlation(
-    correlation: Array, band: float, names: Sequence[str], ax: Axes | None = None
+    correlation: Array, band: float, names: Sequence[str], ax: Axes
 ) -> Axes:
-    """Each state's residual against its own past, with the band of white residuals."""
-    ax = axes_or_new(ax)
+    """The autocorrelation of each state's residual, over the confidence band of white noise."""
     ax.axhspan(-band, band, color=FAINT, alpha=0.7, linewidth=0, zorder=0.5)
     lags, lines = 1 + np.arange(len(correlation)), []
     worst = np.sort(np.argsort(-np.abs(correlation).max(axis=0))[: len(PALETTE)])
@@ -55,5 +79,5 @@ def plot_residual_correlation(
     # The space keeps a name that begins with "_" in the legend.
     ax.legend(lines, [f" {plain_label(names[state])}" for state in worst])
     ax.set(xlabel="Lag, in steps", ylabel="Correlation")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    integer_ticks(ax.xaxis)
     return ax
