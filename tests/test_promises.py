@@ -1,8 +1,8 @@
-"""What release 0.1.0 offered, written out, so that taking any of it away fails a test.
+"""What each release offered and stored, so that taking any of it away fails a test.
 
-Lines are only ever added. In a signature, ``=`` marks a default and ``**`` further keywords.
+The lists are in promises_RELEASE.py, and later releases may add to what they name. In a signature,
+``=`` marks a default, ``*`` the start of the keyword-only arguments, and ``**`` further keywords.
 """
-# ruff: noqa: E501
 
 import dataclasses
 import importlib
@@ -12,280 +12,41 @@ import shutil
 from functools import reduce
 from pathlib import Path
 
+import gymnasium
 import numpy as np
+import promises_6aa20ad as second
+import promises_de4dbe9 as first
 import pytest
 from click.testing import CliRunner
+from command_support import quick_charts_in_an_empty_folder, results  # noqa: F401
+from gymnasium.envs.registration import EnvSpec
 
 import sparsegain
+from sparsegain.agents import ModelFreeAgent
 from sparsegain.envs import allowed_links, load_gain, load_system
+from sparsegain.model_based import cost
 from sparsegain.scripts.cli import main
 from support import RELEASED
 
-NAMES = {
-    "sparsegain": """
-        Design(gain, cost, optimal_cost, radius, status, wiring, structure=, frontier=, estimate=)
-        Design.loss
-        Design.links
-        Design.actuators
-        Design.sensors
-        Evaluation(gain, cost, gradient, R_K, Sigma_K)
-        Evaluation.unstable(gain)
-        Evaluation.stable
-        Oracle
-        Oracle.shape
-        Oracle.sampled
-        Oracle.stabilizing_gain()
-        Oracle.cost(K)
-        Oracle.evaluate(K, *, pattern=, tolerance=)
-        Oracle.radius(K)
-        RankOneNoise(left, right, variance)
-        RankOneNoise.directions()
-        RankOneNoise.sizes()
-        RankOneNoise.adjoint(P)
-        RankOneNoise.act(draws, vectors)
-        RankOneNoise.times(K)
-        RankOneNoise.transposed()
-        RankOneNoise.rescaled(rows, columns)
-        RankOneNoise.forward(X)
-        RankOneNoise.with_variance(variance)
-        RankOneNoise.astype(dtype)
-        Status
-        Status.CONVERGED
-        Status.ITERATION_LIMIT
-        Status.STALLED
-        Status.LEFT_STABLE_SET
-        Status.OUT_OF_STEPS
-        Status.INTERRUPTED
-        Status.message
-        Sweep(points, structure, unfinished=)
-        Sweep.gammas
-        Sweep.costs
-        Sweep.gains
-        Sweep.converged
-        System(A, B, Q=, R=, N=, initial_covariance=, *, A_noise=, A_variance=, B_noise=, B_variance=, state_names=, input_names=, network=, notes=)
-        System.states
-        System.inputs
-        System.A_noise
-        System.A_variance
-        System.B_noise
-        System.B_variance
-        System.wiring
-        System.as_gain(K)
-        System.replace(**)
-        System.save(path)
-        System.load(path, *, max_states=)
-        meet_budget(oracle, *, keep=, max_loss=, structure=, allow=, wiring=, effort=, progress=)
-        minimize(oracle, regularizer, gamma, *, method=, start=, tolerance=, max_iterations=, fixed_steps=, phi=, shrink=)
-        polish(oracle, K, pattern=)
-        sweep(oracle, regularizer, gammas=, *, method=, direction=, points=, start=, reweight=, polish=, tolerance=, max_iterations=, fixed_steps=, phi=, shrink=, wiring=, progress=)
-        Wiring(actuator_of_row, sensor_of_column, actuator_names, sensor_names)
-        Wiring.named(actuators, sensors)
-        Wiring.entrywise(shape)
-        Wiring.groups(structure)
-        Wiring.total(structure)
-        Wiring.links(K)
-        Wiring.count(K, structure)
-        Estimate(estimator, steps, cost_interval, radius_interval, confidence=, warnings=)
-        FrontierPoint(count, cost)
-        Network(nodes, edges, weights, state_nodes, input_nodes)
-        Polished(evaluation, status, stationarity)
-        Polished.gain
-        Polished.cost
-    """,
-    "sparsegain.model_based": """
-        ExactOracle(system)
-        ExactOracle.stabilizing_gain()
-        ExactOracle.cost(K)
-        ExactOracle.evaluate(K, *, pattern=, tolerance=)
-        ExactOracle.cost_matrix(K)
-        ExactOracle.radius(K)
-        cost(system, K)
-        cost_matrix(system, K)
-        expected_stage_costs(system, K, steps)
-        gradient(system, K)
-        mean_square_radius(system, K=)
-        noise_blind_gain(system)
-        noise_margin(system, K)
-        optimal_gain(system)
-        state_covariance(system, K)
-    """,
-    "sparsegain.envs": """
-        BUILTIN_NAMES
-        NoisyNetworkEnv(system=, *, horizon=, render_mode=, **)
-        NoisyNetworkEnv.system
-        NoisyNetworkEnv.horizon
-        NoisyNetworkEnv.reset(*, seed=, options=)
-        NoisyNetworkEnv.step(action)
-        NoisyNetworkEnv.render()
-        NoisyNetworkVectorEnv(num_envs=, system=, *, horizon=, autoreset_mode=, render_mode=, **)
-        NoisyNetworkVectorEnv.system
-        NoisyNetworkVectorEnv.horizon
-        NoisyNetworkVectorEnv.reset(*, seed=, options=)
-        NoisyNetworkVectorEnv.step(actions)
-        NoisyNetworkVectorEnv.render()
-        NoisyNetworkVectorEnv.call(name, *, **)
-        allowed_links(system, hops_or_path)
-        load_gain(path)
-        load_system(source, *, dt=, discrete=, dynamics=, inertia=, damping=, ground=, actuated=, noise=, edge_noise=, actuator_noise=, open_loop_radius=, noise_seed=, weight=, unweighted=, header=, decimal=, encoding=, max_states=)
-        save_gain(path, K)
-    """,
-    "sparsegain.agents": """
-        GradientTrial(estimator, steps, seed, relative_error, cosine, steps_used, failure=)
-        ModelBasedAgent(system)
-        ModelBasedAgent.oracle()
-        ModelBasedAgent.design(keep=, max_loss=, structure=, allow=, progress=, *, effort=)
-        ModelBasedAgent.sweep(regularizer, gammas=, **)
-        ModelBasedAgent.gradient(K)
-        ModelBasedAgent.predict(observation, state=, episode_start=, deterministic=)
-        ModelFreeAgent(env, steps=, estimator=, seed=, *, Q=, R=, N=, initial_covariance=, A_noise=, B_noise=, points=, wiring=, jobs=, scheduler=, progress=)
-        ModelFreeAgent.from_transitions(states, actions, next_states, rewards=, *, initial_states=, terminated=, **)
-        ModelFreeAgent.from_log(path, **)
-        ModelFreeAgent.steps_used
-        ModelFreeAgent.estimator
-        ModelFreeAgent.reason
-        ModelFreeAgent.model
-        ModelFreeAgent.optimal_cost
-        ModelFreeAgent.oracle(share=)
-        ModelFreeAgent.design(keep=, max_loss=, structure=, allow=, progress=, *, effort=, share=)
-        ModelFreeAgent.sweep(regularizer, gammas=, *, share=, **)
-        ModelFreeAgent.gradient(K, *, share=, check=)
-        ModelFreeAgent.predict(observation, state=, episode_start=, deterministic=)
-        compare_gradients(system, K, steps=, estimators=, seeds=, *, seed=, jobs=, scheduler=, progress=)
-    """,
-    "sparsegain.agents.sb3": """
-        LinearPolicy(observation_space, action_space, lr_schedule, net_arch=, **)
-        SparsityCallback(regularizer=, strength=)
-        VecEnvAdapter(envs)
-        VecEnvAdapter.reset()
-        VecEnvAdapter.step_async(actions)
-        VecEnvAdapter.step_wait()
-        VecEnvAdapter.close()
-        VecEnvAdapter.get_images()
-        VecEnvAdapter.get_attr(attr_name, indices=)
-        VecEnvAdapter.set_attr(attr_name, value, indices=)
-        VecEnvAdapter.env_method(method_name, *, indices=, **)
-        VecEnvAdapter.env_is_wrapped(wrapper_class, indices=)
-        read_gain(model, *, normalizer=, at=)
-    """,
-    "sparsegain.regularizers": """
-        L1(weights=)
-        L1.value(K)
-        L1.subgradient(K)
-        L1.prox(K, step)
-        L1.reweighted(K)
-        REGULARIZERS
-        GroupLasso(groups=, weights=)
-        GroupLasso.subgradient(K)
-        GroupLasso.prox(K, step)
-        GroupLasso.value(K)
-        GroupLasso.stiffness(K, phi)
-        GroupLasso.reweighted(K)
-        MaxNorm(groups=, weights=)
-        MaxNorm.subgradient(K)
-        MaxNorm.prox(K, step)
-        MaxNorm.value(K)
-        MaxNorm.stiffness(K, phi)
-        MaxNorm.reweighted(K)
-        Regularizer
-        Regularizer.value(K)
-        Regularizer.subgradient(K)
-        Regularizer.prox(K, step)
-        Regularizer.huber(K, phi)
-        Regularizer.huber_gradient(K, phi)
-        Regularizer.stiffness(K, phi)
-        Regularizer.reweighted(K)
-        SparseGroupLasso(groups=, mu=)
-        WeightedSum(terms, weights=)
-        WeightedSum.value(K)
-        WeightedSum.subgradient(K)
-        WeightedSum.prox(K, step)
-        WeightedSum.huber(K, phi)
-        WeightedSum.huber_gradient(K, phi)
-        WeightedSum.stiffness(K, phi)
-        WeightedSum.reweighted(K)
-        get_regularizer(regularizer, *, mu=)
-    """,
-    "sparsegain.optimizers": """
-        METHODS
-        FixedSteps(step=, decay=, patience=, gradient_threshold=)
-        FixedSteps.scheduled(growth)
-        FixedSteps.iterates(method, point)
-        History(cost, objective, stationarity, seconds)
-        Run(evaluation, gamma, objective, stationarity, status, evaluations, history)
-        Run.gain
-        Run.cost
-        Run.iterations
-        Run.converged
-        Thresholded(gain, cost)
-        Thresholded.stable
-        descend(oracle, start=, *, method=, tolerance=, max_iterations=, fixed_steps=)
-        hard_threshold(oracle, threshold=, *, keep=, structure=, gain=, wiring=)
-        minimize(oracle, regularizer, gamma, *, method=, start=, tolerance=, max_iterations=, fixed_steps=, phi=, shrink=)
-    """,
-    "sparsegain.sweeps": """
-        SweepPoint(gamma, gain, cost, objective, sparsity, links, actuators, sensors, iterations, seconds, status, stationarity, history, estimate=)
-    """,
-    "sparsegain.scripts.figures": """
-        plot_cost_over_time(system, K=, ax=, *, steps=, baselines=)
-        plot_frontier(design, ax=)
-        plot_network(system, K, ax=)
-        plot_pattern(system, K, ax=)
-    """,
-    "sparsegain.errors": """
-        SparsegainError
-        InputError
-        NotStabilizableError
-        UnstableGainError
-        InfeasibleError
-        BudgetError(message, design=)
-        TooLargeError
-        NotEnoughDataError(message, steps_needed=)
-        OutOfStepsError(message, steps_needed=)
-        Interrupted(partial)
-        SparsegainWarning
-    """,
-    "sparsegain.sparsity": """
-        sparsity(K, structure=, threshold=)
-    """,
-    "sparsegain.agents.sb3.policy": """
-        LinearPolicy(observation_space, action_space, lr_schedule, net_arch=, **)
-    """,
-}
-SYSTEM_FLAGS = "--dt --discrete --dynamics --inertia --damping --ground --actuated --noise --edge-noise --actuator-noise --open-loop-radius --noise-seed --weight --unweighted --header --no-header --decimal --encoding --max-states"
-FLAGS = {
-    "benchmark coverage": "--system --steps --seeds --estimators --keep --max-loss --structure --allow --jobs --scheduler --out --json",
-    "benchmark environment": "--system --copies --steps --repeats --out --json",
-    "benchmark learning": "--only --seeds --data --jobs --scheduler --out --json",
-    "benchmark learning-curves": "--systems --steps --learners --seeds --jobs --scheduler --out --json",
-    "benchmark memory": "--systems --steps --estimator --out --json",
-    "benchmark ppo": "--system --steps --seeds --strengths --jobs --scheduler --out --json",
-    "benchmark published": "--points --data --out --json --jobs --scheduler",
-    "benchmark recipe": "--points --within --step --max-iterations --data --out --json",
-    "benchmark speed": "--only --sizes --baseline-sizes --seconds --data --out --json",
-    "compare": f"--gain --steps --estimators --seeds --seed --out --json --jobs --scheduler {SYSTEM_FLAGS}",
-    "design": f"--keep --max-loss --structure --allow --dense --save-gain --out --json --jobs --scheduler {SYSTEM_FLAGS}",
-    "evaluate": f"--gain --out --json {SYSTEM_FLAGS}",
-    "reproduce": "--data --out --json --jobs --scheduler",
-    "sweep": f"--regularizer --method --gammas --points --direction --start --polish --reweight --mu --tolerance --max-iterations --fixed-step --phi --shrink --out --json {SYSTEM_FLAGS}",
-    "train": f"--steps --estimator --seed --keep --max-loss --structure --allow --regularizer --gamma --method --one-point --start --additive-noise --save-gain --out --json --jobs --scheduler {SYSTEM_FLAGS}",
-}
-SYSTEM_FIELDS = (
-    "A B Q R N initial_covariance state_noise input_noise state_names input_names network notes"
-)
+RELEASES = {"de4dbe9": first, "6aa20ad": second}
 STORED = RELEASED / "de4dbe9" / "design"
 
 
-@pytest.mark.parametrize("module", NAMES)
-def test_released_names_take_their_released_arguments(module):
+def listed(table):
+    return [(name, key) for name, release in RELEASES.items() for key in getattr(release, table)]
+
+
+@pytest.mark.parametrize(("release", "module"), listed("NAMES"))
+def test_released_names_take_their_released_arguments(release, module):
     package = importlib.import_module(module)
-    for line in NAMES[module].strip().splitlines():
+    for line in RELEASES[release].NAMES[module].strip().splitlines():
         name, called, arguments = line.strip().removesuffix(")").partition("(")
         assert name.split(".")[0] in getattr(package, "__all__", dir(package)), name
         found = reduce(getattr, name.split("."), package)
         if called:
             assert_accepts(found, arguments.split(", ") if arguments else [], name)
         if dataclasses.is_dataclass(found) and called:
-            fields = {field.name for field in dataclasses.fields(found)}
+            fields = {field.name for field in dataclasses.fields(found)} | {"*", *dir(found)}
             assert {word.rstrip("=") for word in arguments.split(", ")} <= fields, name
 
 
@@ -312,22 +73,20 @@ def test_the_check_sees_a_changed_signature(changed):
         assert_accepts(changed, ["a", "b="], "changed")
 
 
-@pytest.mark.parametrize("path", FLAGS)
-def test_released_flags_exist(path):
+@pytest.mark.parametrize(("release", "path"), listed("FLAGS"))
+def test_released_flags_exist(release, path):
     command = reduce(lambda group, name: group.get_command(None, name), path.split(), main)
     known = {flag for option in command.params for flag in option.opts + option.secondary_opts}
-    assert set(FLAGS[path].split()) <= known
+    assert set(RELEASES[release].FLAGS[path].split()) <= known
 
 
 def test_a_system_keeps_its_fields_and_errors_stay_value_errors():
     system = load_system("chain")
-    assert [name for name in SYSTEM_FIELDS.split() if not hasattr(system, name)] == []
+    assert [name for name in first.SYSTEM_FIELDS.split() if not hasattr(system, name)] == []
     assert issubclass(sparsegain.errors.SparsegainError, ValueError)
 
 
-def test_a_stored_results_folder_opens_and_gives_its_figures_again(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sparsegain.scripts.figures.style.render_png", lambda *_: b"picture")
+def test_a_stored_results_folder_opens_and_gives_its_figures_again():
     stored = json.loads((STORED / "summary.json").read_text())
     K, system = np.load(STORED / "gain.npy"), load_system(STORED / "system.npz")
     assert all(np.array_equal(load_gain(STORED / f"gain.{kind}"), K) for kind in ("csv", "mat"))
@@ -357,3 +116,76 @@ def test_a_stored_results_folder_opens_and_gives_its_figures_again(tmp_path, mon
     assert stored.keys() <= found.keys() and stored["settings"].keys() <= found["settings"].keys()
     header = (STORED / "links.csv").read_text().splitlines()[0]
     assert Path("again/links.csv").read_text().startswith(header)
+
+
+@pytest.fixture
+def stored():
+    """The files of 6aa20ad, as ./stored."""
+    return Path(shutil.copytree(RELEASED / "6aa20ad", "stored"))
+
+
+def keys_of(summary):
+    keys = set(summary)
+    for key, value in summary.items():
+        item = value[0] if isinstance(value, list) and value else value
+        if isinstance(item, dict):
+            keys |= {f"{key}.{inner}" for inner in item}
+    return keys
+
+
+@pytest.mark.parametrize("solver", second.SYSTEM_FIELDS)
+def test_both_kinds_of_system_keep_their_fields(solver):
+    system = load_system("chain", solver=solver)
+    assert [
+        name for name in second.SYSTEM_FIELDS[solver].split() if not hasattr(system, name)
+    ] == []
+
+
+@pytest.mark.parametrize("line", second.SUMMARIES)
+def test_summaries_keep_their_keys(stored, line):
+    assert set(second.SUMMARIES[line].split()) - keys_of(results(line)) == set()
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "options", "keep", "value"),
+    [
+        ("sparse", "chain", "--solver sparse", 5, 7.806147),
+        ("output", "stored/output/system.npz", "--feedback output", 2, 6.217177),
+    ],
+)
+def test_a_stored_design_keeps_its_cost_and_keys(stored, name, source, options, keep, value):
+    folder = f"stored/{name}"
+    evaluated = results(f"evaluate {folder}/system.npz {options} --gain {folder}/gain.npy")
+    assert evaluated["cost"] == pytest.approx(value, rel=1e-6)
+
+    found = results(f"design {source} {options} --keep {keep}")
+    assert found["links"] <= keep and found["cost"] <= value * (1 + 1e-4)
+    assert keys_of(json.loads(Path(folder, "summary.json").read_text())) - keys_of(found) == set()
+    header = Path(folder, "links.csv").read_text().splitlines()[0]
+    assert Path("out/links.csv").read_text().startswith(header)
+
+
+def test_a_stored_output_gain_acts_on_the_stored_outputs(stored):
+    system, K = load_system(stored / "output/system.npz"), load_gain(stored / "output/gain.npy")
+    assert system.correlated
+    assert cost(system, K @ system.C) == pytest.approx(6.217177, rel=1e-6)
+
+
+def test_a_stored_agent_designs_as_it_did(stored):
+    design = ModelFreeAgent.load(stored / "agent.npz").design(keep=1)
+    assert design.cost == pytest.approx(5.3419, rel=1e-4)
+
+
+def test_a_stored_spec_gives_the_same_seeded_trajectory(stored):
+    env = gymnasium.make(EnvSpec.from_json((stored / "spec.json").read_text()))
+    env.reset(seed=0)
+    rewards = [env.step(np.ones(env.action_space.shape))[1] for _ in range(2)]
+    assert rewards[1] == pytest.approx(-3.04838338, rel=1e-7)
+
+
+def test_a_stored_ppo_model_acts_as_its_gain(stored):
+    from stable_baselines3 import PPO
+
+    model, K = PPO.load(stored / "ppo/model.zip", device="cpu"), np.load(stored / "ppo/gain.npy")
+    states = np.random.default_rng(0).normal(size=(5, K.shape[1]))
+    assert np.allclose(model.predict(states, deterministic=True)[0], states @ K.T, atol=1e-5)
