@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
 from sparsegain.model_based import expected_stage_costs
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
 from sparsegain.scripts.analysis.baselines import THIS_GAIN, baseline_gains
 from sparsegain.scripts.figures.style import (
@@ -36,7 +36,7 @@ _RANGE = 1e3
 
 
 def plot_cost_over_time(
-    system: System | SparseSystem,
+    system: Plant,
     K: ArrayLike | None = None,
     ax: Axes | None = None,
     *,
@@ -110,7 +110,7 @@ def plot_cost_over_time(
     return ax
 
 
-def _stepper(system: System | SparseSystem) -> tuple[Callable[[ArrayLike, int], Array], float]:
+def _stepper(system: Plant) -> tuple[Callable[[ArrayLike, int], Array], float]:
     """What gives a gain's cost at each step, and the work of one step."""
     if isinstance(system, System):
         return partial(expected_stage_costs, system), system.states**3

@@ -14,8 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.plant.network import Network
-from sparsegain.plant.sparse_system import SparseSystem
-from sparsegain.plant.system import System
+from sparsegain.plant.plant import Plant
 from sparsegain.scripts.figures.layout import adjacency, node_positions
 from sparsegain.scripts.figures.style import (
     BLUE,
@@ -64,7 +63,7 @@ class _Layout:
         return np.isin(np.arange(len(self.names)), nodes)
 
 
-def plot_network(system: System | SparseSystem, K: ArrayLike, ax: Axes | None = None) -> Axes:
+def plot_network(system: Plant, K: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw the graph, with an arc from sensor to actuator for each link of K.
 
     A ring marks a link within one node. A system without a graph is drawn as a row of sensors

@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
 from sparsegain.arrays import Array
-from sparsegain.plant.sparse_system import SparseSystem
-from sparsegain.plant.system import System
+from sparsegain.plant.plant import Plant
 from sparsegain.scripts.figures.style import (
     axes_or_new,
     plain_label,
@@ -34,7 +33,7 @@ _COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.8, 0, 128))).with_e
 )
 
 
-def plot_pattern(system: System | SparseSystem, K: ArrayLike, ax: Axes | None = None) -> Axes:
+def plot_pattern(system: Plant, K: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw the links of K as actuators against sensors, coloured by the size of the gain.
 
     Parameters

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,17 +13,18 @@ import click
 from sparsegain.errors import InputError
 from sparsegain.scripts.options.common import (
     CommaList,
-    Command,
     Count,
+    Settings,
     Share,
+    choice,
     number_or_nan,
-    with_options,
+    option_group,
+    valued,
 )
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Mask
-    from sparsegain.plant.sparse_system import SparseSystem
-    from sparsegain.plant.system import System
+    from sparsegain.plant.plant import Plant
     from sparsegain.wiring import Wiring
 
 _PLURAL = re.compile(r"s\b")
@@ -66,7 +66,7 @@ class Budget:
                 phrases.append(f"{count:,} {noun if count != 1 else _PLURAL.sub('', noun)}")
         return phrases + ([] if self.max_price is None else [f"a price of {self.max_price:,.10g}"])
 
-    def keywords(self, plant: System | SparseSystem | Wiring) -> dict[str, Any]:
+    def keywords(self, plant: Plant | Wiring) -> dict[str, Any]:
         """The keywords of ``Agent.design``, with the files read and the names looked up."""
         from sparsegain.wiring import Wiring
 
@@ -78,7 +78,7 @@ class Budget:
             keywords["prices"] = read_prices(self.prices, wiring)
         return {name: value for name, value in keywords.items() if value is not None}
 
-    def allowed(self, plant: System | SparseSystem | Wiring) -> Mask | None:
+    def allowed(self, plant: Plant | Wiring) -> Mask | None:
         """The entries of K that --allow leaves free, or None for all."""
         if self.allow is None:
             return None
@@ -91,88 +91,49 @@ class Budget:
         return allowed_links(plant, self.allow)
 
 
-def budget_options(command: Command) -> Command:
-    """Add an option for each field of ``Budget``. The command gets ``budget: Budget``."""
-
-    @functools.wraps(command)
-    def run(*, budgets: tuple[Budget, ...], **options: Any) -> Any:
-        if len(budgets) > 1:
-            raise click.UsageError("this command takes one budget, not a list")
-        return command(budget=budgets[0], **options)
-
-    return budget_list_options(run, listed="")
+def _budgets(
+    keep: tuple[int, ...] | None, max_loss: tuple[float, ...] | None, **shared: Any
+) -> tuple[Budget, ...]:
+    if keep and max_loss:
+        raise click.UsageError("give --keep or --max-loss, not both")
+    if shared["max_price"] is not None and shared["prices"] is None:
+        raise click.UsageError("--max-price needs --prices")
+    return tuple(Budget(n, loss, **shared) for n in keep or [None] for loss in max_loss or [None])
 
 
-def budget_list_options(command: Command, listed: str = "[,...]") -> Command:
-    """The same options, with lists allowed. The command gets ``budgets: tuple[Budget, ...]``."""
+def _one_budget(**values: Any) -> Budget:
+    first, *others = _budgets(**values)
+    if others:
+        raise click.UsageError("this command takes one budget, not a list")
+    return first
 
-    @functools.wraps(command)
-    def run(
-        *,
-        keep: tuple[int, ...] | None,
-        max_loss: tuple[float, ...] | None,
-        **options: Any,
-    ) -> Any:
-        if keep and max_loss:
-            raise click.UsageError("give --keep or --max-loss, not both")
-        shared = {field.name: options.pop(field.name) for field in fields(Budget)[2:]}
-        if shared["max_price"] is not None and shared["prices"] is None:
-            raise click.UsageError("--max-price needs --prices")
-        budgets = tuple(
-            Budget(count, loss, **shared) for count in keep or [None] for loss in max_loss or [None]
-        )
-        return command(budgets=budgets, **options)
 
-    return with_options(
-        run,
-        click.option(
-            "--keep",
-            type=CommaList(Count()),
-            metavar=f"N{listed}",
-            help="Use at most this many links, actuators or sensors.",
+def _options(listed: str) -> dict[str, Settings]:
+    """An option for each field of ``Budget``. ``listed`` ends the metavars that take a list."""
+    return {
+        "--keep": valued(
+            f"N{listed}", "Use at most this many links, actuators or sensors.", CommaList(Count())
         ),
-        click.option(
-            "--max-loss",
-            type=CommaList(Share()),
-            metavar=f"SHARE{listed}",
-            help="Cost at most this much more than the best dense gain: 5% or 0.05.",
+        "--max-loss": valued(
+            f"SHARE{listed}",
+            "Cost at most this much more than the best dense gain: 5% or 0.05.",
+            CommaList(Share()),
         ),
-        click.option(
-            "--structure",
-            type=click.Choice(["links", "actuators", "sensors"]),
-            default="links",
-            show_default=True,
-            help="What the budget counts.",
+        "--structure": choice(
+            "links|actuators|sensors", "What the budget counts.", default="links"
         ),
-        click.option(
-            "--allow",
-            metavar="HOPS|FILE",
-            help="The links that may exist: a hop distance in the graph, or a file of them.",
+        "--allow": valued(
+            "HOPS|FILE", "The links that may exist: a hop distance in the graph, or a file of them."
         ),
-        click.option(
-            "--max-actuators",
-            type=Count(),
-            metavar="N",
-            help="Also use at most this many actuators.",
+        "--max-actuators": valued("N", "Also use at most this many actuators.", Count()),
+        "--max-sensors": valued("N", "Also use at most this many sensors.", Count()),
+        "--links-per-actuator": valued("N", "Also give no actuator more links than this.", Count()),
+        "--prices": valued("FILE", "Table with the columns actuator, sensor or both, and price."),
+        "--max-price": valued(
+            "X", "Also spend at most this much, at those prices.", click.FloatRange(min=0)
         ),
-        click.option(
-            "--max-sensors", type=Count(), metavar="N", help="Also use at most this many sensors."
-        ),
-        click.option(
-            "--links-per-actuator",
-            type=Count(),
-            metavar="N",
-            help="Also give no actuator more links than this.",
-        ),
-        click.option(
-            "--prices",
-            metavar="FILE",
-            help="Table with the columns actuator, sensor or both, and price.",
-        ),
-        click.option(
-            "--max-price",
-            type=click.FloatRange(min=0),
-            metavar="X",
-            help="Also spend at most this much, at those prices.",
-        ),
-    )
+    }
+
+
+budget_options = option_group(_options(""), budget=_one_budget)
+budget_list_options = option_group(_options("[,...]"), budgets=_budgets)

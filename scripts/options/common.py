@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,10 @@ import click
 
 from sparsegain.scripts.reporting.output import Output
 
-# A thousands separator or a decimal comma, as in 1,000 or 0,5%, which no list would look like.
+# A comma that is a thousands separator or a decimal mark, as in 1,000 or 0,5%, and not a list.
 _ONE_NUMBER = re.compile(r"(?<![\d.])\d+,(?:0\d+|\d+%)")
 Command = Callable[..., Any]
+Settings = dict[str, Any]
 
 
 class Count(click.ParamType):
@@ -83,90 +84,91 @@ def number_or_nan(value: Any) -> float:
         return math.nan
 
 
-def with_options(command: Command, *options: Callable[[Command], Command]) -> Command:
-    for option in reversed(options):
-        command = option(command)
-    return command
+def option_group(
+    options: Mapping[str, Settings], **builders: Callable[..., Any]
+) -> Callable[[Command], Command]:
+    """A decorator that adds a table of options: each flag, with its keywords for ``click.option``.
+
+    The command gets a keyword for each option, named after its flag or by a word after the flag.
+    With a builder, such as ``output=Output``, it gets ``output=Output(**values)`` instead.
+    """
+    names = {key: key.split()[-1].split("/")[0].lstrip("-").replace("-", "_") for key in options}
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**keywords: Any) -> Any:
+            values = {name: keywords.pop(name) for name in names.values()}
+            built = {keyword: build(**values) for keyword, build in builders.items()}
+            return command(**keywords, **(built or values))
+
+        for key, settings in reversed(list(options.items())):
+            click.option(key.split()[0], names[key], **settings)(run)
+        return run
+
+    return decorate
 
 
-def output_options(command: Command) -> Command:
-    """Add --out and --json. The command gets one keyword, ``output: Output``."""
+def valued(metavar: str | None, text: str, kind: Any = None, **more: Any) -> Settings:
+    """An option that takes a value of the click type ``kind``. Its help shows any default."""
+    shown = bool(more.get("default"))
+    return {"metavar": metavar, "help": text, "type": kind, "show_default": shown, **more}
 
-    @functools.wraps(command)
-    def run(*, out: Path | None, as_json: bool, **options: Any) -> Any:
-        return command(output=Output(out, as_json), **options)
 
-    return with_options(
-        run,
-        click.option(
-            "--out",
-            type=click.Path(path_type=Path),
-            metavar="DIR",
-            help="Folder for the results.  [default: a new one in ./sparsegain-results]",
+def choice(choices: str, text: str, **more: Any) -> Settings:
+    return valued(None, text, click.Choice(choices.split("|")), **more)
+
+
+def flag(text: str) -> Settings:
+    """An option without a value. It is None unless it is given."""
+    return {"is_flag": True, "default": None, "help": text}
+
+
+output_options = option_group(
+    {
+        "--out": valued(
+            "DIR",
+            "Folder for the results.  [default: a new one in ./sparsegain-results]",
+            click.Path(path_type=Path),
         ),
-        click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON."),
-    )
-
-
-def gain_format_option(command: Command) -> Command:
-    """Add --save-gain. The command gets ``gain_formats: tuple[str, ...]``."""
-    return click.option(
-        "--save-gain",
-        "gain_formats",
-        type=CommaList(click.Choice(["csv", "mat"], case_sensitive=False)),
-        default=(),
-        metavar="csv|mat[,...]",
-        help="Save K (for u = Kx) in these formats too, beside gain.npy.",
-    )(command)
-
-
-def feedback_option(command: Command) -> Command:
-    """Add --feedback. The command gets ``feedback: str``."""
-    return click.option(
-        "--feedback",
-        type=click.Choice(["state", "output"]),
-        default="state",
-        show_default=True,
-        help="With output, u = KCx, and a sensor is a row of the plant's C.",
-    )(command)
-
-
-def certify_option(command: Command) -> Command:
-    """Add --certify. The command gets ``certify: bool``."""
-    return click.option(
-        "--certify",
-        is_flag=True,
-        help="Under the sparse solver, compute cost and stability exactly. Dense ones always are.",
-    )(command)
-
-
-def parallel_options(command: Command) -> Command:
-    """Add --jobs and --scheduler. The command gets ``jobs: int`` and ``scheduler: str | None``."""
-    return with_options(
-        command,
-        click.option(
-            "--jobs",
-            type=int,
-            default=1,
-            show_default=True,
-            metavar="N",
-            help="Processes on this machine for work that splits; -1 for one a core.",
+        "--json as_json": {"is_flag": True, "help": "Print only the summary, as JSON."},
+    },
+    output=Output,
+)
+parallel_options = option_group(
+    {
+        "--jobs": valued(
+            "N", "Processes on this machine for work that splits; -1 for one a core.", default=1
         ),
-        click.option(
-            "--scheduler",
-            metavar="ADDRESS",
-            help="Run that work on a Dask cluster instead, such as tcp://127.0.0.1:8786.",
+        "--scheduler": valued(
+            "ADDRESS", "Run that work on a Dask cluster instead, such as tcp://127.0.0.1:8786."
         ),
-    )
-
-
-def data_option(command: Command) -> Command:
-    """Add --data. The command gets ``data: Path | None``, a folder that exists."""
-    return click.option(
-        "--data",
-        type=click.Path(exists=True, file_okay=False, path_type=Path),
-        envvar="SPARSEGAIN_DATA",
-        show_envvar=True,
-        metavar="DIR",
-        help="Folder of the public data files, with paper/, networks/ and plants/ in it.",
-    )(command)
+    }
+)
+gain_format_option = click.option(
+    "--save-gain",
+    "gain_formats",
+    type=CommaList(click.Choice(["csv", "mat"], case_sensitive=False)),
+    default=(),
+    metavar="csv|mat[,...]",
+    help="Save K (for u = Kx) in these formats too, beside gain.npy.",
+)
+feedback_option = click.option(
+    "--feedback",
+    type=click.Choice(["state", "output"]),
+    default="state",
+    show_default=True,
+    help="With output, u = KCx, and a sensor is a row of the plant's C.",
+)
+certify_option = click.option(
+    "--certify",
+    is_flag=True,
+    help="Under the sparse solver, compute cost and stability exactly. Dense ones always are.",
+)
+data_option = click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    envvar="SPARSEGAIN_DATA",
+    show_envvar=True,
+    metavar="DIR",
+    help="Folder of the public data files, with paper/, networks/ and plants/ in it.",
+)

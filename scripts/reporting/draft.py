@@ -1,4 +1,4 @@
-"""A run's files on their way into a folder, which then holds the old set or the new one, whole."""
+"""A staging folder, through which a run replaces all of an earlier run's files or none."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Draft:
 
         self._folder, self._root = folder, folder / _DRAFT
         self.new, self._old = self._root / "new", self._root / "old"
-        # Exists, with the names that are moving in, only while the folder is between the two sets.
+        # Lists the incoming files. It exists only during a swap, so that a crash can be undone.
         self._journal = self._root / "journal"
         if self._root.is_symlink():
             raise InputError(f"{self._root} was not written by sparsegain; choose another --out")
@@ -62,7 +62,7 @@ class Draft:
     def close(self) -> None:
         if not self._journal.exists():
             self._clear()
-        # Unlinked while it is held, so that no later run can lock a file that is about to go.
+        # Deleted while still locked, so that no later run locks a file that is then deleted.
         with suppress(OSError):
             Path(self._lock.lock_file).unlink()
         self._lock.release()

@@ -22,7 +22,7 @@ MANIFEST = ".sparsegain.json"
 DEFAULT_ROOT = Path("sparsegain-results")
 _FORMAT = 1
 _ASIDE = "earlier-run"
-# In bytes: a thousand times a real manifest, so that a stranger's file is not read whole.
+# In bytes: a thousand times a real manifest, so that an unrelated file is not read whole.
 _LARGEST_MANIFEST = 1_000_000
 
 
@@ -78,13 +78,13 @@ class ResultsFolder:
 
     def save(self, name: str, save: Callable[[Path], object]) -> None:
         """Have ``save(path)`` write one of the run's files."""
-        self._here_or_elsewhere(lambda: save(self._draft.new / name))
+        self._with_fallback(lambda: save(self._draft.new / name))
         if name not in self.written:
             self.written.append(name)
 
     def commit(self) -> None:
         """Put the run's files in the place of the earlier run's, all or none."""
-        self._here_or_elsewhere(self._swap)
+        self._with_fallback(self._swap)
 
     def release(self) -> None:
         """Save what an unfinished run wrote, unlock, and remove new directories that are empty."""
@@ -93,7 +93,7 @@ class ResultsFolder:
             for subfolder in self.subfolders:
                 closing.callback(subfolder.release)
             if self.written and not self.committed:
-                self._here_or_elsewhere(self._swap_if_vacant)
+                self._with_fallback(self._swap_if_empty)
                 _warn(
                     f"the run ended before its report, but saved in {self.path}: "
                     + ", ".join(self.written)
@@ -105,7 +105,7 @@ class ResultsFolder:
             with suppress(OSError):
                 folder.rmdir()
 
-    def _swap_if_vacant(self) -> None:
+    def _swap_if_empty(self) -> None:
         if self._replaceable():
             raise InputError(f"{self.path} keeps the whole results of an earlier run")
         self._swap()
@@ -122,7 +122,7 @@ class ResultsFolder:
         with atomic_write(self._draft.new / MANIFEST) as file:
             file.write(json.dumps({"format": _FORMAT, "sha256": hashes}, indent=1).encode())
         manifest = [MANIFEST] if (self.path / MANIFEST).exists() else []
-        # The summary and the report are the first to go and the last to come.
+        # The summary and the report are removed first and added last: they mark a complete set.
         self._draft.swap([*reversed(outgoing), *manifest], [MANIFEST, *self.written])
         self.committed = True
         if stale := [name for name in outgoing if name not in self.written]:
@@ -137,19 +137,20 @@ class ResultsFolder:
             for name, digest in self._manifest().items()
             if Path(name).name == name
             and os.path.lexists(self.path / name)
-            and not self._objection(self.path / name, digest)
+            and not self._conflict(self.path / name, digest)
         ]
 
     def _check(self, names: Iterable[str]) -> None:
         ours = self._manifest()
         for name in dict.fromkeys(names):
-            if objection := self._objection(self.path / name, ours.get(name)):
+            if conflict := self._conflict(self.path / name, ours.get(name)):
                 raise InputError(
-                    f"{self.path / name} {objection}, so it will not be replaced; "
+                    f"{self.path / name} {conflict}, so it will not be replaced; "
                     "move it or choose another --out"
                 )
 
-    def _objection(self, file: Path, recorded_hash: str | None) -> str | None:
+    def _conflict(self, file: Path, recorded_hash: str | None) -> str | None:
+        """Why ``file`` may not be replaced, or None if it may."""
         if not os.path.lexists(file):
             return None
         if recorded_hash is None or file.is_symlink() or not file.is_file():
@@ -172,13 +173,13 @@ class ResultsFolder:
             "choose another --out"
         )
 
-    def _here_or_elsewhere(self, action: Callable[[], object]) -> None:
+    def _with_fallback(self, action: Callable[[], object]) -> None:
         """If ``action`` fails, repeat it in a new folder, with copies of the files so far."""
         try:
             action()
             return
         except (InputError, OSError) as error:
-            obstacle = error
+            failure = error
         path, draft = self.path, self._draft
         for root in (DEFAULT_ROOT, Path(tempfile.gettempdir())):
             self._made += [] if os.path.lexists(root) else [root]
@@ -195,9 +196,9 @@ class ResultsFolder:
                 self.path, self._draft = path, draft
             else:
                 draft.close()
-                _warn(f"{obstacle}; the results are in {self.path} instead")
+                _warn(f"{failure}; the results are in {self.path} instead")
                 return
-        raise InputError(f"{obstacle}; the results could not be saved anywhere else either")
+        raise InputError(f"{failure}; the results could not be saved anywhere else either")
 
 
 def _warn(message: str) -> None:

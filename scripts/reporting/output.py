@@ -1,4 +1,4 @@
-"""What a command leaves behind: its files, and its summary on standard output.
+"""A command's output: its files, and its summary on standard output.
 
 A command claims its folder before it computes, writes its data, and then finishes::
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-# Seconds of silence after which a user wonders what is going on.
-_PATIENCE = 3
+# Seconds after which long work shows a bar or a notice.
+_DELAY = 3
 
 
 def progress_bar(
@@ -28,7 +28,7 @@ def progress_bar(
         file=sys.stderr,
         leave=not terminal,
         dynamic_ncols=terminal,
-        delay=0 if terminal else _PATIENCE,
+        delay=0 if terminal else _DELAY,
         mininterval=0.1 if terminal else 10,
         maxinterval=30,
         miniters=0,
@@ -52,8 +52,8 @@ def growing_bar(
 
 @contextmanager
 def activity(description: str) -> Iterator[None]:
-    """Tell a terminal what is going on, if work that has no steps to count turns out to be long."""
-    notice = threading.Timer(_PATIENCE, _show, [f"{description}..."])
+    """On a terminal, show ``description`` if the work takes long. For work that has no steps."""
+    notice = threading.Timer(_DELAY, _show, [f"{description}..."])
     if sys.stderr.isatty():
         notice.start()
     try:
@@ -87,6 +87,6 @@ def _show(line: str) -> None:
 def _bar_class() -> type[tqdm]:
     from tqdm import tqdm
 
-    # Its own lock is a semaphore, which a worker stopped by Ctrl-C would leak, with a warning.
+    # tqdm's default lock is a semaphore, which leaks with a warning when Ctrl-C stops a worker.
     tqdm.set_lock(threading.RLock())
     return tqdm

@@ -12,7 +12,7 @@ import click
 from sparsegain.errors import InputError
 from sparsegain.scripts.terminal.console import show_warning
 
-# Dropping one of these would answer another question than the one that was asked.
+# Repeating one of these is an error, since ignoring the first would change the budget.
 _LISTS = {"keep": "--keep 10,20", "max_loss": "--max-loss 1%,5%"}
 _ONLY_ONCE = {*_LISTS, "structure", "allow", "prices", "max_price"}
 _ONLY_ONCE |= {"max_actuators", "max_sensors", "links_per_actuator"}
@@ -21,7 +21,7 @@ _ONLY_ONCE |= {"max_actuators", "max_sensors", "links_per_actuator"}
 class PackageGroup(click.Group):
     """One command for each module of ``package``: the module's ``command``.
 
-    A module is imported only when it is run or listed. Helpers' names start with an underscore.
+    A module is imported only when it is run or listed. Names with a leading _ are skipped.
     """
 
     def __init__(self, *args: Any, package: str, **kwargs: Any) -> None:
@@ -51,7 +51,7 @@ class PackageGroup(click.Group):
 
 
 def _check_repeats(command: click.Command, words: list[str]) -> None:
-    """click keeps the last of a repeated option, without a word."""
+    """Refuse or warn of a repeated option, of which click silently keeps the last."""
     given = [str(word).partition("=")[0] for word in takewhile(lambda word: word != "--", words)]
     for option in command.params:
         if not isinstance(option, click.Option) or option.multiple or option.is_flag:

@@ -1,4 +1,4 @@
-"""Numbers as the terminal, the page and the figures spell them."""
+"""Numbers as the terminal, the page and the figures write them."""
 
 from __future__ import annotations
 
@@ -39,6 +39,7 @@ def radius_text(radius: float) -> str:
 
 
 def apart_from_one(value: float, digits: int) -> str:
+    """``value`` to at least ``digits`` digits, and to more if it would round to 1."""
     if not math.isfinite(value):
         return as_text(value)
     if value != 1:

@@ -54,7 +54,7 @@ _DEAREST_START = 3
 @click.option(
     "--gamma",
     type=float,
-    help="Its weight.  [default: one that gives up a tenth of what the optimum wins]",
+    help="Its weight.  [default: one that gives up a tenth of what the optimum saves]",
 )
 @output_options
 @parallel_options

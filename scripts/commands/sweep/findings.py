@@ -106,7 +106,9 @@ def _report(
             "the largest. Add --polish, or use a proximal method, for gains that are truly sparse."
         )
     elif not settings["polish"]:
-        notes.append("The penalty also shrinks what it keeps; --polish wins that cost back.")
+        notes.append(
+            "The penalty also shrinks the entries that it keeps; --polish reoptimizes them."
+        )
     counts = [wiring.count(K, structure) for K in gains]
     # A loss is a share of the least cost, so there is none where that is zero or unknown.
     losses = [
