@@ -20,10 +20,10 @@ from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.evidence import Evidence, gather
 from sparsegain.agents.estimators.identification.regression import without_false_endings
-from sparsegain.agents.estimators.priors import check_priors
+from sparsegain.agents.estimators.objective import check_priors
 from sparsegain.agents.statistics.resampling import GROUPS
 from sparsegain.agents.uncertainty.assessor import Assessor
-from sparsegain.agents.uncertainty.causes import find_causes
+from sparsegain.agents.uncertainty.diagnosis import find_causes
 from sparsegain.arrays import as_count
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainError, unknown_name
 from sparsegain.plant.system import System

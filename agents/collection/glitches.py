@@ -13,15 +13,15 @@ import numpy as np
 
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.statistics.resampling import spaced
+from sparsegain.agents.statistics.resampling import subsample
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.envs.readers.phrases import counted
 
-# A usual size is the one that nine in ten stay under, and gross is so many times that: for
-# Gaussian noise, ten standard deviations. Smaller glitches pass for sensor noise.
+# An outlier is 6 times the 90% quantile, or ten standard deviations of Gaussian noise. Smaller
+# glitches are treated as sensor noise.
 _USUAL, _GROSS = 0.9, 6.0
-# A glitch is off by the whole range of its state, less this share at either end; or by so many
-# ranges where it is in doubt, as at the end of a run, where only one side can be checked.
+# A glitch must be off by its state's whole range, between the 0.5% and 99.5% quantiles. Where only
+# one side of it can be checked, as at the end of a run, it must be off by 10 ranges.
 _RARE, _DOUBTFUL = 0.005, 10.0
 # Ordinary rows lie within this many standard deviations.
 _ORDINARY = 5.0
@@ -34,7 +34,7 @@ def without_glitches(log: Log, names: Sequence[str]) -> Log:
     data = log.transitions
     if not (data.previous >= 0).any():
         return log
-    sample = spaced(np.arange(len(data)), _SAMPLE)
+    sample = subsample(np.arange(len(data)), _SAMPLE)
     suspects = np.vstack([_suspects(data, sample, state) for state in range(data.shape[1])])
     trusted = sample[~_touched(data, suspects)[sample]] if len(suspects) else sample[:0]
     if len(trusted) < 10 * sum(data.shape):
@@ -87,22 +87,22 @@ def _ignored(data: Transitions, trusted: Indices, suspects: Indices) -> Mask:
     units = np.maximum(z.std(axis=0), 1e-100)
     theta = np.linalg.lstsq((z - centre) / units, data.next_states[trusted] - ahead)[0].T / units
 
-    def misses(rows: Indices) -> Array:
+    def errors(rows: Indices) -> Array:
         return data.next_states[rows] - ahead - (data.joint(rows) - centre) @ theta.T
 
-    residuals = np.abs(misses(trusted))
+    residuals = np.abs(errors(trusted))
     # No linear model of a real plant is right to a hundredth of its spread.
     usual = np.maximum(np.quantile(residuals, _USUAL, axis=0), 0.01 * units[:n])
     ranges = np.maximum(_span(z[:, :n], _RARE), _GROSS * usual)
     state, first, last, entered, left = suspects.T
     first, last = data.order[first], data.order[last]
-    error = np.where(entered[:, None], misses(first), data.states[last] - data.next_states[last])
-    size, following = np.abs(error / ranges)[np.arange(len(state)), state], misses(last)
+    error = np.where(entered[:, None], errors(first), data.states[last] - data.next_states[last])
+    size, following = np.abs(error / ranges)[np.arange(len(state)), state], errors(last)
     skipped, missed, jumped = (
         np.linalg.norm(r / usual, axis=1)
         for r in (following + error @ theta[:, :n].T, following, error)
     )
-    # A plant that forgets within a step would not carry a disturbance on either.
+    # Where A is near zero, a real disturbance also vanishes in a step, so this test is void.
     checked = (left == 1) & (missed > jumped / 5)
     found = size > np.where(checked & entered, 1, _DOUBTFUL)
     found &= np.where(checked, skipped < missed / 3, entered == 1)

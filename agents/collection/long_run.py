@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from sparsegain.agents.collection.batched_env import BatchedEnv
+from sparsegain.agents.collection.batched_env import BatchedEnv, Recorder
+from sparsegain.agents.collection.exploration import combined_log, first_plan, resting_action
 from sparsegain.agents.collection.history import History
-from sparsegain.agents.collection.pilot import first_plan, resting_action
-from sparsegain.agents.collection.recorder import Recorder
+from sparsegain.agents.collection.logs import Log
+from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.statistics.quadratic import QuadraticRegression, pseudo_inverse, triangular
-from sparsegain.agents.statistics.resampling import spaced
+from sparsegain.agents.statistics.least_squares import (
+    QuadraticRegression,
+    pseudo_inverse,
+    triangular,
+)
+from sparsegain.agents.statistics.resampling import subsample
 from sparsegain.arrays import Array
 
-# The gain is renewed whenever the steps have grown by this factor: at first, after every step.
-_RENEWAL = 1.15
+# Even with resets to spare, a run lasts long enough to show sensor noise and short delays.
+_SHORTEST_RUN = 8
+# The gain is updated whenever the steps have grown by this factor: at first, after every step.
+_UPDATE_GROWTH = 1.15
 # Each input's dither is doubled until it moves the states by this multiple of their noise …
-_AUDIBLE = 1.5
+_SIGNAL_TO_NOISE = 1.5
 # … but an input that moves nothing is not driven past this multiple of its first size.
 _MOST_GROWTH = 1e3
 # States this many times their first size are out of control, and a real plant must be spared.
@@ -27,22 +37,30 @@ _LOOKAHEAD = 300
 _ROWS, _MOST_WEIGHTS = 5000, 700
 
 
-def run_on(
+def explore_in_long_runs(
+    sampler: Sampler, history: History, resets: int, set_point: Array | None
+) -> Log:
+    """Spend all the steps with at most this many calls of ``reset``."""
+    log = sampler.run_once(partial(_run, history, set_point), resets)
+    return combined_log(sampler, [log], log.warnings)
+
+
+def _run(
     history: History,
     set_point: Array | None,
-    shortest: int,
     envs: BatchedEnv,
     rng: np.random.Generator,
     rounds: int,
-) -> Recorder:
-    """Takes ``rounds`` steps of every copy, unless the resets run out or the states run away."""
+) -> Log:
+    """Takes ``rounds`` steps of every copy, unless the resets run out or the states diverge."""
+    shortest, cause = _SHORTEST_RUN + 2 * history.length, ""
     record = Recorder(envs, history, rounds)
     record.restart(rng)
-    pilot = _Regulator(envs, history, envs.states.mean(axis=0), set_point)
-    renewal, began, first_size = 2.0, 0, 0.0
+    regulator = _Regulator(envs, history, envs.states.mean(axis=0), set_point)
+    next_update, began, first_size = 2.0, 0, 0.0
     for t in range(rounds):
         if envs.stopped:
-            record.cause = "an episode ended, and max_resets allows no further reset"
+            cause = "an episode ended, and max_resets allows no further reset"
             break
         size = np.abs(envs.states).max()
         first_size = max(first_size, size) if t <= shortest else first_size
@@ -53,13 +71,14 @@ def run_on(
             record.restart(rng)
             began = t
         elif runaway:
-            record.cause = "the states ran away before a stabilizing gain was found"
+            cause = "the states ran away before a stabilizing gain was found"
             break
-        if t >= renewal:
-            pilot.renew(history.stacked(record.transitions()))
-            renewal = _RENEWAL * t
-        record.step(pilot.act(record.states, rng))
-    return record
+        if t >= next_update:
+            regulator.update(history.stacked(record.transitions()))
+            next_update = _UPDATE_GROWTH * t
+        record.step(regulator.act(record.states, rng))
+    stopped = (f"The run stopped after {envs.steps:,} steps: {cause}.",) if cause else ()
+    return replace(record.log(), warnings=stopped)
 
 
 class _Regulator:
@@ -81,11 +100,11 @@ class _Regulator:
         dither = self._dither * rng.standard_normal((len(x), len(self._dither)))
         return self._u0 + self._gain[:, 0] + (x - self._x0) @ self._gain[:, 1:].T + dither
 
-    def renew(self, data: Transitions) -> None:
+    def update(self, data: Transitions) -> None:
         (m, size), n = data.shape, self._history.observed
         if len(data) < size + m + 3:
             return
-        rows = spaced(np.arange(len(data)), _ROWS)
+        rows = subsample(np.arange(len(data)), _ROWS)
         # All in deviations and in units of their own size, behind a column of ones.
         z = np.column_stack([np.ones(len(rows)), data.joint(rows) - np.append(self._x0, self._u0)])
         scale = np.append(1.0, np.median(np.abs(z[:, 1:]), axis=0))
@@ -106,12 +125,14 @@ class _Regulator:
         if np.isfinite(gain).all():
             self._gain = gain * scale[-m:, None] / scale[:-m]
         if len(data) >= 3 * len(scale):
-            # The first level stays the yardstick: multiplicative noise grows with the dither.
+            # The first noise level stays the reference, since later ones grow with the dither.
             if self._noise is None:
                 self._noise = np.sqrt(noise.diagonal()[:n]) * scale[1 : n + 1] + 1e-150
             slopes = (theta * scale[1:-m, None] / scale)[:n, 1 + n * (self._history.length + 1) :]
             effect = np.abs(slopes / self._noise[:, None]).reshape(-1, m).max(axis=0) * self._dither
-            self._dither = np.minimum(self._dither * np.where(effect < _AUDIBLE, 2, 1), self._most)
+            self._dither = np.minimum(
+                self._dither * np.where(effect < _SIGNAL_TO_NOISE, 2, 1), self._most
+            )
 
     def _stage_weight(self, z: Array, costs: Array) -> Array:
         """The rewards' quadratic form once it can be fitted, and until then the identity."""
@@ -131,7 +152,7 @@ class _Regulator:
 
 
 def _cautious_gain(theta: Array, noise: Array, inverse: Array, weight: Array, m: int) -> Array:
-    """The Riccati recursion on (1, x), where a doubtful B counts as noise that the inputs cause."""
+    """The Riccati recursion on (1, x), with the uncertainty of B as input-dependent noise."""
     theta = np.vstack([np.eye(theta.shape[1])[0], theta])
     P = weight[:-m, :-m]
     K: Array = np.zeros((m, len(theta)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,10 @@ from sparsegain.agents.collection.batched_env import BatchedEnv
 from sparsegain.arrays import Array
 from sparsegain.results import OperatingPoint
 
-# A tail is extrapolated no further than this ratio between thirds implies: its noise would swamp.
+# The ratio q of a geometric tail is capped here, since 1 / (1 − q) also magnifies the noise.
 _SLOWEST = 0.8
+
+Signs = NDArray[np.int8]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +32,12 @@ class Rollouts:
     """
 
     starts: Array
-    signs: NDArray[np.int8]
+    signs: Signs
     costs: Array
     length: int
     clipped: float
     ended: float
-    unseeded: bool
+    unseeded: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,19 +80,13 @@ def roll_out(
     for _ in range(rounds):
         seed = int(rng.integers(2**31))
         signs = 2 * rng.integers(2, size=(envs.count, *K.shape), dtype=np.int8) - 1
-        runs = [_episode(point, K + side * sizes * signs, span, envs, seed) for side in sides]
+        runs = [
+            _episode(point, K + side * sizes * signs, signs, span, envs, seed) for side in sides
+        ]
         first, last = runs[0], runs[-1]
-        parts.append(
-            Rollouts(
-                first.starts,
-                signs,
-                np.column_stack([run.costs for run in runs]),
-                max(first.length, last.length),
-                first.clipped,
-                first.ended,
-                not np.array_equal(first.starts, last.starts),
-            )
-        )
+        costs, length = np.column_stack([run.costs for run in runs]), max(first.length, last.length)
+        unseeded = not np.array_equal(first.starts, last.starts)
+        parts.append(replace(first, costs=costs, length=length, unseeded=unseeded))
     return join(parts)
 
 
@@ -106,18 +102,9 @@ def join(parts: list[Rollouts]) -> Rollouts:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Episode:
-    starts: Array
-    costs: Array
-    length: int
-    clipped: float
-    ended: float
-
-
 def _episode(
-    point: OperatingPoint, gains: Array, span: Span, envs: BatchedEnv, seed: int
-) -> _Episode:
+    point: OperatingPoint, gains: Array, signs: Signs, span: Span, envs: BatchedEnv, seed: int
+) -> Rollouts:
     envs.reset(seed)
     starts, costs = envs.states - point.x0, np.zeros((span.steps, envs.count))
     running, ended = np.ones(envs.count, bool), np.zeros(envs.count, bool)
@@ -135,4 +122,4 @@ def _episode(
         running &= ~step.truncated
         length += 1
     totals = span.weights(length) @ costs[:length]
-    return _Episode(starts, totals, length, clipped / (length * envs.count), float(ended.mean()))
+    return Rollouts(starts, signs, totals, length, clipped / (length * envs.count), ended.mean())

@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium.vector.utils import CloudpickleWrapper
 
 from sparsegain.agents.collection.batched_env import BatchedEnv, as_batched
-from sparsegain.agents.collection.wrappers import require_faithful
+from sparsegain.agents.collection.wrappers import require_time_invariant
 from sparsegain.errors import InputError, OutOfStepsError
 from sparsegain.runtime.parallel import run_tasks
 
@@ -50,7 +50,7 @@ class Sampler:
         envs = as_batched(self._env)
         if self._env is not source:
             weakref.finalize(self, self._env.close)
-        require_faithful(self._env, needs_rewards)
+        require_time_invariant(self._env, needs_rewards)
         self.copies, self.shape = envs.count, envs.shape
         self.low, self.high = envs.low, envs.high
         self.limit, self.used = limit, 0

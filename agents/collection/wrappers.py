@@ -31,7 +31,7 @@ def layers(env: Any) -> Iterator[Any]:
             return
 
 
-def require_faithful(env: Any, needs_rewards: bool) -> None:
+def require_time_invariant(env: Any, needs_rewards: bool) -> None:
     """Refuses the wrappers under which no fixed plant, or no quadratic cost, is left to learn."""
     for layer in layers(env):
         name = type(layer).__name__

@@ -3,10 +3,9 @@
 A new one is a subclass of ``Estimator`` in a file of its own, and a line in this table.
 """
 
-from sparsegain.agents.estimators.auto import Auto
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.identified import Identified
-from sparsegain.agents.estimators.temporal_difference import TemporalDifference
+from sparsegain.agents.estimators.temporal_difference import Auto, TemporalDifference
 from sparsegain.agents.estimators.zeroth_order import ZerothOrder
 
 ESTIMATORS: dict[str, type[Estimator]] = {

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.estimators.evidence import Evidence
-from sparsegain.agents.statistics.resampling import ALL, HALVES, roughly
+from sparsegain.agents.statistics.resampling import ALL, HALVES, round_up
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import BudgetError, NotEnoughDataError
 from sparsegain.oracle import Evaluation, Oracle
@@ -116,7 +116,7 @@ class Estimator(ABC):
     @classmethod
     def require_steps(cls, shape: tuple[int, int], steps: int) -> None:
         if steps < (fewest := cls.fewest_steps(shape)):
-            needed = roughly(10 * fewest)
+            needed = round_up(10 * fewest)
             raise NotEnoughDataError(
                 f"{steps:,} steps are too few for {shape[1]} states and {shape[0]} inputs: "
                 f"'{cls.name}' needs at least {fewest:,}. Allow about {needed:,} for a useful gain",
@@ -143,9 +143,9 @@ class Estimator(ABC):
         return self._replicates
 
     @cached_property
-    def rivals(self) -> list[Oracle]:
+    def alternatives(self) -> list[Oracle]:
         """The oracles of other dynamics that the data cannot rule out."""
-        return [self.refit(ALL, theta) for theta in self.evidence.rivals]
+        return [self.refit(ALL, theta) for theta in self.evidence.alternatives]
 
     def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
         """The oracle for one "gradient", one "dense" descent or one "sparse" search."""

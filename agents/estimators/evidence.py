@@ -12,18 +12,18 @@ from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.dynamics import Dynamics
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
-from sparsegain.agents.estimators.objective import Objective, StageCost
-from sparsegain.agents.estimators.priors import Priors
+from sparsegain.agents.estimators.objective import Objective, Priors, StageCost
 from sparsegain.arrays import Array, Mask
 from sparsegain.results import OperatingPoint
 
-# A polynomial catches only part of a bend, so the rival slopes lie beyond its own, on both sides.
-_BENDS = (1.5, -0.5)
-# Sensor noise bends the regression a little by itself, unless the states are Gaussian.
-_BENT_BY_NOISE = 0.1
+# A polynomial fits only part of a nonlinearity. So the alternatives take these multiples of the
+# change that it makes to [A B], which lie beyond it on both sides.
+_SLOPE_FACTORS = (1.5, -0.5)
+# With states that are not Gaussian, sensor noise alone makes this share of the residuals nonlinear.
+_NONLINEAR_BY_NOISE = 0.1
 # Beyond this share of a state's motion, no linear model stands in for the plant.
 _MILD = 0.05
-# Resting costs more than the least stage cost if the excess is this share of a usual step's.
+# An equilibrium misses the least stage cost if it exceeds it by this share of a usual step's cost.
 _COSTLY = 0.01
 
 
@@ -34,15 +34,15 @@ class Evidence:
     Attributes
     ----------
     fit
-        The regression in deviations from ``point``, with the noise's memory taken out.
+        The regression in deviations from ``point``, with the noise's correlation taken out.
     residuals
         What that leaves.
-    rivals
-        Other values of [A B] that the data cannot rule out, beyond its spread.
-    curved, linear
-        Whether the dynamics bend, and whether they do so little enough for a linear model.
-    restless
-        Whether the stage cost is least at a point where the plant cannot stay.
+    alternatives
+        Other values of [A B] that the data cannot rule out, beyond its sampling error.
+    nonlinear, linear
+        Whether a nonlinearity was found, and whether a linear model is adequate even so.
+    off_equilibrium
+        Whether the stage cost is least at a point that is no equilibrium of the plant.
     """
 
     dynamics: Dynamics
@@ -50,10 +50,10 @@ class Evidence:
     residuals: Residuals
     objective: Objective
     point: OperatingPoint
-    rivals: tuple[Array, ...]
-    curved: bool
+    alternatives: tuple[Array, ...]
+    nonlinear: bool
     linear: bool
-    restless: bool
+    off_equilibrium: bool
 
 
 def gather(data: Transitions, history: History, priors: Priors, logged: bool) -> Evidence:
@@ -66,7 +66,7 @@ def gather(data: Transitions, history: History, priors: Priors, logged: bool) ->
         exact = Regression(cleaned.shifted(*centre))
     stage = StageCost(dynamics.fit, exact, priors, dynamics.affine)
     del exact
-    z0, restless = _set_point(dynamics, stage, priors.set_point)
+    z0, off_equilibrium = _set_point(dynamics, stage, priors.set_point)
     point = OperatingPoint(z0[:size], z0[size:])
     fit, residuals = dynamics.fit, dynamics.residuals
     if z0.any() or not dynamics.plain:
@@ -77,25 +77,33 @@ def gather(data: Transitions, history: History, priors: Priors, logged: bool) ->
         cleaned = cleaned.shifted(*point) if z0.any() else cleaned
         fit = Regression(cleaned, theta)
         residuals = Residuals(fit, history.observed, dynamics.affine)
-    rivals = [history.completed(rival[:, :-1]) for rival in dynamics.rivals()]
-    memoryless = not dynamics.instrumented and dynamics.memory is not None
-    curved = residuals.curved and (memoryless or residuals.curved_share > _BENT_BY_NOISE)
-    if curved:
-        bend = np.pad(residuals.bend(), ((0, size - history.observed), (0, 0)))
-        rivals += [fit.theta + factor * bend for factor in _BENDS]
-    linear = not curved or residuals.curved_motion < _MILD
+    alternatives = [history.completed(other[:, :-1]) for other in dynamics.alternatives()]
+    white = not dynamics.instrumented and dynamics.form is not None
+    nonlinear = residuals.nonlinear and (white or residuals.nonlinear_share > _NONLINEAR_BY_NOISE)
+    if nonlinear:
+        slope_change = np.pad(residuals.slope_change(), ((0, size - history.observed), (0, 0)))
+        alternatives += [fit.theta + factor * slope_change for factor in _SLOPE_FACTORS]
+    linear = not nonlinear or residuals.nonlinear_step_share < _MILD
     # The starts' earlier actions are not known, so they count as those at rest.
     starts = history.at_rest(fit.data.initial_states[:, : history.observed])
     objective = Objective(stage, priors, history, starts)
     return Evidence(
-        dynamics, fit, residuals, objective, point, tuple(rivals), curved, linear, restless
+        dynamics,
+        fit,
+        residuals,
+        objective,
+        point,
+        tuple(alternatives),
+        nonlinear,
+        linear,
+        off_equilibrium,
     )
 
 
 def _set_point(dynamics: Dynamics, stage: StageCost, given: Array | None) -> tuple[Array, bool]:
-    """The z = (x, u) at which the plant can rest that is nearest to what is wanted.
+    """The equilibrium z = (x, u) nearest to the target, and ``off_equilibrium``.
 
-    That is the user's set point, or else the least stage cost, or else the middle of the data.
+    The target is the user's set point, else the least stage cost, else the middle of the data.
     """
     history, centre, scale = dynamics.history, dynamics.centre, dynamics.fit.scale
     if given is None and stage.slope is None and not dynamics.affine:
@@ -118,10 +126,10 @@ def _set_point(dynamics: Dynamics, stage: StageCost, given: Array | None) -> tup
     rest, free = np.linalg.lstsq(balance, -constant)[0], null_space(balance)
     rest -= free @ np.linalg.solve(free.T @ weight @ free, free.T @ (weight @ rest + slope / 2))
     gap = rest + np.linalg.solve(weight, slope / 2)
-    restless = (
+    off_equilibrium = (
         given is None
         and stage.slope is not None
         and gap @ weight @ gap > _COSTLY * np.trace(weight)
     )
     z0 = centre + lift @ rest
-    return z0 * (np.abs(z0 / scale).max() > 1e-6), bool(restless)
+    return z0 * (np.abs(z0 / scale).max() > 1e-6), bool(off_equilibrium)

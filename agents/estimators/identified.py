@@ -30,7 +30,7 @@ from sparsegain.agents.estimators.identification.noise_moments import (
 from sparsegain.agents.estimators.identification.noise_rank_one import find_rank_one
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
 from sparsegain.agents.estimators.identification.regression import Scaled
-from sparsegain.agents.statistics.quadratic import QuadraticRegression
+from sparsegain.agents.statistics.least_squares import QuadraticRegression
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask
 from sparsegain.model_based import ExactOracle
@@ -38,11 +38,11 @@ from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise
 from sparsegain.plant.system import System
 
-# A model of the exact form is doubted only once the data is this many standard errors from it.
+# A model of the exact form is rejected only once the data is this many standard errors from it.
 _REFUTED = 3.0
 
 # The correction for masked sensor noise is of first order, and was up to a third too large.
-_RIVAL_CORRECTIONS = (0.6, 1.1)
+_ALTERNATIVE_SHARES = (0.6, 1.1)
 _MASKED = (
     "The observations hold sensor noise, which the multiplicative noise all but hides. The fit is "
     "corrected for it to first order, and the intervals are widened."
@@ -65,17 +65,19 @@ class Identified(Estimator):
         fit, directions = self._seen, self.objective.priors.directions
         data = fit.scaled(fit.rows, fit.theta)
         # Whether the noise model may be an approximation, with a bias that no data removes.
-        self._coarse = False
+        self._approximate = False
         self._refit_noise: Refit
         self._sensors: MaskedSensors | None = None
-        # A noise model may sharpen [A B], but only where least squares had it right.
-        self._sharpens = (
-            evidence.dynamics.plain and not evidence.rivals and not any(map(np.any, evidence.point))
+        # A noise model may refine [A B], but only where least squares is unbiased.
+        self._refines_theta = (
+            evidence.dynamics.plain
+            and not evidence.alternatives
+            and not any(map(np.any, evidence.point))
         )
         if directions is not None:
             model = self._known_noise(data, directions)
         elif fit.noiseless:
-            model, self._refit_noise = NoiseModel.silent(data), lambda half, _: model
+            model, self._refit_noise = NoiseModel.zero(data), lambda half, _: model
         else:
             model = self._unknown_noise(data, rng)
         self._uncorrected = self._system(self.fit.theta, model, ALL)
@@ -89,15 +91,15 @@ class Identified(Estimator):
     def refit(self, groups: Mask, theta: Array) -> ExactOracle:
         rows = rows_in(groups, len(self._seen.data))
         model = self._refit_noise(self._seen.scaled(rows, self._seen.theta), groups)
-        if self._sharpens and model.shift is not None:
+        if self._refines_theta and model.shift is not None:
             theta = self.fit.theta
         return ExactOracle(self._corrected(self._system(theta, model, groups)))
 
     @cached_property
-    def rivals(self) -> list[Oracle]:
-        shares = _RIVAL_CORRECTIONS if self._sensors else ()
+    def alternatives(self) -> list[Oracle]:
+        shares = _ALTERNATIVE_SHARES if self._sensors else ()
         others = (self._corrected(self._uncorrected, share) for share in shares)
-        return [*super().rivals, *map(ExactOracle, others)]
+        return [*super().alternatives, *map(ExactOracle, others)]
 
     @property
     def causes(self) -> dict[str, str]:
@@ -122,11 +124,11 @@ class Identified(Estimator):
             excess[rows] = (np.vecdot(r @ P, r) - expected) / fit.level[rows]
         lift = fit.joint.forward.T @ np.vstack([np.eye(system.states), K])
         weights = self._check.weights(lift @ evaluation.Sigma_K @ lift.T)
-        # Additive noise is in the excess too. The weights cancel its mean, which is not spread.
+        # Additive noise is in the excess too. Its mean is no error: the weights cancel it.
         constant = 1 / fit.level
         excess -= constant * (excess @ constant) / (constant @ constant)
         shift, error = float(weights @ excess), float(np.linalg.norm(weights * excess))
-        if not self._coarse and abs(shift) < _REFUTED * error:
+        if not self._approximate and abs(shift) < _REFUTED * error:
             return Misfit()
         return Misfit(shift, error, float(np.vdot(P, evaluation.Sigma_K)))
 
@@ -150,23 +152,23 @@ class Identified(Estimator):
             return fit_variances(data, given)
         factors = refine(data, Factors.start(data, fit_variances(data, given)), fixed=True)
         self._refit_noise = lambda half, _: refine(half, factors, fixed=True).model()
-        self._seek_sensors(data, factors)
+        self._find_sensor_noise(data, factors)
         return factors.model()
 
     def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
         factors = find_factors(data, rng)
         if factors is not None and factors.additive_share(data) < self._seen.additive_share / 2:
-            factors = None  # they stand in for additive noise that has few directions
+            factors = None  # they only mimic additive noise of low rank
         if factors is not None:
-            self._seek_sensors(data, factors)
+            self._find_sensor_noise(data, factors)
         if factors is not None and is_complete(data, factors):
             self._refit_noise = lambda half, _: refine(half, factors).model()
             return factors.model()
-        self._coarse = True
+        self._approximate = True
         if is_small(data.r.shape[1], data.u.shape[1]):
             if self._seen.additive_share and not noise_grows(data):
                 # The search below would now and then find a direction in additive noise.
-                self._coarse, model = False, NoiseModel.silent(data)
+                self._approximate, model = False, NoiseModel.zero(data)
                 self._refit_noise = lambda half, _: model
                 return model
             moments = SecondMoments(data)
@@ -181,7 +183,7 @@ class Identified(Estimator):
         self._refit_noise = partial(_refit_both, factors, rest)
         return _joined(factors, rest)
 
-    def _seek_sensors(self, data: Scaled, factors: Factors) -> None:
+    def _find_sensor_noise(self, data: Scaled, factors: Factors) -> None:
         if self.evidence.dynamics.plain:
             self._sensors = find_masked_sensors(self.fit, data, factors)
 
@@ -193,7 +195,7 @@ class Identified(Estimator):
     def _system(self, theta: Array, model: NoiseModel, groups: Mask) -> System:
         fit, n = self._seen, self.fit.data.shape[1]
         A, B, back = theta[:, :n], theta[:, n:], fit.noise.back.T
-        if self._sharpens and model.shift is not None:
+        if self._refines_theta and model.shift is not None:
             on_state, on_input = np.split(back @ model.shift, [fit.states.rank], axis=1)
             A, B = A + on_state @ fit.states.forward.T, B + on_input @ fit.actions.forward.T
         weight = self.objective.weight(groups)

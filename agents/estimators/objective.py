@@ -1,19 +1,42 @@
-"""The cost weights, learned from rewards, and the initial covariance, learned from resets."""
+"""The cost weights and the initial covariance: given by the user, or else learned from the data."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsegain.agents.collection.history import History
 from sparsegain.agents.estimators.identification.regression import Regression
-from sparsegain.agents.estimators.priors import Priors
-from sparsegain.agents.statistics.quadratic import QuadraticRegression, pseudo_inverse, triangular
-from sparsegain.agents.statistics.resampling import ALL, GROUPS, rows_in, spaced
-from sparsegain.agents.statistics.significance import FALSE_ALARM, orthonormal, p_value
-from sparsegain.arrays import Array, Indices, Mask, symmetrized
+from sparsegain.agents.statistics.least_squares import (
+    QuadraticRegression,
+    orthonormal,
+    pseudo_inverse,
+    triangular,
+)
+from sparsegain.agents.statistics.resampling import (
+    ALL,
+    FALSE_ALARM,
+    GROUPS,
+    p_value,
+    rows_in,
+    subsample,
+)
+from sparsegain.arrays import (
+    Array,
+    Indices,
+    Mask,
+    as_array,
+    as_matrix,
+    as_weight,
+    is_semidefinite,
+    symmetrized,
+)
 from sparsegain.errors import InputError, NotEnoughDataError
+from sparsegain.plant.noise import Noise, as_noise
 
 # A fit this close is exact but for single-precision rounding.
 _EXACT = 1e-6
@@ -21,6 +44,70 @@ _EXACT = 1e-6
 _POOR = 0.05
 # Rewards for each entry of z, below which the test for cross terms is too weak to trust.
 _ROWS_TO_TEST = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """All but ``set_point`` are for the state with its history.
+
+    Attributes
+    ----------
+    directions
+        Those of the noise on A and on B, whose variances are not known.
+    fewest_starts
+        Fewer resets than this say too little of the initial covariance.
+    """
+
+    Q: Array | None = None
+    R: Array | None = None
+    N: Array | None = None
+    initial_covariance: Array | None = None
+    directions: tuple[Noise, Noise] | None = None
+    set_point: Array | None = None
+    fewest_starts: int = 1
+
+
+def check_priors(given: Mapping[str, Any], history: History, fewest_starts: int) -> Priors:
+    """From the agent's keywords. Matrices may be for the observation, or for the whole state."""
+    (m, size), n = history.shape, history.observed
+    Q, R, N, start, point = map(given.get, ("Q", "R", "N", "initial_covariance", "set_point"))
+
+    def weight(name: str, value: ArrayLike, lift: Array) -> Array:
+        if as_array(name, value).shape[:1] == (size,):
+            return as_weight(name, value, size)
+        return lift.T @ as_weight(name, value, n) @ lift
+
+    if start is not None:
+        start = weight("initial_covariance", start, history.at_rest(np.eye(n)))
+        if not start.any():
+            raise InputError("initial_covariance is zero, so every gain would cost nothing")
+    if Q is not None:
+        Q = weight("Q", Q, np.eye(n, size))
+    if R is not None:
+        R = as_weight("R", R, m, definite=True)
+    if N is not None:
+        rows = size if as_array("N", N).shape[:1] == (size,) else n
+        N = np.eye(size, rows) @ as_matrix("N", N, (rows, m))
+        if Q is not None and R is not None and not is_semidefinite(np.block([[Q, N], [N.T, R]])):
+            raise InputError(
+                "N is too large for Q and R: the weight [[Q, N], [N', R]] is indefinite"
+            )
+    if point is not None:
+        point = as_array("set_point", point)
+        point = as_matrix("set_point", np.full(n, point) if not point.ndim else point, (1, n))[0]
+    directions = None
+    on_A, on_B = given.get("A_noise"), given.get("B_noise")
+    if on_A is not None or on_B is not None:
+        directions = _directions("A", on_A, (size, size)), _directions("B", on_B, (size, m))
+    return Priors(Q, R, N, start, directions, point, fewest_starts)
+
+
+def _directions(matrix: str, given: ArrayLike | Noise | None, shape: tuple[int, int]) -> Noise:
+    if not isinstance(given, Noise) and (
+        given is None or not as_array(f"{matrix}_noise", given).size
+    ):
+        return as_noise(matrix, None, None, shape)
+    return as_noise(matrix, given, 1.0, shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +131,7 @@ class StageCost:
     ----------
     slope
         The cost's linear term about the fit's origin. None if that is zero, or nothing is known.
-    rival_weight
+    alternative_weight
         Where the estimated states were used, the weight from the observed ones. The two err in
         opposite directions.
     """
@@ -55,7 +142,7 @@ class StageCost:
         self._fit, self._priors = observed, priors
         self.warnings: list[str] = []
         self._noisy: _Form | None = None
-        self.rival_weight: Array | None = None
+        self.alternative_weight: Array | None = None
         if priors.Q is None or priors.R is None:
             form = self._exact_form() or self._noisy_form(estimated, affine)
             self._weight, self.slope = self._completed(form.weight), form.slope
@@ -83,7 +170,7 @@ class StageCost:
                 break
             for sloped in (False, True):
                 if len(rows) > (2 + sloped) * width:
-                    form = self._regress(spaced(rows, most + 2000), diagonal, sloped)
+                    form = self._regress(subsample(rows, most + 2000), diagonal, sloped)
                     if form.misfit < _EXACT:
                         return form
         return None
@@ -118,7 +205,7 @@ class StageCost:
         self._noisy = form = min(forms, key=lambda form: form.misfit)
         if observed is not estimated:
             self._fit = observed
-            self.rival_weight = self._completed(
+            self.alternative_weight = self._completed(
                 self._regress(self._rows(ALL), form.diagonal, sloped).weight
             )
             self._fit = estimated
@@ -131,7 +218,7 @@ class StageCost:
 
     def _slope_alone(self, affine: bool) -> Array | None:
         """The linear term, if the rewards are those of the given weights about some point."""
-        rows = spaced(self._rows(ALL), 20_000)
+        rows = subsample(self._rows(ALL), 20_000)
         if len(rows) <= 3 * len(self._fit.scale):
             return None
         z, one, costs = self._scaled(rows)
@@ -154,7 +241,7 @@ class StageCost:
         return p_value(residuals[:, None], orthonormal(z * one[:, None])) < FALSE_ALARM
 
     def _scaled(self, rows: Indices) -> tuple[Array, Array, Array]:
-        """z, the number 1 and the costs, scaled so that large steps do not drown the others."""
+        """z, the number 1 and the costs, scaled so that large steps do not dominate."""
         fit = self._fit
         one = 1 / np.sqrt(fit.size[rows] + np.median(fit.size))
         return fit.data.joint(rows) * one[:, None], one, -fit.data.rewards[rows] * one**2
@@ -196,7 +283,7 @@ class StageCost:
             weight[:n, n:], weight[n:, :n] = priors.N, priors.N.T
         units = np.outer(self._fit.scale, self._fit.scale)
         values, axes = np.linalg.eigh(weight * units)
-        z = self._fit.data.joint(spaced(self._fit.rows, 1000))
+        z = self._fit.data.joint(subsample(self._fit.rows, 1000))
         z /= np.linalg.norm(z / self._fit.scale, axis=1, keepdims=True) + 1e-300
         costs = np.vecdot(z @ weight, z)
         if values[-1] <= 0 or np.quantile(costs, 0.05) < -0.2 * np.abs(costs).mean():
@@ -214,7 +301,7 @@ class Objective:
 
     def __init__(self, stage: StageCost, priors: Priors, history: History, starts: Array) -> None:
         self.weight, self.priors, self.warnings = stage.weight, priors, list(stage.warnings)
-        self.rival_weight = stage.rival_weight
+        self.alternative_weight = stage.alternative_weight
         self._starts, self._fixed = starts, priors.initial_covariance
         if self._fixed is None and (not starts.any() or len(starts) < priors.fewest_starts):
             lift = history.at_rest(np.eye(history.observed))

@@ -15,18 +15,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.estimators.identification.instruments import ResidualForm
 from sparsegain.agents.estimators.identification.regression import Regression
-from sparsegain.agents.statistics.quadratic import Triangle, pseudo_inverse, triangular
-from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks
+from sparsegain.agents.estimators.identified import Identified
+from sparsegain.agents.statistics.least_squares import Triangle, pseudo_inverse, triangular
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, HALVES, chunks, t_statistic
 from sparsegain.arrays import Array, Mask, is_definite, symmetrized
 from sparsegain.errors import NotStabilizableError
 from sparsegain.oracle import TOLERANCE, BaseOracle, Evaluation
+from sparsegain.plant.system import System
 from sparsegain.runtime.limits import require_memory
 
 # Enough for a loop whose slowest mode takes thousands of steps to show.
 _VALUE_ITERATIONS = 2**13
+# Temporal differences are considered up to this many features, with this many steps for each.
+_MOST_FEATURES = 900
+_STEPS_PER_FEATURE = 40
+# In standard errors. A wrong switch costs more than a missed one.
+_CLEARLY_BETTER = 3.0
 
 
 class TemporalDifference(Estimator):
@@ -46,10 +55,10 @@ class TemporalDifference(Estimator):
             for rows in chunks(fit.rows[group::GROUPS], width):
                 one = 1 / np.sqrt(fit.level[rows, None])
                 z = fit.data.joint(rows) @ fit.joint.forward * one
-                surprise = fit.residuals(rows, fit.theta) @ fit.states.forward * one
+                residuals = fit.residuals(rows, fit.theta) @ fit.states.forward * one
                 features = np.hstack([self._inner.squares(z), one**2])
                 self._grams[group] += features.T @ features
-                self._crosses[group] += features.T @ self._outer.squares(surprise)
+                self._crosses[group] += features.T @ self._outer.squares(residuals)
         self.oracle = self.refit(ALL, fit.theta)
 
     @staticmethod
@@ -57,7 +66,7 @@ class TemporalDifference(Estimator):
         return 6 * (triangular(sum(shape)) + 1) + 2 * GROUPS
 
     def refit(self, groups: Mask, theta: Array) -> QFunctionOracle:
-        fit, moments = self.fit, self.spread(groups)
+        fit, moments = self.fit, self.covariance_map(groups)
         rows = fit.states.forward.T @ theta @ fit.joint.back.T
         moments += self._outer.congruence(rows, self._inner).T
         objective = self.objective
@@ -65,17 +74,17 @@ class TemporalDifference(Estimator):
             fit, moments, objective.weight(groups), objective.initial_covariance(groups)
         )
 
-    def spread(self, groups: Mask) -> Array:
+    def covariance_map(self, groups: Mask) -> Array:
         """The map from the packed zz' to the packed square of x' less its baseline."""
         gram, cross = (np.tensordot(groups, sums, 1) for sums in (self._grams, self._crosses))
         return pseudo_inverse(gram)[:-1] @ cross
 
-    def errors(self, spread: Array, groups: Mask) -> Array:
+    def errors(self, covariance_map: Array, groups: Mask) -> Array:
         """For each group, up to a constant, the squared error of such a map."""
         errors = []
         for gram, cross in zip(self._grams[groups], self._crosses[groups], strict=True):
-            constant = (cross[-1] - gram[-1, :-1] @ spread) / gram[-1, -1]
-            full = np.vstack([spread, constant])
+            constant = (cross[-1] - gram[-1, :-1] @ covariance_map) / gram[-1, -1]
+            full = np.vstack([covariance_map, constant])
             errors.append(np.vdot(full, gram @ full - 2 * cross))
         return np.array(errors)
 
@@ -123,7 +132,7 @@ class QFunctionOracle(BaseOracle):
         if solved is None:
             return Evaluation.unstable(K)
         H, cost = self._q_function(solved.P), float(np.vdot(solved.P, self._start))
-        # A fitted map need not keep matrices definite. Where it does not, it is not believed.
+        # A fitted map need not keep matrices definite. Where it does not, K counts as unstable.
         if cost < 0 or not is_definite(H[n:, n:]):
             return Evaluation.unstable(K)
         back = self._states.back
@@ -159,12 +168,12 @@ class QFunctionOracle(BaseOracle):
             matrix = np.eye(len(outer)) - self._closed_loop(K)
             weights = np.stack([lift.T @ self._weight @ lift, np.eye(outer.size)])
             try:
-                P, witness = outer.unpack(np.linalg.solve(matrix, outer.pack(weights).T).T)
+                P, certificate = outer.unpack(np.linalg.solve(matrix, outer.pack(weights).T).T)
                 Sigma = outer.unpack(np.linalg.solve(matrix.T, outer.pack(self._start)))
             except np.linalg.LinAlgError:
                 return None
             # An unstable gain solves the equation too, but not with a definite matrix.
-            stable = is_definite(witness) and np.isfinite(P).all() and np.isfinite(Sigma).all()
+            stable = is_definite(certificate) and np.isfinite(P).all() and np.isfinite(Sigma).all()
         return _Solved(P, Sigma) if stable else None
 
     def _first_stabilizing(self) -> Evaluation:
@@ -184,3 +193,50 @@ class QFunctionOracle(BaseOracle):
             if iteration.bit_count() == 1 and (found := self.evaluate(K)).stable:
                 return found
         raise NotStabilizableError("no gain stabilizes the fitted second moments")
+
+
+class Auto(Identified):
+    """An identified model, unless temporal differences clearly predict held-out steps better.
+
+    They assume less about the noise, but need more data.
+    """
+
+    chooses = True
+
+    @classmethod
+    def learn(
+        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
+    ) -> Estimator:
+        identified, fit = Identified(evidence, rng), evidence.fit
+        features = triangular(fit.joint.rank)
+        if features > _MOST_FEATURES:
+            identified.reason = f"a Q-function would have {features:,} unknowns"
+        elif len(fit.data) < _STEPS_PER_FEATURE * features:
+            identified.reason = f"the steps are few for a Q-function with {features:,} unknowns"
+        elif evidence.dynamics.history.length or evidence.dynamics.form != ResidualForm():
+            identified.reason = (
+                "the past bears on the next state, which temporal differences ignore"
+            )
+        elif fit.noiseless or evidence.nonlinear:
+            identified.reason = "there is no noise around a linear fit for the two to differ on"
+        else:
+            other, half = TemporalDifference(evidence, rng), HALVES[-1]
+            own = other.errors(
+                _covariance_map(identified.refit(half, fit.theta).system, fit), ~half
+            )
+            if t_statistic(own - other.errors(other.covariance_map(half), ~half)) > _CLEARLY_BETTER:
+                other.reason = "it predicts held-out steps better than an identified model"
+                return other
+            identified.reason = "temporal differences predict held-out steps no better"
+        return identified
+
+
+def _covariance_map(system: System, fit: Regression) -> Array:
+    """The system's map from the packed zz' to the packed covariance of x', whitened."""
+    inner, n = Triangle(fit.joint.rank), system.states
+    forward = fit.states.forward
+    following = [
+        system.state_noise.forward(Z[:n, :n]) + system.input_noise.forward(Z[n:, n:])
+        for Z in fit.joint.back.T @ inner.unpack(np.eye(len(inner))) @ fit.joint.back
+    ]
+    return Triangle(fit.states.rank).pack(forward.T @ np.array(following) @ forward)

@@ -5,8 +5,8 @@ is the mean of S ∘ (C(K + D∘S) − C(K − D∘S)) / 2D, where both rollouts
 one-point form has C(K + D∘S), less the mean of the other rollouts, in place of that difference.
 
 Rollouts cannot show mean-square instability, since nearly all of them settle even then. So a small
-one-step model, the ``guard``, says whether a gain is stable and how long a rollout must be, and
-lends the curvature factors. Costs and gradients come from the rewards alone.
+identified model says whether a gain is stable and how long a rollout must be, and
+gives the curvature factors. Costs and gradients come from the rewards alone.
 """
 
 from __future__ import annotations
@@ -26,14 +26,14 @@ from sparsegain.agents.collection.rollouts import Rollouts, Span, join, roll_out
 from sparsegain.agents.estimators.estimator import Estimator, LossLimit, Search
 from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identified import Identified
-from sparsegain.agents.statistics.quadratic import QuadraticRegression, triangular
+from sparsegain.agents.statistics.least_squares import QuadraticRegression, triangular
 from sparsegain.arrays import Array, Mask, as_count, as_matrix
 from sparsegain.errors import BudgetError, InputError, OutOfStepsError, UnstableGainError
 from sparsegain.oracle import TOLERANCE, BaseOracle, Evaluation, Oracle
 from sparsegain.results import Design
 
-# The guard needs only a rough fit: this share of the steps, up to a limit.
-_GUARD_SHARE, _GUARD_STEPS = 0.1, 30_000
+# The model needs only a rough fit: this share of the steps, up to a limit.
+_MODEL_SHARE, _MODEL_STEPS = 0.1, 30_000
 # About the gradients that each kind of search takes, and so the parts of its steps.
 _SAMPLES = {"gradient": 1, "dense": 60, "sparse": 150}
 # A sampled descent has settled by then, and an iteration takes a gradient and a few costs.
@@ -46,7 +46,8 @@ _SLACK_USED = 0.6
 _LONGEST, _SHORTEST = 1000, 6
 # Rollouts last between these many time constants.
 _TIME_CONSTANTS = (1.5, 5.0)
-# Perturbations, as a share of the distance to instability. One point needs more to be heard.
+# Perturbations, as a share of the distance to instability. One-point estimates are noisier, so
+# they need larger ones.
 _WIDTHS = {1: 0.2, 2: 0.05}
 # Under the discount, rollouts settle within about ten steps.
 _DISCOUNTED_RADIUS = 0.7
@@ -59,11 +60,11 @@ _OFTEN = 0.01
 
 
 class ZerothOrder(Identified):
-    """Searches run on rollouts. The identified model guards them, and gives the intervals."""
+    """Searches run on rollouts. The identified model checks stability, and gives the intervals."""
 
     name = "zeroth-order"
     sampled = True
-    steps_per_row = 1 / _GUARD_SHARE
+    steps_per_row = 1 / _MODEL_SHARE
 
     def __init__(
         self, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
@@ -82,7 +83,7 @@ class ZerothOrder(Identified):
     @classmethod
     def exploration_steps(cls, steps: int, shape: tuple[int, int], fewest: int) -> int:
         least = max(fewest, 2 * cls.fewest_steps(shape))
-        share = min(int(_GUARD_SHARE * steps), max(_GUARD_STEPS, 10 * least))
+        share = min(int(_MODEL_SHARE * steps), max(_MODEL_STEPS, 10 * least))
         return min(steps, max(least, share))
 
     @property
@@ -147,12 +148,12 @@ class ZerothOrderOracle(BaseOracle):
     def __init__(
         self,
         simulator: Simulator,
-        guard: ZerothOrder,
+        estimator: ZerothOrder,
         allowance: int,
         samples: int,
         start: Array | None,
     ) -> None:
-        self._simulator, self._sampler, self._guard = simulator, simulator.sampler, guard
+        self._simulator, self._sampler, self._estimator = simulator, simulator.sampler, estimator
         self.shape = self._sampler.shape
         self._until, self._part = self._sampler.used + allowance, allowance // samples
         self._once = samples == 1
@@ -196,7 +197,7 @@ class ZerothOrderOracle(BaseOracle):
             horizon = span.steps
             self._cost_rounds = self._cost_rounds or self._rounds(self._part // 2, horizon)
             work = partial(
-                roll_out, self._guard.evidence.point, K, np.zeros(self.shape), (0,), span
+                roll_out, self._estimator.evidence.point, K, np.zeros(self.shape), (0,), span
             )
             self._require(self._cost_rounds * horizon)
             rollouts = join(self._sampler.run(work, self._cost_rounds, horizon, common=True))
@@ -206,15 +207,15 @@ class ZerothOrderOracle(BaseOracle):
     def evaluate(
         self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
     ) -> Evaluation:
-        guarded = self._guard.oracle.evaluate(K, tolerance=1e-3)
-        if not guarded.stable:
-            return guarded
+        modelled = self._estimator.oracle.evaluate(K, tolerance=1e-3)
+        if not modelled.stable:
+            return modelled
         moved = np.ones(self.shape, bool) if pattern is None else pattern
         cost, gradient = self._gradient(K, moved, self.radius(K), 1.0)
-        return replace(guarded, cost=cost if self._once else self.cost(K), gradient=gradient)
+        return replace(modelled, cost=cost if self._once else self.cost(K), gradient=gradient)
 
     def radius(self, K: Array) -> float:
-        return float(self._guard.oracle.radius(K) or 0.0)
+        return float(self._estimator.oracle.radius(K) or 0.0)
 
     def _gradient(
         self, K: Array, pattern: Mask, radius: float, discount: float
@@ -230,27 +231,27 @@ class ZerothOrderOracle(BaseOracle):
             rounds = max(rounds, -(-2 // self._sampler.copies))
         self._require(rounds * points * horizon)
         work = partial(
-            roll_out, self._guard.evidence.point, K, sizes * pattern, (1, -1)[:points], span
+            roll_out, self._estimator.evidence.point, K, sizes * pattern, (1, -1)[:points], span
         )
         rollouts = join(self._sampler.run(work, rounds, points * horizon))
-        self._guard.iterates.append((self._sampler.used, K.copy()))
+        self._estimator.iterates.append((self._sampler.used, K.copy()))
         weights, costs = self._weights(rollouts), rollouts.costs
         if points == 2:
             change = (costs[:, 0] - costs[:, 1]) / 2
         else:
             change = (costs[:, 0] - costs.mean()) * len(costs) / (len(costs) - 1)
         if discount == 1:
-            self._note(rollouts, radius, horizon)
+            self._check_rollouts(rollouts, radius, horizon)
         gradient = np.einsum("r,rij->ij", weights * change, rollouts.signs) / sizes * pattern
         return abs(float(weights @ costs.mean(axis=1))), gradient
 
     def _span(self, K: Array, radius: float, discount: float) -> Span:
-        """As long as the rollouts can be before a few rare ones carry their mean."""
-        system, decay = self._guard.system, radius * discount
+        """The longest rollouts whose mean cost is not yet dominated by rare large ones."""
+        system, decay = self._estimator.system, radius * discount
         constant = -1 / math.log(min(max(decay, 1e-3), 1 - 1e-9))
-        quiet = np.abs(np.linalg.eigvals(system.A + system.B @ K)).max() ** 2
+        noise_free = np.abs(np.linalg.eigvals(system.A + system.B @ K)).max() ** 2
         # A stage cost's variance over its squared mean grows at about this rate a step.
-        growth = 4 * max(1 - quiet / (radius or 1.0), 1e-9)
+        growth = 4 * max(1 - noise_free / (radius or 1.0), 1e-9)
         steps = 0.6 * math.log(self._part / constant + 1) / growth
         # With few rollouts for each entry of K, more of them are worth more than longer ones.
         affordable = 0.6 * math.log(self._part / constant / K.size + 1)
@@ -278,25 +279,28 @@ class ZerothOrderOracle(BaseOracle):
 
         A rollout's expected cost is a quadratic form in its start, plus that constant.
         """
-        guard, count = self._guard, len(rollouts.starts)
-        frame, additive = guard.fit.states, guard.fit.additive_share > 0 or guard.evidence.restless
+        estimator, count = self._estimator, len(rollouts.starts)
+        frame, additive = (
+            estimator.fit.states,
+            estimator.fit.additive_share > 0 or estimator.evidence.off_equilibrium,
+        )
         if count >= 4 * (triangular(frame.rank) + 1):
             sizes = frame.squared_norms(rollouts.starts)
             one = 1 / np.sqrt(sizes + (1.0 if additive else 0.1) * (sizes.mean() or 1.0))
             starts = rollouts.starts @ frame.forward * one[:, None]
             regression = QuadraticRegression(starts, one * additive)
-            Sigma = frame.forward.T @ guard.objective.initial_covariance() @ frame.forward
+            Sigma = frame.forward.T @ estimator.objective.initial_covariance() @ frame.forward
             weights = regression.weights(Sigma)
             if regression.imbalance(Sigma, weights) < 1e-3:
                 return weights * one**2
-        if additive or guard.objective.priors.initial_covariance is not None:
+        if additive or estimator.objective.priors.initial_covariance is not None:
             self.warnings["starts"] = (
                 "The rollouts' starts are too few or too alike to take out additive noise, or to "
                 "stand for another initial covariance, so zeroth-order's gradients may be biased."
             )
         return np.full(count, 1 / count)
 
-    def _note(self, rollouts: Rollouts, radius: float, horizon: int) -> None:
+    def _check_rollouts(self, rollouts: Rollouts, radius: float, horizon: int) -> None:
         if rollouts.length < horizon and not rollouts.ended:
             self._longest = rollouts.length
         found = {

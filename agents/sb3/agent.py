@@ -17,7 +17,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sparsegain.agents.agent import Agent
 from sparsegain.agents.model_free_agent import ModelFreeAgent
-from sparsegain.agents.sb3.displaced import DisplacedOracle
+from sparsegain.agents.sb3.displaced import ShiftedOracle
 from sparsegain.agents.sb3.episodes import as_vec_env
 from sparsegain.agents.sb3.training import ALGORITHMS, FEWEST_ROUNDS, Training
 from sparsegain.arrays import Array, Mask, as_count, as_matrix
@@ -136,11 +136,11 @@ class SB3Agent(Agent):
         """The steps taken and the gain, at regular intervals of the training."""
         return tuple(self._training.iterates)
 
-    def oracle(self) -> DisplacedOracle:
+    def oracle(self) -> ShiftedOracle:
         """Train a dense gain, and return the fitted cost with its minimum moved to that gain."""
         self._require_room(np.ones(self._shape, bool))
         self._training.learn(1)
-        return self._displaced()
+        return self._shifted()
 
     def design(
         self,
@@ -238,8 +238,8 @@ class SB3Agent(Agent):
             **self._training.recorder.transitions(), seed=self._seed, wiring=self.wiring
         )
 
-    def _displaced(self) -> DisplacedOracle:
-        return DisplacedOracle(self._fit.oracle(), self._training.gain, self._pattern)
+    def _shifted(self) -> ShiftedOracle:
+        return ShiftedOracle(self._fit.oracle(), self._training.gain, self._pattern)
 
     def _require_room(self, allowed: Mask) -> None:
         if (allowed & ~self._pattern).any():
@@ -247,12 +247,12 @@ class SB3Agent(Agent):
 
     def _confine(self, pattern: Mask) -> None:
         self._pattern = pattern
-        self._training.confine(pattern)
+        self._training.restrict(pattern)
 
     def _prune(self, search: Callable[..., Design]) -> None:
         self._training.learn(_DENSE_SHARE)
         try:
-            self._retrain(search(self._displaced()).gain)
+            self._retrain(search(self._shifted()).gain)
         except BudgetError as shortfall:
             if shortfall.design is not None:
                 self._retrain(shortfall.design.gain)
@@ -264,11 +264,11 @@ class SB3Agent(Agent):
         self._training.learn(1)
 
     def _thin(self, search: Callable[..., Design], max_loss: float) -> None:
-        displaced, fitted = self._displaced(), self._fit.oracle()
+        shifted, fitted = self._shifted(), self._fit.oracle()
         nearest = self._training.gain
         for share in _PRUNING_SHARES:
             try:
-                nearest = search(displaced, max_loss=share * max_loss).gain
+                nearest = search(shifted, max_loss=share * max_loss).gain
             except BudgetError as shortfall:
                 nearest = nearest if shortfall.design is None else shortfall.design.gain
                 break

@@ -10,7 +10,7 @@ from sparsegain.budget import meet_budget
 from sparsegain.oracle import BaseOracle, Evaluation, Oracle
 
 
-class DisplacedOracle(BaseOracle):
+class ShiftedOracle(BaseOracle):
     """The cost of ``oracle``, moved so that its minimum on ``pattern`` lies at ``gain``.
 
     A search then learns from ``oracle`` only how the cost rises away from the minimum. Where the

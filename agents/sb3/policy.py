@@ -46,8 +46,8 @@ class Square(torch.nn.Module):
 class LinearPolicy(ActorCriticPolicy):
     """The policy u = Kx plus Gaussian exploration, for PPO and A2C: ``PPO(LinearPolicy, env)``.
 
-    The actor has no bias, not even a frozen one, which would thaw on loading. The critic stays a
-    network, since the value is quadratic.
+    The actor has no bias, since even a frozen one would be trainable after loading. The critic
+    stays a network, since the value is quadratic.
 
     Parameters
     ----------

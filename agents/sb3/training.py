@@ -13,7 +13,8 @@ from gymnasium.spaces import Box
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import ConvertCallback
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from sparsegain.agents.sb3.policy import (
     EXPLORATION,
@@ -22,9 +23,10 @@ from sparsegain.agents.sb3.policy import (
     ScaledStates,
     Square,
 )
-from sparsegain.agents.sb3.recording import Recorder
 from sparsegain.arrays import Array, Mask
 
+# The fit's error is then far below that of PPO or SAC, and 50 states take about 200 MB.
+_MOST_KEPT = 30_000
 # Steps that measure the states' sizes: a few hundred give each within a tenth.
 _PILOT_STEPS = 320
 # Points of the learning curve: enough to draw, few enough to judge each on a large model.
@@ -38,11 +40,55 @@ _SAC_STEPS_PER_UPDATE = 32
 _FEWEST_UPDATES = 40
 # A critic that lags misleads the actor, so it learns far faster than is usual.
 _LEARNING_RATE = 1e-2
-_ACTOR_PACE = 2.0
+_ACTOR_RATE = 2.0
 # Squared units of a critic. Twice its inputs can fit any quadratic, and more fit it sooner.
 _FEWEST_UNITS = 64
 # Of a reward in units of the returns' spread. A quadratic cost has long tails, so this is wide.
 _LARGEST_REWARD = 100
+
+
+class Recorder(VecEnvWrapper):
+    """Counts all steps, and tells ``progress`` of each batch."""
+
+    def __init__(self, envs: VecEnv, progress: Callable[[int], object] | None) -> None:
+        super().__init__(envs)
+        self.steps = 0
+        self._progress = progress
+        self._rows: list[tuple[Any, ...]] = []
+        self._starts: list[Array] = []
+
+    def reset(self) -> Array:
+        self._states = np.array(self.venv.reset())
+        self._starts.append(self._states)
+        return self._states.copy()
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = np.array(actions)
+        self.venv.step_async(actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if self.steps < _MOST_KEPT:
+            states = np.array(observations)
+            following, usable = states.copy(), ~ended
+            for copy in np.flatnonzero(ended):
+                following[copy] = infos[copy]["terminal_observation"]
+                # An early end often comes with a penalty and a clipped state.
+                usable[copy] = infos[copy].get("TimeLimit.truncated", False)
+            self._rows.append((self._states, self._actions, following, rewards.copy(), usable))
+            self._starts.append(states[ended])
+            self._states = states
+        self.steps += self.num_envs
+        if self._progress is not None:
+            self._progress(self.num_envs)
+        return observations, rewards, ended, infos
+
+    def transitions(self) -> dict[str, Any]:
+        """The keywords of ``from_transitions``, with each copy's steps in a row."""
+        *columns, usable = (np.stack(each, axis=1) for each in zip(*self._rows, strict=True))
+        names = ("states", "actions", "next_states", "rewards")
+        kept = {name: column[usable] for name, column in zip(names, columns, strict=True)}
+        return kept | {"initial_states": np.concatenate(self._starts)}
 
 
 def _ppo(envs: VecEnv, steps: int, options: dict[str, Any]) -> tuple[BaseAlgorithm, int]:
@@ -131,13 +177,13 @@ class Training:
             self._weight, optimizer = policy.action_net.weight, policy.optimizer
             action_unit = np.ones_like(action_sizes)
         self._unit = action_unit[:, None] / state_sizes
-        # Adam moves all entries alike, so each is given the pace that suits its input's units. The
+        # Adam moves all entries alike, so each is given a rate that suits its input's units. The
         # noise of an update grows as the root of the number of entries.
-        pace = _ACTOR_PACE * action_sizes / action_unit / np.sqrt(self._unit.size)
-        self._pace = torch.tensor(pace[:, None] * np.ones(len(state_sizes)), dtype=torch.float32)
+        rates = _ACTOR_RATE * action_sizes / action_unit / np.sqrt(self._unit.size)
+        self._rates = torch.tensor(rates[:, None] * np.ones(len(state_sizes)), dtype=torch.float32)
         self._before = self._weight.detach().clone()
-        self._weight.register_hook(lambda gradient: gradient * self._pace)
-        optimizer.register_step_post_hook(self._pace_step)
+        self._weight.register_hook(lambda gradient: gradient * self._rates)
+        optimizer.register_step_post_hook(self._scale_step)
 
     @property
     def gain(self) -> Array:
@@ -148,9 +194,9 @@ class Training:
         self._weight.data.copy_(torch.tensor(K / self._unit))
         self._before = self._weight.detach().clone()
 
-    def confine(self, pattern: Mask) -> None:
+    def restrict(self, pattern: Mask) -> None:
         """Keep the gain at zero outside ``pattern`` from here on."""
-        self._pace *= torch.tensor(pattern)
+        self._rates *= torch.tensor(pattern)
         self.gain = self.gain * pattern
 
     def learn(self, share: float) -> None:
@@ -168,8 +214,8 @@ class Training:
             self.iterates.append((self.recorder.steps, self.gain))
         return True
 
-    def _pace_step(self, *_: Any) -> None:
-        self._before += self._pace * (self._weight.detach() - self._before)
+    def _scale_step(self, *_: Any) -> None:
+        self._before += self._rates * (self._weight.detach() - self._before)
         self._weight.data.copy_(self._before)
 
     def _measure_states(self, space: Box[Any], action_sizes: Array, seed: int) -> Array:

@@ -10,8 +10,12 @@ import numpy as np
 
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.estimators.estimator import Estimator, LossLimit
-from sparsegain.agents.statistics.resampling import roughly
-from sparsegain.agents.uncertainty.causes import bound_warnings, holds_intervals, obstacle
+from sparsegain.agents.statistics.resampling import round_up
+from sparsegain.agents.uncertainty.diagnosis import (
+    bound_warnings,
+    intervals_valid,
+    structural_causes,
+)
 from sparsegain.agents.uncertainty.intervals import CONFIDENCE, Assessment, Interval
 from sparsegain.arrays import Array
 from sparsegain.errors import (
@@ -37,7 +41,7 @@ class Assessor:
 
     def __init__(self, estimator: Estimator, log: Log) -> None:
         self.estimator, self._log = estimator, log
-        self._obstacle = obstacle(estimator.evidence, log)
+        self._structural = structural_causes(estimator.evidence, log)
         self._steps = round(log.steps * estimator.steps_per_row)
         self._last: Assessment | None = None
 
@@ -60,7 +64,7 @@ class Assessor:
 
     def loss_limit(self, max_loss: float) -> LossLimit:
         """Raises ``NotEnoughDataError`` if even the learned optimum may lose more than this."""
-        if not holds_intervals(self.estimator.evidence, self._log):
+        if not intervals_valid(self.estimator.evidence, self._log):
             raise NotEnoughDataError(f"the data cannot vouch for any loss. {self._obstacle}")
         least = self.dense.loss_bound(self.dense)
         if least > max_loss:
@@ -110,7 +114,7 @@ class Assessor:
             self.estimator.evidence,
             bound_warnings(self._log, self.estimator.evidence, found.evaluation.gain),
         )
-        if not holds_intervals(evidence, self._log):
+        if not intervals_valid(evidence, self._log):
             costs = radii = Interval(0.0, math.inf)
         elif math.isinf(costs.high):
             more.append(self._stability_warning(found))
@@ -122,7 +126,7 @@ class Assessor:
                 f"The cost is uncertain: it may be as high as {costs.high:.4g}. "
                 f"About {needed:,} steps would pin it to a tenth."
             )
-        if evidence.restless:
+        if evidence.off_equilibrium:
             costs = Interval(0.0, math.inf)
         return Estimate(
             self.estimator.name,
@@ -136,7 +140,7 @@ class Assessor:
     def steps_to_shrink(self, factor: float) -> int:
         """Roughly the steps at which errors are smaller by this factor."""
         steps = self._steps * (min(max(factor**2, 2.0), 1e4) if math.isfinite(factor) else 10.0)
-        return roughly(steps)
+        return round_up(steps)
 
     def _stability_warning(self, found: Assessment) -> str:
         radii = found.radius_interval
@@ -155,8 +159,8 @@ class Assessor:
     @cached_property
     def _cause(self) -> str:
         """Why stability is in doubt, if more steps would not help."""
-        if self._obstacle or not self._ignores_a_mode():
-            return self._obstacle
+        if self._structural or not self._ignores_a_mode():
+            return self._structural
         return (
             "The likely cause is a singular Q: the cost ignores a mode at the edge of stability, "
             "so the best gain leaves it there. Give every state some weight in Q."

@@ -1,4 +1,4 @@
-"""The fitted model beside the data, for a user to look at."""
+"""What is wrong with the data or the fit: the likely causes with their remedies, and free runs."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegain.agents.collection.logs import Log
+from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identification.dynamics import Dynamics
+from sparsegain.agents.estimators.identification.instruments import ResidualForm
 from sparsegain.agents.estimators.identification.residuals import LONGEST_DELAY
+from sparsegain.agents.statistics.resampling import subsample
 from sparsegain.arrays import Array, Indices
 
 # A figure shows no more steps than this, and fewer than the least show nothing.
@@ -16,6 +19,16 @@ _LONGEST, _SHORTEST = 2000, 3
 # An unstable model is restarted before it has magnified an error by this factor.
 _GROWTH = 3.0
 _HELD_OUT = 0.25
+HIDDEN, CURVATURE, NO_EFFECT = "delay or hidden state", "curvature", "no effect"
+
+# Fewer lost steps than this share cannot move a variance by much.
+_LOST_SHARE = 0.01
+# A start within one standard deviation is a usual one, and about this share lie beyond.
+_USUAL = 0.3
+_MISALIGNED = (
+    " A log also looks so if each row holds the input that led to it: then move the inputs up by "
+    "one row. No interval holds."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,3 +134,146 @@ def _free_run(dynamics: Dynamics, theta: Array, rows: Indices) -> FreeRun | None
         x = history.advanced(x, u, simulated[t])
     first = int(rows[0]) + history.length
     return FreeRun(data.next_states[rows, :n], simulated, data.actions[rows], first, horizon)
+
+
+def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
+    """The warnings that hold for every result from this data, by their cause."""
+    dynamics, fit = evidence.dynamics, evidence.fit
+    found = _residual_causes(evidence)
+    lost = log.lost / (log.lost + len(log.transitions))
+    # Dropping the largest steps makes the rest look nonlinear. That has its own warning below.
+    if evidence.nonlinear and not (evidence.linear and lost > _LOST_SHARE):
+        found[CURVATURE] = "The dynamics are not linear over the data's range: " + (
+            "there is a mild curve or saturation. The gain is for a linear fit, and the intervals "
+            "are widened to cover the slopes at the operating point."
+            if evidence.linear
+            else "there is a strong curve or saturation. The gain is for a linear fit, and no "
+            "interval holds. Keep the data closer to the operating point."
+        )
+    if any(map(np.any, evidence.point)) or dynamics.affine:
+        found["set point"] = _set_point(evidence)
+    if HIDDEN not in found and evidence.linear and dynamics.residuals.no_input_effect:
+        found[NO_EFFECT] = (
+            "No input was seen to move any state. If the inputs act after a delay, set history to "
+            "at least that many steps; otherwise explore with stronger actions, or for longer."
+        ) + (_MISALIGNED if _closed_loop_only(evidence, log) else "")
+    if log.bounds is None and not (log.transitions.previous >= 0).any() and not fit.noiseless:
+        found["unordered rows"] = (
+            "The rows do not follow one another, as if shuffled, so sensor noise, coloured noise "
+            "and delays cannot be checked. The intervals assume that there are none; if you can, "
+            "pass the rows in order."
+        )
+    if log.bounds is not None and _starts_in_motion(evidence, log):
+        found["starts in motion"] = (
+            "The episodes do not start at rest, and what is hidden at their start is not known. "
+            "Costs are for starts at rest, as predict takes them; an episode's own may be higher."
+        )
+    if fit.states.rank < (n := dynamics.history.observed):
+        found["unseen states"] = (
+            f"The states that were seen span {fit.states.rank} of {n} dimensions. "
+            "Nothing is known of the others, nor of their stability."
+        )
+    if lost > _LOST_SHARE:
+        found["lost steps"] = (
+            f"{lost:.0%} of the steps ended in a clipped or false observation and were left out, "
+            "which can understate the noise."
+        )
+    return found
+
+
+def intervals_valid(evidence: Evidence, log: Log) -> bool:
+    """Whether the model has the plant's structure, which the intervals assume."""
+    explained = evidence.linear and evidence.dynamics.form is not None
+    return explained and not _closed_loop_only(evidence, log)
+
+
+def _closed_loop_only(evidence: Evidence, log: Log) -> bool:
+    """Whether a log may show only its closed loop, with no excitation to identify the plant."""
+    return log.bounds is None and evidence.dynamics.residuals.no_input_effect
+
+
+def structural_causes(evidence: Evidence, log: Log) -> str:
+    """The causes that more steps would not remove, if there are any."""
+    found = find_causes(evidence, log)
+    causes = (HIDDEN, NO_EFFECT) if evidence.linear else (HIDDEN, CURVATURE)
+    return " ".join(found[cause] for cause in causes if cause in found)
+
+
+def bound_warnings(log: Log, evidence: Evidence, K: Array) -> list[str]:
+    """Says so if the gain's first action leaves the action space from the usual starts."""
+    starts, (x0, u0) = log.transitions.initial_states, evidence.point
+    if log.bounds is None or not len(starts):
+        return []
+    actions = u0 + (evidence.dynamics.history.at_rest(starts, u0) - x0) @ K.T
+    share = np.mean(((actions < log.bounds[0]) | (actions > log.bounds[1])).any(axis=1))
+    if share <= _USUAL:
+        return []
+    return [
+        f"From {share:.0%} of the starts the gain asks for an action beyond a bound of the action "
+        "space. Its cost and stability are those without the bounds; for gentler actions, raise R."
+    ]
+
+
+def _starts_in_motion(evidence: Evidence, log: Log) -> bool:
+    """Whether the first steps, with a history at rest, miss by clearly more than the others."""
+    history, fit, data = evidence.dynamics.history, evidence.fit, log.transitions
+    if not history.length:
+        return False
+    (x0, u0), n = evidence.point, history.observed
+    first = subsample(np.flatnonzero(data.depth == 0), 1000)
+    z = np.hstack([history.at_rest(data.states[first], u0) - x0, data.actions[first] - u0])
+    errors = data.next_states[first] - x0[:n] - z @ fit.theta[:n].T
+    usual = fit.residuals(subsample(fit.rows, 1000), fit.theta)[:, :n].std(axis=0)
+    # Few starts may miss by more by chance.
+    limit = (1.3 + 3 / len(first) ** 0.5) * usual + 0.01 * fit.scale[:n]
+    return bool((np.sqrt(np.mean(errors**2, axis=0)) > limit).any())
+
+
+def _residual_causes(evidence: Evidence) -> dict[str, str]:
+    dynamics = evidence.dynamics
+    form, length = dynamics.form, dynamics.history.length
+    longer = f"history={length + max(dynamics.residuals.delay - length, 1)}"
+    if form is None:
+        return {
+            HIDDEN: "Earlier steps predict the model's errors in a way that no noise explains. The "
+            "likely cause is a delay or a hidden state, which more steps cannot cure, and no "
+            f"interval holds. Try {longer} or more."
+        }
+    if form == ResidualForm():
+        return {}
+    switch = "Least squares would be biased, so the fit uses instrumental variables."
+    if not form.logged_feedback:
+        switch += (
+            " The actions follow the true states more closely than the logged ones, so it "
+            "assumes that the controller had sensors of its own."
+        )
+    if not form.sensors:
+        return {
+            "coloured noise": "The model's errors are correlated over time, as under coloured "
+            f"noise or sensor noise. {switch} A hidden state can look the same: to check, try "
+            f"{longer} or more."
+        }
+    return {
+        "sensor noise": f"The observations hold sensor noise. {switch} Costs are for the "
+        "true states, and leave out the noise that the gain passes on."
+    }
+
+
+def _set_point(evidence: Evidence) -> str:
+    x0, u0 = (
+        np.array2string(part, precision=4, separator=", ", threshold=8, max_line_width=200)
+        for part in (evidence.point.x0[: evidence.dynamics.history.observed], evidence.point.u0)
+    )
+    cause = "The reward is least away from zero"
+    if evidence.dynamics.affine:
+        cause = "The data lies around an offset, so the dynamics are not linear about zero"
+    text = (
+        f"{cause}. The gain is for the set point x0 = {x0}, u0 = {u0}: apply u = u0 + K(x - x0), "
+        "as predict does, with design.operating_point. To hold another, pass set_point."
+    )
+    if evidence.off_equilibrium:
+        text += (
+            " The plant cannot rest where the reward is greatest, so the total cost has no limit "
+            "and no interval; design.cost counts only the deviations from this set point."
+        )
+    return text

@@ -1,4 +1,4 @@
-"""How far to trust a learned gain: spread, and the four biases that spread does not show.
+"""Confidence intervals for a learned gain: sampling error, and four biases that it leaves out.
 
 - Skew: near instability the cost is far from linear in the model. Its reciprocal is nearly
   linear, so the interval is built on that.
@@ -6,8 +6,8 @@
   gradient and H the Hessian, that lowers its cost by e'H⁻¹e. Every entry of K is counted, kept or
   not, since the choice of a pattern is tuned too.
 - Misfit: the noise model may have the wrong form. The estimator measures that itself.
-- Rivals: a curve, or another form of noise that fits as well, gives other dynamics, and sensor
-  noise leaves the weights in doubt. The interval reaches as far as they do.
+- Alternative models: a nonlinearity, or another noise model that fits as well, gives other
+  dynamics, and sensor noise gives other weights. The interval covers the cost under each.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from sparsegain.agents.estimators.estimator import Estimator, Misfit
-from sparsegain.agents.statistics.quadratic import pseudo_inverse
+from sparsegain.agents.statistics.least_squares import pseudo_inverse
 from sparsegain.agents.statistics.resampling import HALVES
 from sparsegain.arrays import Array
 
@@ -41,10 +41,10 @@ class Interval:
 
     @classmethod
     def around(
-        cls, value: float, replicates: Array, rivals: Array, shift: float, error: float
+        cls, value: float, replicates: Array, alternatives: Array, shift: float, error: float
     ) -> Interval:
         """Covers ``value`` as it is, and with each bias removed."""
-        bias, reach = float(replicates.mean()) - value, np.append(rivals, value)
+        bias, reach = float(replicates.mean()) - value, np.append(alternatives, value)
         margin = _QUANTILE * max(float(replicates.std(ddof=1)), error) + _ROUNDING * value
         low = float(reach.min()) - max(bias, 0.0) + min(shift, 0.0) - margin
         return cls(max(low, 0.0), float(reach.max()) - min(bias, 0.0) + max(shift, 0.0) + margin)
@@ -61,10 +61,10 @@ class Assessment:
             each.evaluate(K, tolerance=_TOLERANCE) for each in estimator.replicates()
         ]
         self.costs = np.array([replicate.cost for replicate in self._replicates])
-        costs = [rival.cost(K) for rival in estimator.rivals]
-        if (weight := estimator.objective.rival_weight) is not None:
+        costs = [other.cost(K) for other in estimator.alternatives]
+        if (weight := estimator.objective.alternative_weight) is not None:
             costs.append(self._reweighted(weight - estimator.objective.weight()))
-        self._rival_costs = np.array(costs)
+        self._alternative_costs = np.array(costs)
 
     def _reweighted(self, change: Array) -> float:
         if not self.evaluation.stable:
@@ -84,10 +84,10 @@ class Assessment:
     def radius_interval(self) -> Interval:
         K, misfit = self.evaluation.gain, self._misfit
         radii = np.array([each.radius(K) for each in self._estimator.replicates()], float)
-        rivals = np.array([each.radius(K) for each in self._estimator.rivals], float)
+        alternatives = np.array([each.radius(K) for each in self._estimator.alternatives], float)
         rate = 1 / misfit.per_radius if misfit.per_radius > 0 else 0.0
         plain = Interval.around(
-            self.radius, radii, rivals, misfit.shift * rate, misfit.error * rate
+            self.radius, radii, alternatives, misfit.shift * rate, misfit.error * rate
         )
         # Near instability the cost goes as 1 / (1 − radius), which converts the optimism.
         optimism = max(1 - self.radius, 0.0) * self._optimism / (self.cost + self._optimism or 1.0)
@@ -103,7 +103,7 @@ class Assessment:
         shares = Interval.around(
             1.0,
             self.cost / self.costs,
-            self.cost / self._rival_costs,
+            self.cost / self._alternative_costs,
             -misfit.shift / self.cost,
             misfit.error / self.cost,
         )
@@ -122,7 +122,9 @@ class Assessment:
 
     def loss_bound(self, dense: Assessment) -> float:
         """An upper bound on the true loss, given the assessment of the learned dense optimum."""
-        if np.isinf([*self.costs, *dense.costs, *self._rival_costs, *dense._rival_costs]).any():
+        if np.isinf(
+            [*self.costs, *dense.costs, *self._alternative_costs, *dense._alternative_costs]
+        ).any():
             return math.inf
         if dense.cost == 0 or not dense.costs.all():
             return 0.0 if self.cost == 0 else math.inf
@@ -131,10 +133,14 @@ class Assessment:
         shift = (self._misfit.shift - ratio * dense._misfit.shift) / dense.cost
         error = abs(self._misfit.error - ratio * dense._misfit.error) / dense.cost
         high = Interval.around(
-            ratio, self.costs / dense.costs, self._rival_costs / dense._rival_costs, shift, error
+            ratio,
+            self.costs / dense.costs,
+            self._alternative_costs / dense._alternative_costs,
+            shift,
+            error,
         ).high
         optimism = max(self._optimism - dense._optimism, 0.0) / dense.cost
-        regret = float(np.quantile(dense._tunings, 0.95)) / 2 / dense.cost
+        regret = float(np.quantile(dense._optimism_samples, 0.95)) / 2 / dense.cost
         return (high + optimism) * (1 + regret) - 1
 
     @cached_property
@@ -142,22 +148,22 @@ class Assessment:
         return self._estimator.misfit(self.evaluation) if self.evaluation.stable else Misfit()
 
     @cached_property
-    def _tunings(self) -> Array:
+    def _optimism_samples(self) -> Array:
         """e'H⁻¹e for each stable half-sample."""
         here = self.evaluation
         if not here.stable or self.unstable_share == 1:
             return np.zeros(1)
         R, Sigma = pseudo_inverse(here.R_K), pseudo_inverse(here.Sigma_K)
-        tunings = []
+        samples = []
         for each in self._replicates:
             if each.stable:
                 # Scaled back, since a half that is nearly unstable has a gradient of any size.
                 error = (
                     each.gradient * min(self.cost / (each.cost or 1.0), 1.0) ** 2 - here.gradient
                 )
-                tunings.append(np.vdot(R @ error, error @ Sigma) / 2)
-        return np.array(tunings)
+                samples.append(np.vdot(R @ error, error @ Sigma) / 2)
+        return np.array(samples)
 
     @property
     def _optimism(self) -> float:
-        return float(self._tunings.mean())
+        return float(self._optimism_samples.mean())

@@ -1,4 +1,4 @@
-"""The mean dynamics y' = Θz + c, by the simplest fit that the residuals do not refute."""
+"""The mean dynamics y' = Θz + c, by the simplest fit that passes the residual tests."""
 
 from __future__ import annotations
 
@@ -10,12 +10,20 @@ from scipy.special import chdtri
 
 from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.estimators.identification.instruments import Memory, Solution, Units, Windows
+from sparsegain.agents.estimators.identification.instruments import (
+    ResidualForm,
+    Solution,
+    Units,
+    Windows,
+)
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
-from sparsegain.agents.estimators.identification.sensor_noise import SensorModel, noise_forms
-from sparsegain.agents.estimators.identification.structure import shift_to_zeros
-from sparsegain.agents.statistics.resampling import ALL, HALVES, spaced
+from sparsegain.agents.estimators.identification.sensor_noise import (
+    SensorModel,
+    noise_forms,
+    shift_to_zeros,
+)
+from sparsegain.agents.statistics.resampling import ALL, HALVES, subsample
 from sparsegain.arrays import Array, Mask
 
 # Only Θ is fitted to every row of a long log. All else takes a sample of about 50 MB: this many
@@ -25,18 +33,18 @@ _SAMPLE_ROWS, _SAMPLE_WORK = 4000, 4 * 10**7
 _LAGS, _WIDTH = 8, 160
 # Instruments that are as alike as a history's columns need this many rows for each.
 _ROWS_PER_COLUMN = 50
-# A form of noise is taken at once above the first p-value, and is refuted below the second.
+# A noise model is accepted at once above the first p-value, and rejected below the second.
 _PLAUSIBLE, _REFUTED = 0.01, 1e-4
-# No real plant is exactly of any form: a misfit below this share of the noise refutes nothing.
+# No real plant is exactly of any form: a misfit below this share of the noise is accepted.
 _NEGLIGIBLE = 0.005
-# On a short log the test is weak, but a χ² of this many times its mean needs none.
+# On a short log the test is weak, but a χ² of this many times its mean rejects at once.
 _GROSS = 6.0
 # Up to this many entries of Θ, the prediction-error method takes no more than seconds.
 _MOST_UNKNOWNS = 700
 
 
 class Dynamics:
-    """Finds the offset and the residuals' memory, and fits Θ in a way that allows for both.
+    """Finds any offset and any correlation in the residuals, and fits Θ allowing for both.
 
     Attributes
     ----------
@@ -44,10 +52,10 @@ class Dynamics:
         Least squares on a sample of the rows, about ``centre``, and what it leaves.
     affine, centre
         Whether the fit has a constant; the mean of z = (x, u) if so, and else zero.
-    memory
-        The form of the noise. None if no form explains why the past predicts the residuals.
+    form
+        How the residuals are correlated in time. None if no model of the noise explains it.
     plain
-        Whether ``fit`` is all there is to it.
+        Whether ``fit`` is the final fit: least squares on every row, with no offset or history.
     """
 
     def __init__(self, data: Transitions, history: History, logged: bool) -> None:
@@ -60,7 +68,8 @@ class Dynamics:
         if self.far_from_zero or self.residuals.offset:
             self._fit(affine=True)
             self._explain()
-            # A memory that is left out can pose as a constant.
+            # Residuals that are correlated in time can fail the test for a zero mean. So the
+            # constant is kept only if it is still significant under instrumental variables.
             if self.far_from_zero or not self.instrumented or self._has_constant():
                 return
             self._fit(affine=False)
@@ -68,7 +77,7 @@ class Dynamics:
 
     @property
     def instrumented(self) -> bool:
-        return self.memory not in (None, Memory())
+        return self.form not in (None, ResidualForm())
 
     @property
     def plain(self) -> bool:
@@ -81,26 +90,26 @@ class Dynamics:
         if groups.all():
             theta = found.theta
         elif self._filter is None:
-            theta = self._windows.solve(found.memory, groups, found).theta
+            theta = self._windows.solve(found.form, groups, found).theta
         else:
             model, unknowns = self._filter
             theta = model.theta(model.refit(self._windows.window(groups), unknowns))
             theta = theta + found.theta - model.theta(unknowns)
         return self._windows.in_user_units(theta)
 
-    def rivals(self) -> list[Array]:
+    def alternatives(self) -> list[Array]:
         """The same under other forms of noise that the data cannot rule out."""
-        return [self._windows.in_user_units(rival.theta) for rival in self._rivals]
+        return [self._windows.in_user_units(other.theta) for other in self._alternatives]
 
     def theta_from(self, rows: Mask) -> Array:
         """The same from these rows of the sample alone."""
         windows = Windows(self.sample.select(rows), self.history, self._lags, self._units)
-        return windows.in_user_units(windows.solve(self._solution.memory, ALL).theta)
+        return windows.in_user_units(windows.solve(self._solution.form, ALL).theta)
 
     def cleaned(self) -> Transitions:
         """The sample as it would be with white noise and exact sensors, as far as can be told.
 
-        The states are their best estimates, and each step's noise is what was new in it.
+        The states are their best estimates, and each step's noise is its innovation.
         """
         sample, history, n = self.sample, self.history, self.history.observed
         if not self.instrumented:
@@ -138,32 +147,32 @@ class Dynamics:
     def _explain(self) -> None:
         for cached in ("_windows", "_solution"):
             vars(self).pop(cached, None)
-        self.memory: Memory | None = Memory()
+        self.form: ResidualForm | None = ResidualForm()
         self._lags = 0
         self._variance: Array | None = None
         self._filter: tuple[SensorModel, Array] | None = None
-        self._rivals: list[Solution] = []
-        # What a curve leaves of the residuals is smooth in time too, and is no memory.
-        if self.residuals.curved_share > 0.5 or not self.residuals.serial:
+        self._alternatives: list[Solution] = []
+        # A nonlinearity also leaves residuals that are correlated in time, but they are no noise.
+        if self.residuals.nonlinear_share > 0.5 or not self.residuals.serial:
             return
         self._lags = self._affordable_lags()
-        if self.history.length and not self._lags and self.residuals.memory_is_faint:
+        if self.history.length and not self._lags and self.residuals.correlation_is_negligible:
             return
         unseen = self.residuals.delay > self._lags + self.history.length
         if not self._lags or unseen or not (found := self._plausible()):
-            self.memory, self._lags = None, 0
+            self.form, self._lags = None, 0
             vars(self).pop("_windows", None)
             return
-        self._solution, *self._rivals = found
+        self._solution, *self._alternatives = found
         if not self.history.length:
-            if self._logged and self._windows.controller_saw_more():
+            if self._logged and self._windows.controller_had_own_sensors():
                 # A perfect observer on the logged values would give the very same log.
-                self._rivals.append(self._solution)
-                unseen_sensors = replace(self._solution.memory, logged_feedback=False)
+                self._alternatives.append(self._solution)
+                unseen_sensors = replace(self._solution.form, logged_feedback=False)
                 self._solution = self._windows.solve(unseen_sensors, ALL)
-            if self._solution.memory.span == 1 and not self._solution.memory.coloured:
+            if self._solution.form.span == 1 and not self._solution.form.coloured:
                 self._try_sensors()
-        self.memory = self._solution.memory
+        self.form = self._solution.form
 
     @cached_property
     def _windows(self) -> Windows:
@@ -171,10 +180,10 @@ class Dynamics:
 
     @cached_property
     def _solution(self) -> Solution:
-        return self._windows.solve(Memory(), ALL)
+        return self._windows.solve(ResidualForm(), ALL)
 
     def _affordable_lags(self) -> int:
-        """As many as leave two rows in five a window, and ten rows for each column."""
+        """The most lags for which 40% of the rows have a full window, with ten rows a column."""
         depth, (m, size) = self.sample.depth, self.sample.shape
         step, deepest = m + self.history.observed, int(np.quantile(depth, 0.6))
         wanted = max(min(_LAGS, max((_WIDTH - size) // step - 1, 2)), self.residuals.delay + 1)
@@ -186,34 +195,37 @@ class Dynamics:
         """The simplest forms of noise that fit, the best first."""
         windows, deep = self._windows, self.history.length + 1
         rounds = [
-            [Memory(1), Memory(0, coloured=True)],
-            [Memory(1, coloured=True), *(Memory(span) for span in range(2, max(deep, 2) + 1))],
-            [Memory(deep + 1, coloured=True)],
+            [ResidualForm(1), ResidualForm(0, coloured=True)],
+            [
+                ResidualForm(1, coloured=True),
+                *(ResidualForm(span) for span in range(2, max(deep, 2) + 1)),
+            ],
+            [ResidualForm(deep + 1, coloured=True)],
             # Only the dither is left, which is an instrument whatever the noise is.
-            [Memory(self._lags + 1)],
+            [ResidualForm(self._lags + 1)],
         ]
         doubtful: list[tuple[float, Solution]] = []
         for forms in rounds:
             tried = []
-            for memory in forms:
+            for form in forms:
                 # The test must have conditions enough to catch a hidden state.
-                if (spare := windows.conditions(memory)) <= 0 or memory.span == self._lags > 1:
+                if (spare := windows.conditions(form)) <= 0 or form.span == self._lags > 1:
                     continue
-                found = windows.solve(memory, ALL)
+                found = windows.solve(form, ALL)
                 gross = found.misfit * windows.count > _GROSS * (spare + 5)
-                chance = 0.0 if gross else windows.chance(found)
-                tried.append((max(chance, 2 * _REFUTED * (found.misfit < _NEGLIGIBLE)), found))
+                p = 0.0 if gross else windows.p_value(found)
+                tried.append((max(p, 2 * _REFUTED * (found.misfit < _NEGLIGIBLE)), found))
             tried.sort(key=lambda pair: -pair[0])
             if tried and tried[0][0] > _PLAUSIBLE:
-                return [found for chance, found in tried if chance > _PLAUSIBLE]
+                return [found for p, found in tried if p > _PLAUSIBLE]
             doubtful += tried
-        return [found for chance, found in doubtful if chance > _REFUTED][:1]
+        return [found for p, found in doubtful if p > _REFUTED][:1]
 
     def _try_sensors(self) -> None:
-        """Takes the memory for white sensor noise if it fits."""
+        """Attributes the correlation to white sensor noise, y = x + v, if that model fits."""
         windows, free, n = self._windows, self._solution, self.history.observed
-        logged = free.memory.logged_feedback
-        found = windows.solve(Memory(1, sensors=True, logged_feedback=logged), ALL)
+        logged = free.form.logged_feedback
+        found = windows.solve(ResidualForm(1, sensors=True, logged_feedback=logged), ALL)
         self._variance = found.sensor_variance
         # The variance of these conditions is understated by up to half, hence the factor.
         if (found.misfit - free.misfit) * windows.count < 2 * chdtri(max(n * n - n, 1), 1e-3):
@@ -223,9 +235,10 @@ class Dynamics:
                 self._use_zeros()
 
     def _predict_by_filter(self) -> None:
-        """Sharpens the fit by prediction errors, with the simplest form of the noises that fits.
+        """Refines the fit by the prediction-error method, with the simplest noises that fit.
 
-        That halves the loss of the gain. The freer fits stay as rivals, in case the form is wrong.
+        That halves the loss of the gain. Less constrained fits stay as alternatives, in case
+        those noises are wrong.
         """
         start, window, n = self._solution, self._windows.window(ALL), self.history.observed
         # A χ² beyond twice its mean shows noise that changes its size, which instruments allow.
@@ -238,17 +251,17 @@ class Dynamics:
             if not misfit < limit:
                 return
             if before:
-                self._rivals.append(start)
+                self._alternatives.append(start)
             theta, variance = model.theta(unknowns), model.sensor_variance(unknowns)
             self._solution = start = replace(start, theta=theta, sensor_variance=variance)
             self._filter, limit, before = (model, unknowns), misfit, len(unknowns)
 
     def _use_zeros(self) -> None:
-        """The fit without them stays as a rival, so the intervals do not rest on the zeros."""
+        """Exploits zeros in Θ. The dense fit stays as an alternative, for the intervals."""
         if self._filter is not None:
             found = self._solution
             if (shift := shift_to_zeros(found.theta, self._filter[0].theta_covariance)).any():
-                self._rivals.append(found)
+                self._alternatives.append(found)
                 self._solution = replace(found, theta=found.theta + shift)
 
     def _has_constant(self) -> bool:
@@ -261,7 +274,7 @@ class Dynamics:
 
 def _rests_away_from_zero(data: Transitions) -> bool:
     """Whether zero lies outside the data, whose states are not on their way there."""
-    rows = spaced(np.arange(len(data)), 10_000)
+    rows = subsample(np.arange(len(data)), 10_000)
     z, x = data.joint(rows), data.states[rows]
     mean, spread = z.mean(axis=0), z.std(axis=0) + 1e-9 * np.abs(z).max(axis=0) + 1e-300
     drift = np.mean(data.next_states[rows] - x, axis=0) / spread[: x.shape[1]]

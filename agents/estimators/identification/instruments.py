@@ -1,8 +1,8 @@
-"""Instrumental variables for y' = Θz + r, where r has a memory and the loop may be closed.
+"""Instrumental variables for y' = Θz + r, with r correlated in time, also in closed loop.
 
 Each window of past steps is factored, in time order, into innovations: what was new in each
 observation and in each action. The innovation of an action is its dither, which no noise has
-touched. If r_t − φ r_{t−1} forgets after q steps, it is uncorrelated with every innovation but
+touched. If r_t − φ r_{t−1} is MA(q), it is uncorrelated with every innovation but
 those of the last q observations, and Θ is the least-squares solution of those conditions.
 
 White sensor noise of variance V has φ = 0 and q = 1, and also fixes the correlation that was left
@@ -24,9 +24,8 @@ from scipy.optimize import minimize, minimize_scalar
 from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.sensor_noise import Window
-from sparsegain.agents.statistics.resampling import GROUPS, chunks
-from sparsegain.agents.statistics.significance import orthonormal, p_value, without
-from sparsegain.agents.statistics.whitening import Whitening
+from sparsegain.agents.statistics.least_squares import Whitening, orthonormal, project_out
+from sparsegain.agents.statistics.resampling import GROUPS, chunks, p_value
 from sparsegain.arrays import Array, Indices, Mask
 
 # Lets a singular Gram matrix be factored. Directions as faint as its root are then left out.
@@ -40,17 +39,17 @@ _ENTRIES = 2 * 10**6
 
 
 @dataclass(frozen=True)
-class Memory:
-    """The form of the residuals: r_t − φ r_{t−1} forgets after ``span`` steps.
+class ResidualForm:
+    """The form of the residuals: r_t − φ r_{t−1} is a moving average of order ``span``.
 
     Attributes
     ----------
     coloured
         Whether each state has a φ. Otherwise it is 0.
     sensors
-        Whether the memory is that of independent white sensor noises.
+        Whether the correlation comes from independent white sensor noises.
     logged_feedback
-        Whether the controller saw the logged observations. Otherwise their noise missed it.
+        Whether the controller saw the logged observations. If not, it was free of their noise.
     """
 
     span: int = 0
@@ -63,10 +62,10 @@ class Memory:
 class Solution:
     """In the windows' units. ``theta`` ends with the constant, and ``misfit`` is a χ² a row.
 
-    ``sensor_variance`` is empty unless the memory is that of sensor noise.
+    ``sensor_variance`` is empty unless the form is that of sensor noise.
     """
 
-    memory: Memory
+    form: ResidualForm
     theta: Array
     poles: Array
     misfit: float
@@ -86,7 +85,7 @@ class Units:
 class Windows:
     """Rows (1, z_{t−lags}, y_{t−lags+1}, u_{t−lags+1}, …, y_t, u_t, y_{t+1}), summed by group.
 
-    With lags the groups are stretches of time, so that the noise's memory stays inside them.
+    With lags the groups are stretches of time, so that correlated rows stay in one group.
     """
 
     def __init__(self, data: Transitions, history: History, lags: int, units: Units) -> None:
@@ -112,24 +111,24 @@ class Windows:
                 self._masses[index] += roots @ roots
         self._tested = self._weighted(data, rows[: _ENTRIES // self.width])[0] if lags else None
 
-    def solve(self, memory: Memory, groups: Mask, near: Solution | None = None) -> Solution:
-        L, kept = self._factor(memory, groups), self._instruments(memory)
+    def solve(self, form: ResidualForm, groups: Mask, near: Solution | None = None) -> Solution:
+        L, kept = self._factor(form, groups), self._instruments(form)
         n = self.history.observed
         # Each spare instrument catches this share of the noise by chance.
-        chance = (self.conditions(memory) / n) / (self.count * groups.mean()) if self.lags else 0.0
-        if memory.sensors:
-            return self._solve_sensors(memory, L, chance, near)
-        poles = self._poles(L, kept, chance) if memory.coloured else np.zeros(n)
+        ratio = (self.conditions(form) / n) / (self.count * groups.mean()) if self.lags else 0.0
+        if form.sensors:
+            return self._solve_sensors(form, L, ratio, near)
+        poles = self._poles(L, kept, ratio) if form.coloured else np.zeros(n)
         theta = np.empty((n, len(self._z[0])))
         for pole in np.unique(poles):
             y, z = self._differenced(L, pole)
-            theta[poles == pole] = _regress(y[poles == pole], z, kept, chance)
+            theta[poles == pole] = _regress(y[poles == pole], z, kept, ratio)
         misfit = np.sum((self._whitener(L) @ self._residuals(L[:, kept], theta, poles)) ** 2)
-        return Solution(memory, theta, poles, float(misfit))
+        return Solution(form, theta, poles, float(misfit))
 
     def window(self, groups: Mask) -> Window:
         """The factor as a Kalman filter takes it. There must be no history."""
-        L, n = self._factor(Memory(), groups), self.history.observed
+        L, n = self._factor(ResidualForm(), groups), self.history.observed
         count = round(self.count * float(groups.mean()))
         # A regression's residuals are smaller than the noise.
         L[:, -n:] /= np.sqrt(1 - self.width / max(count, 2 * self.width))
@@ -137,24 +136,24 @@ class Windows:
         inputs = np.array([z[n:] for z in self._z[::-1]])
         return Window(L[y], L[inputs], np.arange(self._y[-1, 0]), self._whitener(L), count)
 
-    def conditions(self, memory: Memory) -> int:
+    def conditions(self, form: ResidualForm) -> int:
         """How many more conditions than unknowns there are."""
-        spare = self._instruments(memory).sum() - len(self._z[0]) - memory.coloured
+        spare = self._instruments(form).sum() - len(self._z[0]) - form.coloured
         return int(spare) * self.history.observed
 
-    def chance(self, found: Solution) -> float:
-        """The p-value of what the solution leaves of its conditions."""
+    def p_value(self, found: Solution) -> float:
+        """The p-value of the solution's overidentifying conditions."""
         assert self._tested is not None
-        L, kept = self._factor(found.memory), self._instruments(found.memory)
+        L, kept = self._factor(found.form), self._instruments(found.form)
         r = (self._whitener(L) @ self._residuals(self._tested.T, found.theta, found.poles)).T
         innovations = np.linalg.solve(L, self._tested.T).T
         fitted = orthonormal(self._differenced(L[:, kept], found.poles.mean())[1].T)
-        spare = without(innovations[:, kept].T, fitted).T
+        spare = project_out(innovations[:, kept].T, fitted).T
         # A delay or a hidden state shows in the dither above all, so that is also tested alone.
         return 2 * min(p_value(r, spare), p_value(r, innovations[:, self._u.ravel()]))
 
-    def controller_saw_more(self) -> bool:
-        """Whether the actions follow the true state, as far as the past foretells it.
+    def controller_had_own_sensors(self) -> bool:
+        """Whether the actions follow the true state, as far as the past predicts it.
 
         A gain on the logged observation leaves the past nothing to explain, and a controller with
         a memory of its own leaves it more than the state does.
@@ -162,11 +161,11 @@ class Windows:
         assert self._tested is not None
         u, now = self._tested[:, self._u[0]], self._tested[:, [0, *self._y[1]]]
         past, seen = orthonormal(self._tested[:, : self._y[1, 0]]), orthonormal(now)
-        if p_value(without(u, seen), orthonormal(self._tested[:, self._z[1]], seen)) > 1e-4:
+        if p_value(project_out(u, seen), orthonormal(self._tested[:, self._z[1]], seen)) > 1e-4:
             return False
-        foretold = past.T @ now
-        rest = u - now @ np.linalg.lstsq(foretold, past.T @ u)[0]
-        return p_value(rest, orthonormal(past, orthonormal(past @ foretold))) > 1e-3
+        predicted = past.T @ now
+        rest = u - now @ np.linalg.lstsq(predicted, past.T @ u)[0]
+        return p_value(rest, orthonormal(past, orthonormal(past @ predicted))) > 1e-3
 
     def in_user_units(self, theta: Array) -> Array:
         """[Θ c], for y' − ȳ = Θ(z − z̄) + c about the centre."""
@@ -174,12 +173,14 @@ class Windows:
         return scale[: len(theta), None] * theta / np.append(scale, 1.0)
 
     def innovations(self, data: Transitions) -> tuple[Array, Array, Array]:
-        """What was new in y_t and in y_{t+1}, for the rows that have a window; Λ⁻¹ of the first."""
+        """The innovations of y_t and y_{t+1}, for the rows that have a window; Λ⁻¹ of the first."""
         n = self.history.observed
-        L, rows = self._factor(Memory()), np.flatnonzero(data.depth >= self.lags)
+        L, rows = self._factor(ResidualForm()), np.flatnonzero(data.depth >= self.lags)
         inverse = solve_triangular(L, np.eye(self.width), lower=True)
-        news = np.vstack([L[np.ix_(y, y)] @ inverse[y] for y in self._y[1::-1]])
-        series = np.vstack([self._values(data, p)[0] @ news.T for p in chunks(rows, self.width)])
+        innovation = np.vstack([L[np.ix_(y, y)] @ inverse[y] for y in self._y[1::-1]])
+        series = np.vstack(
+            [self._values(data, p)[0] @ innovation.T for p in chunks(rows, self.width)]
+        )
         now = series[:, :n]
         return now, series[:, n:], np.linalg.pinv(now.T @ now / len(now), hermitian=True)
 
@@ -203,11 +204,11 @@ class Windows:
         values *= roots[:, None]
         return values, roots
 
-    def _factor(self, memory: Memory, groups: Mask | slice = slice(None)) -> Array:
+    def _factor(self, form: ResidualForm, groups: Mask | slice = slice(None)) -> Array:
         """L, with windows = L · innovations."""
         gram, order = self._grams[groups].sum(axis=0), np.arange(self.width)
         gram /= self._masses[groups].sum()
-        if not memory.logged_feedback:
+        if not form.logged_feedback:
             order[self._y[1, 0] : self._u[0, -1] + 1] = np.append(self._u[0], self._y[1])
         places, L = np.ix_(order, order), np.empty_like(gram)
         L[places] = np.linalg.cholesky(
@@ -215,10 +216,10 @@ class Windows:
         )
         return L
 
-    def _instruments(self, memory: Memory) -> Mask:
+    def _instruments(self, form: ResidualForm) -> Mask:
         kept = np.ones(self.width, bool)
-        kept[self._y[: memory.span + 1]] = False
-        if memory.span > self.lags:
+        kept[self._y[: form.span + 1]] = False
+        if form.span > self.lags:
             kept[1 : self._u[-1, 0]] = False
         return kept
 
@@ -236,10 +237,10 @@ class Windows:
             r -= poles[:, None] * (columns[self._y[1]] - theta @ columns[self._z[1]])
         return r
 
-    def _poles(self, L: Array, kept: Mask, chance: float) -> Array:
+    def _poles(self, L: Array, kept: Mask, ratio: float) -> Array:
         def errors(pole: float) -> Array:
             y, z = self._differenced(L, pole)
-            squares = (y - _regress(y, z, kept, chance) @ z) ** 2
+            squares = (y - _regress(y, z, kept, ratio) @ z) ** 2
             return squares @ kept / squares.sum(axis=1)
 
         starts = _POLES[np.argmin([errors(pole) for pole in _POLES], axis=0)]
@@ -252,7 +253,7 @@ class Windows:
         )
 
     def _solve_sensors(
-        self, memory: Memory, L: Array, chance: float, near: Solution | None
+        self, form: ResidualForm, L: Array, ratio: float, near: Solution | None
     ) -> Solution:
         """Θ is a regression once the variances are fixed, so only they are searched."""
         n, seen, white = self.history.observed, self._y[1], self._whitener(L)
@@ -268,31 +269,34 @@ class Windows:
         def fitted(shares: Array) -> tuple[Array, Array]:
             true = z.copy()
             true[:n, seen] -= shares[:, None] * spread
-            theta = _regress(y, true, kept, chance)
+            theta = _regress(y, true, kept, ratio)
             return theta, white @ (y - theta @ true)
 
         def misfit(shares: Array) -> tuple[float, Array]:
             theta, r = fitted(shares)
             slopes = 2 * np.vecdot((white @ theta[:, :n]).T @ r[:, seen], spread)
-            squares = float(np.sum(r**2 @ np.where(kept, 1, -chance)))
+            squares = float(np.sum(r**2 @ np.where(kept, 1, -ratio)))
             return self.count * squares, self.count * slopes
 
         start = np.full(n, 0.4) if near is None else near.sensor_variance / most
         shares = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * n).x
         theta, r = fitted(shares)
-        return Solution(memory, theta, np.zeros(n), float(np.sum(r[:, kept] ** 2)), shares * most)
+        return Solution(form, theta, np.zeros(n), float(np.sum(r[:, kept] ** 2)), shares * most)
 
 
 def _deep_rows(data: Transitions, lags: int) -> Indices:
     return data.order[data.depth[data.order] >= lags]
 
 
-def _regress(y: Array, z: Array, kept: Mask, chance: float) -> Array:
-    """Least squares on the kept innovations, less the bias that the others add by ``chance``."""
+def _regress(y: Array, z: Array, kept: Mask, ratio: float) -> Array:
+    """Least squares on the kept innovations, less the weak-instrument bias.
+
+    ``ratio`` is the number of spare instruments over the number of rows.
+    """
     inverse = np.linalg.pinv(z[:, kept], rtol=_FAINT)
     theta, leak = y[:, kept] @ inverse, inverse @ z[:, ~kept]
     weakness = leak.T @ leak
-    # Where the instruments are weaker than chance, the full correction would have no limit.
-    chance = min(chance, _MOST_CORRECTION / (np.linalg.eigvalsh(weakness)[-1] + 1e-300))
-    r = np.linalg.solve(np.eye(len(weakness)) - chance * weakness, (y - theta @ z)[:, ~kept].T).T
-    return theta - chance * r @ leak.T @ inverse
+    # Where the instruments are very weak, the full correction would have no limit.
+    ratio = min(ratio, _MOST_CORRECTION / (np.linalg.eigvalsh(weakness)[-1] + 1e-300))
+    r = np.linalg.solve(np.eye(len(weakness)) - ratio * weakness, (y - theta @ z)[:, ~kept].T).T
+    return theta - ratio * r @ leak.T @ inverse

@@ -13,8 +13,8 @@ import numpy as np
 
 from sparsegain.agents.estimators.identification.noise_factors import Factors, leftovers, levels
 from sparsegain.agents.estimators.identification.regression import Regression, Scaled
-from sparsegain.agents.statistics.quadratic import pseudo_inverse
-from sparsegain.agents.statistics.significance import FALSE_ALARM, p_value
+from sparsegain.agents.statistics.least_squares import pseudo_inverse
+from sparsegain.agents.statistics.resampling import FALSE_ALARM, p_value
 from sparsegain.arrays import Array
 from sparsegain.plant.noise import DenseNoise
 from sparsegain.plant.system import System

@@ -13,7 +13,7 @@ from scipy.linalg import solve
 
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, images
 from sparsegain.agents.estimators.identification.regression import Scaled, fit_level
-from sparsegain.agents.statistics.resampling import chunks, spaced
+from sparsegain.agents.statistics.resampling import chunks, subsample
 from sparsegain.arrays import Array
 
 # What is left at this share of the noise is rounding.
@@ -56,22 +56,22 @@ class Factors:
 def find_factors(data: Scaled, rng: np.random.Generator) -> Factors | None:
     """Adds directions while each explains much. None unless they explain most of the noise."""
     n, widths = data.r.shape[1], (data.x.shape[1], data.u.shape[1])
-    some = data[spaced(np.arange(len(data)), 2000 + 40 * sum(widths))]
+    some = data[subsample(np.arange(len(data)), 2000 + 40 * sum(widths))]
     most = min(most_directions(n), len(some) // (3 * max(widths)) - 2)
     if most < 1:
         return None
-    first = strong = best = refine(some, Factors.start(some, NoiseModel.silent(some)))
+    first = strong = best = refine(some, Factors.start(some, NoiseModel.zero(some)))
     for _ in range(most):
         if best.unexplained < _EXPLAINED:
             break
         trial = refine(some, _grown(some, best, rng))
-        # Akaike's price for the new entries, doubled since the direction was searched for.
+        # Akaike's penalty for the new entries, doubled since the direction was searched for.
         worthwhile = (trial.likelihood - best.likelihood) * len(some) > 2 * n * max(widths)
         if not worthwhile or trial.unexplained > best.unexplained * (1 - 0.7 / most):
             break
         strong, best = trial if trial.unexplained < 0.6 * best.unexplained else strong, trial
     if not is_complete(some, best):
-        # The later directions only nibbled at noise of another kind.
+        # The later directions fitted only a little of another kind of noise.
         best = strong
     return refine(data, best) if best.unexplained < 0.25 * first.unexplained else None
 
@@ -116,9 +116,9 @@ class _Posterior:
         squares = np.vecdot(self.rest, self.rest)
         hidden = self.level * (count - np.trace(self.covariance, axis1=1, axis2=2))
         self.squares = (squares + hidden) / n
-        surprise = squares / self.level + np.vecdot(self.mean, self.mean)
+        distance = squares / self.level + np.vecdot(self.mean, self.mean)
         volume = n * np.log(self.level) + np.linalg.slogdet(precision)[1]
-        self.likelihood = -np.sum(surprise + volume) / 2
+        self.likelihood = -np.sum(distance + volume) / 2
 
 
 def _iterate(data: Scaled, factors: Factors, fixed: bool) -> Factors:
@@ -193,7 +193,7 @@ def _grown(data: Scaled, factors: Factors, rng: np.random.Generator) -> Factors:
     """With the strongest direction in what is left: power iteration on N ↦ Σ ε (ε'Nz) z'."""
     rest, found = leftovers(data, factors).r, []
     for driver in (data.x, data.u):
-        # Rows at unit length keep a few large steps from posing as a direction.
+        # Rows at unit length keep a few large steps from being mistaken for a direction.
         lengths = np.linalg.norm(rest, axis=1) * np.linalg.norm(driver, axis=1) + 1e-300
         softened = driver / np.sqrt(lengths)[:, None]
         N = rng.standard_normal((rest.shape[1], driver.shape[1]))

@@ -11,9 +11,15 @@ from scipy.optimize import minimize
 
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel
 from sparsegain.agents.estimators.identification.regression import Scaled
-from sparsegain.agents.statistics.quadratic import Triangle
-from sparsegain.agents.statistics.resampling import ALL, GROUPS, HALVES, chunks, t_statistic
-from sparsegain.agents.statistics.significance import orthonormal, p_value, without
+from sparsegain.agents.statistics.least_squares import Triangle, orthonormal, project_out
+from sparsegain.agents.statistics.resampling import (
+    ALL,
+    GROUPS,
+    HALVES,
+    chunks,
+    p_value,
+    t_statistic,
+)
 from sparsegain.arrays import Array, Mask
 
 # In standard errors. It is low, as a missed direction understates the cost.
@@ -35,7 +41,8 @@ def noise_grows(data: Scaled) -> bool:
     x, u, r = (Triangle(part.shape[1]).squares(part) for part in (data.x, data.u, data.r))
     sizes = [np.vecdot(part, part)[:, None] for part in (data.x, data.u, data.r)]
     return any(
-        p_value(without(seen, constant), orthonormal(np.hstack(drivers), constant)) < _FALSE_ALARM
+        p_value(project_out(seen, constant), orthonormal(np.hstack(drivers), constant))
+        < _FALSE_ALARM
         for *drivers, seen in (sizes, (x, u, r))
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
 from sparsegain.agents.estimators.identification.regression import Scaled
-from sparsegain.agents.statistics.resampling import GROUPS, rows_in, spaced, t_statistic
+from sparsegain.agents.statistics.resampling import GROUPS, rows_in, subsample, t_statistic
 from sparsegain.arrays import Array, Indices
 from sparsegain.plant.noise import Noise, RankOneNoise
 
@@ -28,9 +28,9 @@ def find_rank_one(data: Scaled, rng: np.random.Generator) -> NoiseModel:
     held_out = np.arange(GROUPS) % 4 == 0
     model = _descend(data, rows_in(~held_out, len(data)), rng)
     model = NoiseModel(_merged(model.state), _merged(model.input))
-    test = data[spaced(rows_in(held_out, len(data)), 50_000)]
-    if t_statistic(_agreement(test[spaced(np.arange(len(test)), 5000)], model)) < _SIGNIFICANT:
-        return NoiseModel.silent(data)
+    test = data[subsample(rows_in(held_out, len(data)), 50_000)]
+    if t_statistic(_agreement(test[subsample(np.arange(len(test)), 5000)], model)) < _SIGNIFICANT:
+        return NoiseModel.zero(data)
     tested = fit_variances(test, model)
     least = _NEGLIGIBLE * (tested.state.variance.sum() + tested.input.variance.sum()) / len(model)
     return fit_variances(data, NoiseModel(_above(tested.state, least), _above(tested.input, least)))

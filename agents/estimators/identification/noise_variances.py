@@ -27,7 +27,7 @@ class NoiseModel:
         return cls(DenseNoise(state, 1.0), DenseNoise(input, 1.0), shift)
 
     @classmethod
-    def silent(cls, data: Scaled) -> NoiseModel:
+    def zero(cls, data: Scaled) -> NoiseModel:
         n = data.r.shape[1]
         return cls.dense(np.zeros((0, n, data.x.shape[1])), np.zeros((0, n, data.u.shape[1])))
 

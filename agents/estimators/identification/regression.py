@@ -14,18 +14,17 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.statistics.quadratic import pseudo_inverse
-from sparsegain.agents.statistics.resampling import ALL, chunks, rows_in, spaced
-from sparsegain.agents.statistics.whitening import Whitening, typical_sizes
+from sparsegain.agents.statistics.least_squares import Whitening, pseudo_inverse, typical_sizes
+from sparsegain.agents.statistics.resampling import ALL, chunks, rows_in, subsample
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import InputError
 
-# No step may seem quieter than this share of what its size suggests: that bounds its leverage.
+# A step's noise level is at least this share of the usual one at its size, to bound its leverage.
 _LEVEL_FLOOR = 0.02
 # Keeps a step at exactly zero from getting all the weight.
 _ROUNDING = 1e-12
 # Single precision, and directions too faint to fit, leave up to this relative variance.
-_SILENT = 1e-9
+_NOISELESS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ class Regression:
         self.data, self._solver = data, solver
         m, n = data.shape
         self.rows = rows_in(ALL, len(data))
-        some = spaced(self.rows, 20_000 + 50 * (n + m))
+        some = subsample(self.rows, 20_000 + 50 * (n + m))
         z = data.joint(some)
         self.scale = typical_sizes(z)
         norms = np.mean((z / self.scale) ** 2, axis=1, keepdims=True)
@@ -111,9 +110,9 @@ class Regression:
     @cached_property
     def noiseless(self) -> bool:
         """Whether the residuals of a typical step are no more than rounding."""
-        rows, unit = spaced(self.rows, 1000), self.scale[: self.data.shape[1]]
+        rows, unit = subsample(self.rows, 1000), self.scale[: self.data.shape[1]]
         left, whole = self.residuals(rows, self.theta) / unit, self.data.next_states[rows] / unit
-        return bool(np.mean(np.vecdot(left, left) <= _SILENT * np.vecdot(whole, whole)) > 0.98)
+        return bool(np.mean(np.vecdot(left, left) <= _NOISELESS * np.vecdot(whole, whole)) > 0.98)
 
     def level_at(self, z: Array) -> Array:
         """The level of the noise at any rows z."""
@@ -196,15 +195,15 @@ def without_false_endings(data: Transitions) -> Transitions:
     others, endings = (part.thinned(50_000).shifted(*origin) for part in (kept, data.select(ended)))
     fit = Regression(others)
 
-    def surprise(part: Transitions) -> Array:
+    def squared_errors(part: Transitions) -> Array:
         z = part.joint(slice(None))
         size = fit.joint.squared_norms(z) + np.median(fit.size)
         return fit.noise.squared_norms(part.next_states - z @ fit.theta.T) / size
 
-    wild = np.median(surprise(endings)) > 4 * np.quantile(surprise(others), 0.99)
+    outlying = np.median(squared_errors(endings)) > 4 * np.quantile(squared_errors(others), 0.99)
     # Zeros, or the next episode's start, do not move with the prediction as true states do.
     z = endings.joint(slice(None))
     predicted, seen = (x @ fit.states.forward for x in (z @ fit.theta.T, endings.next_states))
     weights = 1 / (fit.joint.squared_norms(z) + np.median(fit.size))
     unrelated = weights @ np.vecdot(predicted, seen - 0.7 * predicted) < 0
-    return kept if wild or unrelated else data
+    return kept if outlying or unrelated else data

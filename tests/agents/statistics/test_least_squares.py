@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sparsegain.agents.statistics.quadratic import QuadraticRegression, Triangle
+from sparsegain.agents.statistics.least_squares import QuadraticRegression, Triangle
 
 
 def test_congruence_matches_the_matrix_product():

@@ -1,7 +1,8 @@
-"""Least squares for a quadratic form and a constant: y ≈ z'Hz + c·one²."""
+"""Whitening, so that no fit depends on the user's units, and least squares for y ≈ z'Hz + c."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +12,57 @@ from scipy.sparse.linalg import LinearOperator, cg
 from sparsegain.agents.statistics.resampling import chunks
 from sparsegain.arrays import Array
 
+# A direction with less than this share of the variance holds only single-precision rounding.
+_UNSEEN = 1e-13
 # The normal equations are formed up to this many unknowns …
 _DIRECT = 700
 # … and up to this many where conjugate gradients find them badly conditioned.
 _LAST_RESORT = 6000
+# A column that keeps less than this share of its square was in the span, up to rounding.
+_SPANNED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """``rows @ forward`` is white, and ``white @ back`` gives the rows again."""
+
+    forward: Array
+    back: Array
+
+    @classmethod
+    def of(cls, rows: Array, scale: Array, floor: float = 0.0) -> Whitening:
+        """Whitens rows whose columns have about these sizes.
+
+        Directions without variance are left out, unless ``floor`` adds that share of the mean.
+        """
+        scaled = rows / scale
+        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(rows))
+        variances = variances.clip(0) + floor * (variances.mean() or 1.0)
+        seen = variances > _UNSEEN * variances[-1]
+        axes, spread = axes[:, seen], np.sqrt(variances[seen])
+        return cls(axes / spread / scale[:, None], (axes * spread).T * scale)
+
+    @property
+    def rank(self) -> int:
+        return len(self.back)
+
+    def squared_norms(self, rows: Array) -> Array:
+        white = rows @ self.forward
+        return np.vecdot(white, white) / max(self.rank, 1)
+
+
+def typical_sizes(rows: Array) -> Array:
+    """A positive size for each column, which a few huge rows do not decide."""
+    sizes = np.ones(rows.shape[1])
+    for index, column in enumerate(np.abs(rows).T):
+        if column.any():
+            sizes[index] = np.median(column[column > 0])
+    for _ in range(2):
+        squares = (rows / sizes) ** 2
+        norms = squares.mean(axis=1, keepdims=True)
+        shares = np.mean(squares / (norms + 1e-300), axis=0)
+        sizes *= np.sqrt(np.where(shares > 0, shares, 1.0))
+    return sizes
 
 
 class Triangle:
@@ -51,6 +99,20 @@ class Triangle:
 def triangular(size: int) -> int:
     """The number of distinct entries in a symmetric matrix."""
     return size * (size + 1) // 2
+
+
+def orthonormal(columns: Array, beside: Array | None = None) -> Array:
+    """An orthonormal basis of what the columns add to the orthonormal columns ``beside``."""
+    columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+    if beside is not None:
+        columns = project_out(columns, beside)
+    squares, axes = np.linalg.eigh(columns.T @ columns)
+    return columns @ (axes[:, squares > _SPANNED] / np.sqrt(squares[squares > _SPANNED]))
+
+
+def project_out(columns: Array, basis: Array) -> Array:
+    """The residuals of the columns' regression on an orthonormal basis."""
+    return columns - basis @ (basis.T @ columns)
 
 
 def pseudo_inverse(gram: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsegain.agents.estimators.identification.structure import shift_to_zeros
+from sparsegain.agents.estimators.identification.sensor_noise import shift_to_zeros
 
 
 def errors_before_and_after(truth, seed):
