@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsegain.agents.collection.exploration import Simulator, explore, explore_in_long_runs
+from sparsegain.agents.collection.exploration import Simulator, explore
 from sparsegain.agents.collection.glitches import without_glitches
 from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.logs import Log
+from sparsegain.agents.collection.long_run import explore_in_long_runs
 from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.agents.estimators.estimator import Estimator
