@@ -136,6 +136,8 @@ class BaseOracle(ABC):
     packing
         If set, the oracle takes and gives packed gains, and ``shape`` is theirs. A design comes
         back unpacked, as a sparse array.
+    law
+        The control law whose matrix is searched, which a design then carries. None if unknown.
 
     Examples
     --------
@@ -158,6 +160,7 @@ class BaseOracle(ABC):
     wiring: Wiring | None = None
     effort: Effort | None = None
     packing: Packing | None = None
+    law: Any = None
 
     @abstractmethod
     def starting_gain(self) -> Array:
@@ -199,7 +202,7 @@ class CountedOracle(BaseOracle):
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle, self.shape, self.evaluations = oracle, oracle.shape, 0
-        for optional in ("sampled", "effort", "packing"):
+        for optional in ("sampled", "effort", "packing", "law"):
             setattr(self, optional, getattr(oracle, optional, getattr(self, optional)))
 
     def starting_gain(self) -> Array:

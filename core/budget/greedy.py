@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.budget.limits import Limit, Limits
-from sparsegain.budget.moves import Candidate
+from sparsegain.budget.candidate import Candidate
+from sparsegain.budget.constraints import Constraint, Constraints
 
 # The model says little of what is left once more than this share is gone.
 _MOST_RANKED = 0.75
@@ -25,36 +25,40 @@ _GROWTH = 0.25
 
 
 def prune(
-    start: Candidate, limits: Limits, ceiling: float = math.inf, bias: Array | float = 1.0
+    start: Candidate, limits: Constraints, ceiling: float = math.inf, bias: Array | float = 1.0
 ) -> Iterator[Candidate]:
     """Ever sparser candidates, down to the limits, the cost ``ceiling`` or stability's edge."""
     current = start
-    while limit := limits.pressing(current.uses):
+    while limit := limits.most_violated(current.uses):
         if following := _round(current, limit, ceiling, bias):
             yield (current := following)
         else:
             # Meeting the other limits shows the user which one is at fault.
-            limits = Limits(limits.parts, tuple(one for one in limits.each if one is not limit))
+            limits = Constraints(
+                limits.parts, tuple(one for one in limits.each if one is not limit)
+            )
 
 
 def grow(
-    start: Candidate, limits: Limits, steps: int, bias: Array | float = 1.0
+    start: Candidate, limits: Constraints, steps: int, bias: Array | float = 1.0
 ) -> Iterator[Candidate]:
     """Ever denser candidates, until nothing useful fits: most gain for the room taken first."""
     current, finest = start, start.parts.finest.structure
     while limits.hold(current.uses) and (room := limits.room(current.uses)).any():
         uses, fit = current.uses, np.flatnonzero(room)
-        spare = len(limits.fitting(uses, fit[np.argsort(limits.strain(uses)[fit], kind="stable")]))
+        spare = len(
+            limits.fitting(uses, fit[np.argsort(limits.share_taken(uses)[fit], kind="stable")])
+        )
         size = min(spare, max(1, int(_GROWTH * current.count_of(limits.structures[0]))))
-        thrift = limits.thrift(uses, finest) * np.pad(room, (0, len(uses) - len(room)))
+        thrift = limits.bias_for_adding(uses, finest) * np.pad(room, (0, len(uses) - len(room)))
         added = limits.fitting(uses, current.to_add(finest, size, bias * thrift))
         if not len(added):
             return
         current = current.including(finest, added)
         # Once an actuator or a sensor is paid for, its other links may be free.
-        free = np.flatnonzero(~current.kept & (limits.strain(current.uses)[: len(room)] == 0))
+        free = np.flatnonzero(~current.kept & (limits.share_taken(current.uses)[: len(room)] == 0))
         current = current.including(finest, free) if len(free) else current
-        yield (current := current.settled(current.descent.effort.round_target, steps))
+        yield (current := current.descended(current.descent.effort.round_target, steps))
 
 
 def last(path: Iterable[Candidate], start: Candidate) -> Candidate:
@@ -63,7 +67,7 @@ def last(path: Iterable[Candidate], start: Candidate) -> Candidate:
 
 
 def drop_least(
-    current: Candidate, limit: Limit, size: int = 1, bias: Array | float = 1.0
+    current: Candidate, limit: Constraint, size: int = 1, bias: Array | float = 1.0
 ) -> Candidate | None:
     """The best of a few ways to lose ``size`` parts, or None if each loses stability."""
     effort, untried, choices = current.descent.effort, bias * np.ones(current.parts.total), []
@@ -75,17 +79,17 @@ def drop_least(
     for move in (current.without, current.faded):
         if found := [(trial, choice[0]) for choice in choices if (trial := move(choice))]:
             best = min(found, key=lambda way: (way[0].cost - current.cost) * weights[way[1]])[0]
-            return best.settled(effort.round_target / 10, effort.settle_steps)
+            return best.descended(effort.round_target / 10, effort.settle_steps)
     return None
 
 
-def least_move(current: Candidate, limit: Limit) -> int:
+def smallest_change(current: Candidate, limit: Constraint) -> int:
     """The fewest parts that are worth an evaluation."""
     return max(1, int(current.descent.effort.grain * current.count_of(limit.structures[0])))
 
 
 def _round(
-    current: Candidate, limit: Limit, ceiling: float, bias: Array | float
+    current: Candidate, limit: Constraint, ceiling: float, bias: Array | float
 ) -> Candidate | None:
     effort, uses = current.descent.effort, current.uses
     ranking = current.to_relieve(limit, bias, share=_MOST_RANKED)
@@ -94,11 +98,11 @@ def _round(
     within = int(np.searchsorted(rises, allowance))
     free = int(np.searchsorted(rises, min(effort.free * current.cost, allowance)))
     usual = int(np.searchsorted(saved, effort.share * limit.usage(uses), side="right"))
-    least = least_move(current, limit) if math.isfinite(ceiling) else 1
+    least = smallest_change(current, limit) if math.isfinite(ceiling) else 1
     size = max(least, free, min(within, usual))
     while True:
         if trial := current.without(ranking.groups[:size]):
-            trial = trial.settled(effort.round_target, effort.round_steps)
+            trial = trial.descended(effort.round_target, effort.round_steps)
             if trial.cost <= min(ceiling, (1 + _OVERSHOOT * effort.rise) * current.cost):
                 return trial
         if size == least:

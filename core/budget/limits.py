@@ -1,230 +1,154 @@
-"""The limits of a budget, in the terms that the search moves by.
-
-Every method takes ``uses``: for each of the ``Parts``, how many of its members a pattern keeps.
-Dropping a member never breaks a limit.
-"""
+"""A budget in numbers, which the search and the lower bounds both work from."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.budget.groups import Parts
-from sparsegain.budget.request import PRICE_ROUNDING
+from sparsegain.arrays import Array, Mask
+from sparsegain.budget.groups import Groups
+from sparsegain.budget.request import Budget
+from sparsegain.wiring import STRUCTURES, Packing, Wiring
 
-# Stands in for a cap or a strain of zero, where only the order of quotients matters.
-_NEXT_TO_NOTHING = 1e-30
-
-
-class Limit(ABC):
-    """One limit. ``structures`` are the kinds of part that it charges for."""
-
-    structures: tuple[str, ...]
-
-    @abstractmethod
-    def usage(self, uses: Indices) -> float:
-        """How much the pattern takes, in all."""
-
-    @abstractmethod
-    def excess(self, uses: Indices) -> float:
-        """How much of that has to go. The limit holds unless this is positive."""
-
-    @abstractmethod
-    def pressure(self, uses: Indices) -> float:
-        """How many times over the limit is used."""
-
-    @abstractmethod
-    def savings(self, uses: Indices) -> Array:
-        """For each part, how much of the excess would go with it."""
-
-    @abstractmethod
-    def needed(self, uses: Indices, order: Indices) -> Mask:
-        """Of parts that are dropped in this order, those that go before the limit holds."""
-
-    @abstractmethod
-    def strain(self, uses: Indices) -> Array:
-        """For each absent part, the share of the limit that it would take."""
-
-    @abstractmethod
-    def room(self, uses: Indices) -> Mask:
-        """The finest groups that would fit, each on its own."""
-
-    @abstractmethod
-    def fitting(self, uses: Indices, order: Indices) -> Indices:
-        """Of finest groups that are added in this order, some that fit together."""
-
-    @abstractmethod
-    def scaled(self, share: float) -> Self:
-        """The limit at this share of its size."""
-
-    @abstractmethod
-    def loosened(self, uses: Indices) -> Self:
-        """The limit, raised as far as this pattern needs."""
-
-
-@dataclass(frozen=True, eq=False)
-class Allowance(Limit):
-    """The prices of the parts in use add up to at most ``cap``. A count has prices of one."""
-
-    parts: Parts
-    structures: tuple[str, ...]
-    prices: Array
-    cap: float
-
-    def usage(self, uses: Indices) -> float:
-        return float(self.prices[uses > 0].sum())
-
-    def excess(self, uses: Indices) -> float:
-        return self.usage(uses) - self.cap * (1 + PRICE_ROUNDING)
-
-    def pressure(self, uses: Indices) -> float:
-        return self.usage(uses) / (self.cap or _NEXT_TO_NOTHING)
-
-    def savings(self, uses: Indices) -> Array:
-        # A part saves its own price, and that of each other part whose last member it holds.
-        kept, owners = np.flatnonzero(uses[: len(self.parts.available)]), self.parts.owners
-        savings, sole = self.prices * (uses > 0), self.prices * (uses == 1)
-        for structure in self.structures:
-            for other in self.structures:
-                if other != structure:
-                    np.add.at(savings, owners[structure][kept], sole[owners[other][kept]])
-        return savings
-
-    def needed(self, uses: Indices, order: Indices) -> Mask:
-        savings = self.savings(uses)[order]
-        return np.cumsum(savings) - savings < self.excess(uses)
-
-    def strain(self, uses: Indices) -> Array:
-        charges = self.prices.copy()
-        charges[: len(self.parts.available)] = self._charges(uses)
-        return charges / (self.cap or _NEXT_TO_NOTHING)
-
-    def room(self, uses: Indices) -> Mask:
-        return self._charges(uses) <= -self.excess(uses)
-
-    def fitting(self, uses: Indices, order: Indices) -> Indices:
-        charges, unpaid = np.zeros(len(order)), self.prices * (uses == 0)
-        for structure in self.structures:
-            opened, first = np.unique(self.parts.owners[structure][order], return_index=True)
-            charges[first] += unpaid[opened]
-        return order[np.cumsum(charges) <= -self.excess(uses)]
-
-    def scaled(self, share: float) -> Self:
-        return replace(self, cap=share * self.cap)
-
-    def loosened(self, uses: Indices) -> Self:
-        return replace(self, cap=max(self.cap, self.usage(uses)))
-
-    def _charges(self, uses: Indices) -> Array:
-        """What each finest group would add, with the actuator or the sensor that it opens."""
-        unpaid = self.prices * (uses == 0)
-        return np.sum([unpaid[self.parts.owners[kind]] for kind in self.structures], axis=0)
-
-
-@dataclass(frozen=True, eq=False)
-class FanIn(Limit):
-    """Each actuator has at most its one of ``caps`` links. ``actuators`` holds each link's."""
-
-    actuators: Indices
-    caps: Indices
-    structures = ("links",)
-
-    def usage(self, uses: Indices) -> float:
-        return float(self._links(uses).sum())
-
-    def excess(self, uses: Indices) -> float:
-        return float(np.maximum(self._links(uses) - self.caps, 0).sum())
-
-    def pressure(self, uses: Indices) -> float:
-        return float((self._links(uses) / np.maximum(self.caps, _NEXT_TO_NOTHING)).max())
-
-    def savings(self, uses: Indices) -> Array:
-        crowded = (self._links(uses) > self.caps)[self.actuators]
-        return np.pad(crowded, (0, len(uses) - len(crowded))) * uses.astype(float)
-
-    def needed(self, uses: Indices, order: Indices) -> Mask:
-        return self._among_first(order, self._links(uses) - self.caps)
-
-    def strain(self, uses: Indices) -> Array:
-        return np.full(len(uses), 1 / (self.caps.sum() or _NEXT_TO_NOTHING))
-
-    def room(self, uses: Indices) -> Mask:
-        return (self._links(uses) < self.caps)[self.actuators]
-
-    def fitting(self, uses: Indices, order: Indices) -> Indices:
-        return order[self._among_first(order, self.caps - self._links(uses))]
-
-    def scaled(self, share: float) -> Self:
-        return replace(self, caps=np.ceil(share * self.caps).astype(np.intp))
-
-    def loosened(self, uses: Indices) -> Self:
-        return replace(self, caps=np.maximum(self.caps, self._links(uses)))
-
-    def _links(self, uses: Indices) -> Indices:
-        kept = uses[: len(self.actuators)] > 0
-        return np.bincount(self.actuators[kept], minlength=len(self.caps))
-
-    def _among_first(self, order: Indices, quotas: Indices) -> Mask:
-        """Which links in ``order`` come before their actuator has had its quota."""
-        actuators = self.actuators[order]
-        by_actuator, turns = np.argsort(actuators, kind="stable"), np.empty_like(order)
-        grouped = actuators[by_actuator]
-        turns[by_actuator] = np.arange(len(order)) - np.searchsorted(grouped, grouped)
-        return turns < quotas[actuators]
+# Sums of prices round differently in another order. A lower bound must cover every pattern that
+# the budget admits, so this is well above the budget's own allowance for rounding.
+PRICE_SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Limits that hold together."""
+    """The most of each thing that a gain may use, or infinity.
 
-    parts: Parts
-    each: tuple[Limit, ...]
+    ``allowed`` is a mask of K's entries. ``prices`` are those of the links, as an (actuators,
+    sensors) array, of the actuators and of the sensors.
+
+    For a packed gain, both hold only its candidates, in one row. The methods below work on whole
+    (actuators, sensors) masks, and so need a gain that is not packed.
+    """
+
+    wiring: Wiring
+    allowed: Mask
+    links: float = math.inf
+    actuators: float = math.inf
+    sensors: float = math.inf
+    per_actuator: float = math.inf
+    price: float = math.inf
+    prices: tuple[Array, Array, Array] | None = None
+
+    @classmethod
+    def of(cls, budget: Budget, packing: Packing | None = None) -> Self:
+        """The limits of a budget, without ``max_loss`` and the counts that a dense gain meets."""
+        wiring, given, prices = budget.wiring, budget.limits, None
+        if packing is not None:
+            allowed = budget.allows(packing.rows, packing.columns)[None]
+        else:
+            allowed = np.ones(wiring.shape, bool) if budget.allowed is None else budget.allowed
+        if budget.prices is not None:
+            links, actuators, sensors = (
+                np.where(groups.used_by(allowed), budget.prices.of(s, groups.numbers), 0.0)
+                for s in STRUCTURES
+                for groups in [Groups.of(wiring, packing, s, allowed)]
+            )
+            prices = links.reshape(len(actuators) if packing is None else 1, -1), actuators, sensors
+
+        def cap(name: str, dense: float) -> float:
+            return given[name] if given.get(name, math.inf) < dense else math.inf
+
+        return cls(
+            wiring,
+            allowed,
+            links=cap("links", wiring.total("links")),
+            actuators=cap("actuators", wiring.total("actuators")),
+            sensors=cap("sensors", wiring.total("sensors")),
+            per_actuator=cap("links per actuator", wiring.total("sensors")),
+            price=cap("price", math.inf),
+            prices=prices,
+        )
+
+    def without_redundant(self) -> Self:
+        """Without the limits that all the allowed entries together would meet."""
+        limits = type(self)(self.wiring, self.allowed, prices=self.prices)
+        for kind in self.binding:
+            limits = limits.at_most(kind, getattr(self, kind))
+        return limits
+
+    def at_most(self, kind: str, most: float) -> Self:
+        """With one limit lowered to ``most``, unless all that is allowed fits under that."""
+        if most >= min(getattr(self, kind), self.usage(self.offered, kind)):
+            return self
+        return replace(self, **{kind: most})  # type: ignore[arg-type]
+
+    def only(self, unit: str) -> Self:
+        """The limits on whole actuators, or on whole sensors. For "links", all of them."""
+        if unit == "links":
+            return self
+        lines = type(self)(self.wiring, self.allowed).at_most(unit, getattr(self, unit))
+        if self.prices is None:
+            return lines
+        links, actuators, sensors = self.prices
+        # A line that is used has a link, and so pays for its cheapest one too.
+        cheapest = np.where(self.offered, links, np.inf).min(axis=1 if unit == "actuators" else 0)
+        cheapest[np.isinf(cheapest)] = 0.0
+        if unit == "actuators":
+            prices = 0 * links, actuators + cheapest, 0 * sensors
+        else:
+            prices = 0 * links, 0 * actuators, sensors + cheapest
+        return replace(lines, prices=prices).at_most("price", self.price)
+
+    def admit_no_link(self) -> bool:
+        """Whether the zero gain is the only one within the limits."""
+        links, actuators, sensors = self.prices or (np.zeros(1),) * 3
+        affordable = links + actuators[:, None] + sensors <= self.price * (1 + PRICE_SLACK)
+        counts = self.links, self.actuators, self.sensors, self.per_actuator
+        return min(counts) < 1 or not (self.offered & affordable).any()
 
     @cached_property
-    def structures(self) -> tuple[str, ...]:
-        """The kinds of part that some limit charges for."""
-        return tuple(s for s in self.parts.spans if any(s in one.structures for one in self.each))
+    def offered(self) -> Mask:
+        """The links that have an allowed entry, as an (actuators, sensors) mask."""
+        actuators, sensors = map(self.wiring.total, ("actuators", "sensors"))
+        offered, (rows, columns) = np.zeros((actuators, sensors), bool), self.allowed.nonzero()
+        offered[self.wiring.actuator_of_row[rows], self.wiring.sensor_of_column[columns]] = True
+        return offered
 
-    def pressing(self, uses: Indices) -> Limit | None:
-        """The limit that is broken by the largest factor. Pruning by it keeps all in proportion."""
-        broken = [limit for limit in self.each if limit.excess(uses) > 0]
-        return max(broken, key=lambda limit: limit.pressure(uses), default=None)
+    @cached_property
+    def binding(self) -> tuple[str, ...]:
+        """The names of the limits that are finite."""
+        kinds = (*STRUCTURES, "per_actuator", "price")
+        return tuple(kind for kind in kinds if getattr(self, kind) < math.inf)
 
-    def hold(self, uses: Indices) -> bool:
-        return all(limit.excess(uses) <= 0 for limit in self.each)
+    @cached_property
+    def unit(self) -> str:
+        """What there is to choose: whole "actuators", whole "sensors", or else "links"."""
+        kinds = set(self.binding)
+        if self.prices is not None and "price" in kinds:
+            kinds.remove("price")
+            kinds |= {kind for kind, p in zip(STRUCTURES, self.prices, strict=True) if p.any()}
+        return kinds.pop() if kinds in ({"actuators"}, {"sensors"}) else "links"
 
-    def strain(self, uses: Indices) -> Array:
-        return sum((limit.strain(uses) for limit in self.each), np.zeros(len(uses)))
+    def usage(self, used: Mask, kind: str) -> Array:
+        """How much of one limit each (actuators, sensors) mask in a stack takes."""
+        if kind == "links":
+            return used.sum(axis=(-2, -1))
+        if kind == "per_actuator":
+            return used.sum(axis=-1).max(axis=-1)
+        if kind != "price":
+            return used.any(axis=-1 if kind == "actuators" else -2).sum(axis=-1)
+        links, actuators, sensors = self.prices or (np.zeros(()),) * 3
+        lines = (used.any(axis=-1) * actuators).sum(-1) + (used.any(axis=-2) * sensors).sum(-1)
+        return (used * links).sum(axis=(-2, -1)) + lines
 
-    def thrift(self, uses: Indices, structure: str) -> Array:
-        """A bias for adding parts of one structure: the less of the limits taken, the larger."""
-        span = self.parts.spans[structure]
-        strain = np.maximum(self.strain(uses), _NEXT_TO_NOTHING)
-        return strain[span].max() / strain
+    def admit(self, used: Mask) -> Mask:
+        """Whether each (actuators, sensors) mask in a stack is within the limits."""
+        fits = np.ones(used.shape[:-2], bool)
+        for kind in self.binding:
+            fits &= self.usage(used, kind) <= getattr(self, kind) * (1 + PRICE_SLACK)
+        return fits
 
-    def room(self, uses: Indices) -> Mask:
-        """The absent finest groups that would fit, each on its own."""
-        room = self.parts.available & (uses[: len(self.parts.available)] == 0)
-        for limit in self.each:
-            room &= limit.room(uses)
-        return room
-
-    def fitting(self, uses: Indices, order: Indices) -> Indices:
-        order = order[self.room(uses)[order]]
-        for limit in self.each:
-            order = limit.fitting(uses, order)
-        return order
-
-    def plus(self, limit: Limit) -> Limits:
-        return Limits(self.parts, (*self.each, limit))
-
-    def scaled(self, share: float) -> Limits:
-        return Limits(self.parts, tuple(limit.scaled(share) for limit in self.each))
-
-    def loosened(self, uses: Indices) -> Limits:
-        return Limits(self.parts, tuple(limit.loosened(uses) for limit in self.each))
+    def entries(self, used: Mask) -> Mask:
+        """The allowed entries of K in each (actuators, sensors) mask of a stack."""
+        rows, columns = self.wiring.actuator_of_row, self.wiring.sensor_of_column
+        return used[..., rows[:, None], columns] & self.allowed

@@ -1,4 +1,4 @@
-"""The best sparse gain that can be found for a budget."""
+"""``meet_budget``: the search for the best sparse gain within a budget."""
 
 from __future__ import annotations
 
@@ -8,20 +8,27 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sparsegain.budget.greedy import drop_least, grow, last, least_move, prune
-from sparsegain.budget.limits import Allowance, Limits
-from sparsegain.budget.moves import Candidate
+from sparsegain.arrays import as_number
+from sparsegain.budget.candidate import Candidate
+from sparsegain.budget.constraints import Constraints, Knapsack, PatternProblem
+from sparsegain.budget.greedy import drop_least, grow, last, prune, smallest_change
 from sparsegain.budget.polishing import confine, finish
-from sparsegain.budget.request import Budget
+from sparsegain.budget.request import Budget, amount
 from sparsegain.budget.swaps import Swaps
-from sparsegain.budget.terms import Terms
 from sparsegain.effort import ROUGH
-from sparsegain.errors import BudgetError, OutOfStepsError, UnstableGainError
+from sparsegain.errors import BudgetError, Interrupted, OutOfStepsError, UnstableGainError
+from sparsegain.laws import Law
 from sparsegain.optimizers.descents import descent_for
-from sparsegain.oracle import CountedOracle, Evaluation, Oracle
+from sparsegain.oracle import CountedOracle, Evaluation, Oracle, wiring_of
+from sparsegain.prices import PricesLike
 from sparsegain.results import Design, FrontierPoint, Polished, Status, frontier
+from sparsegain.runtime.threads import blas_threads
+from sparsegain.wiring import Wiring
 
+# The accuracy of a polished cost, by which it may pass the ceiling.
+_COST_ROUNDING = 1e-9
 # The share by which a cost from a rough evaluation may be off.
 _ROUGH_COST = ROUGH**2
 # A pattern that beats the dense gain by this share, well past that error, shows a better basin.
@@ -38,6 +45,133 @@ _REGROWN_SHARE, _REGROWN_COST = 2 / 3, 3
 _EASED, _STUCK = 0.7, 0.99
 
 
+def meet_budget(
+    oracle: Oracle,
+    *,
+    keep: int | None = None,
+    max_loss: float | None = None,
+    structure: str = "links",
+    allow: ArrayLike | None = None,
+    max_actuators: int | None = None,
+    max_sensors: int | None = None,
+    links_per_actuator: int | None = None,
+    prices: PricesLike | None = None,
+    max_price: float | None = None,
+    wiring: Wiring | None = None,
+    effort: float = 1.0,
+    progress: Callable[[FrontierPoint], object] | None = None,
+) -> Design:
+    """Reach a budget by pruning and by growing, improve the better pattern by swaps, and polish it.
+
+    All limits hold together. Without ``max_loss`` the result is the best gain found inside them,
+    and with no limit at all it is the dense optimum. The problem is NP-hard: the gain is
+    stabilizing and stationary on its pattern, but a better pattern may exist.
+
+    Parameters
+    ----------
+    oracle
+        Supplies costs and gradients.
+    keep
+        Use at most this many of ``structure``.
+    max_loss
+        In place of ``keep``: use as few as can be found at a cost within this share of the dense
+        optimum's. With ``prices``, the price is lowered first, and then the count.
+    structure
+        What is counted: "links", "actuators" or "sensors".
+    allow
+        An (inputs, states) mask of the entries that may be nonzero.
+    max_actuators, max_sensors, links_per_actuator
+        Further limits on counts.
+    prices
+        A ``Prices``, or a dictionary of its arguments. A bare array or mapping of names holds the
+        prices of the one kind that it fits, or else of ``structure``.
+    max_price
+        The most that the links, actuators and sensors in use may cost together.
+    wiring
+        Which entries form one link. By default the oracle's wiring, or else each entry is one.
+    effort
+        Scales the evaluations spent on swaps. 0 only prunes, as a sampled oracle always does.
+    progress
+        Called with each pattern passed on the way.
+
+    Returns
+    -------
+    Design
+        The gain, with what it costs and what it uses.
+
+    Raises
+    ------
+    InputError
+        If a limit makes no sense, or the prices or the mask do not fit the system.
+    BudgetError
+        If the budget was not met. Its ``design`` is the nearest stabilizing one found.
+    Interrupted
+        On Ctrl-C. Its ``partial`` is the last design reached.
+
+    References
+    ----------
+    Hassibi and Stork, "Second order derivatives for network pruning: Optimal Brain Surgeon", 1992.
+
+    Examples
+    --------
+    >>> from sparsegain import meet_budget
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based import ExactOracle
+    >>> design = meet_budget(ExactOracle(load_system("chain")), keep=4, max_actuators=2, effort=0)
+    >>> design.links, design.actuators
+    (4, 2)
+    """
+    budget = Budget(
+        wiring_of(oracle, wiring),
+        keep=keep,
+        max_loss=max_loss,
+        structure=structure,
+        allow=allow,
+        max_actuators=max_actuators,
+        max_sensors=max_sensors,
+        links_per_actuator=links_per_actuator,
+        prices=prices,
+        max_price=max_price,
+    )
+    with blas_threads(oracle.shape[1]):
+        search = Search(oracle, budget, as_number("effort", effort), progress)
+        try:
+            design = search.run()
+        except KeyboardInterrupt:
+            # The radius would keep the user waiting, and a finite cost already shows stability.
+            raise Interrupted(search.design(search.latest, Status.INTERRUPTED)) from None
+    if budget.exceeded(design.gain):
+        raise _over_limits(budget, design)
+    if max_loss is not None and design.cost > search.ceiling * (1 + _COST_ROUNDING):
+        where = _wanted(budget) if budget.limits else "on the allowed links"
+        remedy = "raise a limit or allow" if budget.limits else "allow more links or"
+        raise BudgetError(
+            f"no gain {where} was found within {100 * max_loss:g}% of the least cost: "
+            f"the best loses {100 * design.loss:.3g}%; {remedy} more loss",
+            design,
+        )
+    return design
+
+
+def _wanted(budget: Budget) -> str:
+    return "with at most " + " and ".join(amount(*limit) for limit in budget.limits.items())
+
+
+def _over_limits(budget: Budget, design: Design) -> BudgetError:
+    cause = "the system needs feedback to be mean-square stable"
+    if design.status is Status.OUT_OF_STEPS:
+        cause = "the environment steps ran out"
+    exceeded = budget.exceeded(design.gain)
+    found = " and ".join(amount(*used) for used in exceeded.items())
+    if list(budget.limits) == [budget.structure]:
+        found = str(exceeded[budget.structure])
+    return BudgetError(
+        f"no stabilizing gain {_wanted(budget)} was found: {cause}. The sparsest stabilizing gain "
+        f"found has {found}; allow at least that {'much' if 'price' in exceeded else 'many'}",
+        design,
+    )
+
+
 class Search:
     """One search. ``latest`` is the gain to hand over if it is cut short."""
 
@@ -49,10 +183,13 @@ class Search:
         progress: Callable[[FrontierPoint], object] | None,
     ) -> None:
         self.oracle, self.budget, self.progress = CountedOracle(oracle), budget, progress
-        self.descent, self.terms = descent_for(self.oracle), Terms(budget, self.oracle.packing)
+        self.descent, self.problem = (
+            descent_for(self.oracle),
+            PatternProblem(budget, self.oracle.packing),
+        )
         self.effort = self.descent.effort
         # An exchange takes evaluations for each structure that it has to trim.
-        self.swaps = int(effort * self.effort.swap_evaluations) * len(self.terms.parts.groups)
+        self.swaps = int(effort * self.effort.swap_evaluations) * len(self.problem.parts.groups)
         self.rng = np.random.default_rng(0)
         self.points: list[FrontierPoint] = []
 
@@ -76,19 +213,21 @@ class Search:
         return self._checked_design(best)
 
     def design(self, evaluation: Evaluation, status: Status) -> Design:
-        count = int(self.terms.counted.used_by(evaluation.gain).sum())
+        count = int(self.problem.counted.used_by(evaluation.gain).sum())
         packing, gain = self.oracle.packing, evaluation.gain + 0.0  # no negative zeros
+        law, wiring = self.oracle.law, self.budget.wiring
         return Design(
             gain=gain if packing is None else packing.unpack(gain),
             cost=evaluation.cost,
             optimal_cost=min(self.dense.cost, evaluation.cost),
             radius=None,
             status=status,
-            wiring=self.budget.wiring,
+            wiring=wiring,
             structure=self.budget.structure,
             frontier=frontier(self.points, FrontierPoint(count, evaluation.cost)),
             prices=self.budget.prices,
             optimal_status=self.dense.status,
+            law=law if isinstance(law, Law) and law.wiring.shape == wiring.shape else None,
         )
 
     @property
@@ -104,21 +243,21 @@ class Search:
     def _standing(self, polished: Polished) -> tuple[float, ...]:
         """The better of two results has the lesser of these."""
         uses = self._candidate(polished.evaluation).uses
-        faults = not self.terms.limits.hold(uses), max(polished.cost, self.ceiling)
-        return *faults, *(measure.usage(uses) for measure in self.terms.measures), polished.cost
+        faults = not self.problem.limits.hold(uses), max(polished.cost, self.ceiling)
+        return *faults, *(measure.usage(uses) for measure in self.problem.measures), polished.cost
 
     def _optimum(self, start: Evaluation) -> Polished:
-        final = self.budget.unlimited and self.terms.parts.finest.allowed.all()
+        final = self.budget.unlimited and self.problem.parts.finest.allowed.all()
         until = None if final else (self.effort.start_target, self.effort.start_steps)
         return finish(self.oracle, start, np.ones(self.oracle.shape, dtype=bool), until)
 
     def _from_optimum(self) -> Polished:
-        current, limits = self._allowed_start(), self.terms.limits
+        current, limits = self._allowed_start(), self.problem.limits
         # The rough costs on the way must not carry the accurate one over the ceiling.
-        goal = self.ceiling * (1 - _ROUGH_COST) if self.terms.measures else 0.0
+        goal = self.ceiling * (1 - _ROUGH_COST) if self.problem.measures else 0.0
         try:
             current = self._into(current, limits, goal)
-            for measure in self.terms.measures:
+            for measure in self.problem.measures:
                 if limits.hold(current.uses) and current.cost <= self.ceiling:
                     current = self._down_to_cost(current, limits, measure, goal)
                     limits = limits.plus(measure.loosened(current.uses))
@@ -132,7 +271,7 @@ class Search:
         return polished
 
     def _allowed_start(self) -> Candidate:
-        dense, parts = self.dense.evaluation, self.terms.parts
+        dense, parts = self.dense.evaluation, self.problem.parts
         if parts.finest.allowed.all():
             return self._passed(self._candidate(dense))
         confined = confine(self.oracle, dense, parts.finest.allowed)
@@ -144,9 +283,9 @@ class Search:
             )
         start = Candidate(self.descent, parts, confined, parts.available)
         target = max(_ALLOWED_TARGET, self.effort.start_target)
-        return self._passed(start.settled(target, min(_ALLOWED_STEPS, self.effort.start_steps)))
+        return self._passed(start.descended(target, min(_ALLOWED_STEPS, self.effort.start_steps)))
 
-    def _into(self, start: Candidate, limits: Limits, goal: float) -> Candidate:
+    def _into(self, start: Candidate, limits: Constraints, goal: float) -> Candidate:
         """The cheapest candidate found within the limits, or the first that reaches ``goal``."""
         if limits.hold(start.uses):
             return start
@@ -172,7 +311,7 @@ class Search:
                 current, self.latest = better, better.evaluation
         return self._passed(current)
 
-    def _better(self, current: Candidate, other: Candidate, limits: Limits) -> Candidate:
+    def _better(self, current: Candidate, other: Candidate, limits: Constraints) -> Candidate:
         wins = other.cost < current.cost or not limits.hold(current.uses)
         return self._passed(other) if wins and limits.hold(other.uses) else current
 
@@ -186,10 +325,10 @@ class Search:
     @property
     def _priced_edge(self) -> bool:
         """Whether some parts must stay for stability, and it matters for the price which do."""
-        return self.terms.priced and not self._no_feedback.stable
+        return self.problem.priced and not self._no_feedback.stable
 
     def _down_to_cost(
-        self, widest: Candidate, limits: Limits, measure: Allowance, ceiling: float
+        self, widest: Candidate, limits: Constraints, measure: Knapsack, ceiling: float
     ) -> Candidate:
         """The candidate found that takes least of ``measure``, at a cost under the ceiling."""
 
@@ -203,14 +342,16 @@ class Search:
         leaner = measure.usage(regrown.uses) < measure.usage(current.uses)
         if regrown.cost < current.cost or (leaner and regrown.cost <= ceiling):
             current = pruned(self._passed(regrown))
-        if self._priced_edge and measure is not self.terms.measures[-1]:
+        if self._priced_edge and measure is not self.problem.measures[-1]:
             for other in self._swaps().detours(widest, limits.plus(measure), ceiling):
                 if limits.hold(other.uses) and measure.usage(other.uses) < measure.usage(
                     current.uses
                 ):
                     current = self._passed(other)
         swaps = self._swaps()
-        while swaps.left and (trial := drop_least(current, measure, least_move(current, measure))):
+        while swaps.left and (
+            trial := drop_least(current, measure, smallest_change(current, measure))
+        ):
             cap = measure.usage(current.uses) * (1 - max(self.effort.grain, _ROUGH_COST))
             tighter = limits.plus(replace(measure, cap=cap).loosened(trial.uses))
             if trial.cost > ceiling:
@@ -222,12 +363,12 @@ class Search:
             current = pruned(self._passed(trial))
         return current
 
-    def _fitted(self, current: Candidate, limits: Limits) -> Candidate:
+    def _fitted(self, current: Candidate, limits: Constraints) -> Candidate:
         """Pruned to the limits, and then grown into the room that the last drops have left."""
         current = self._along(current, prune(current, limits))
         return self._along(current, grow(current, limits, self.effort.round_steps))
 
-    def _regrown(self, pruned: Candidate, limits: Limits) -> Candidate:
+    def _regrown(self, pruned: Candidate, limits: Constraints) -> Candidate:
         """A second opinion, grown from no gain, or from a sparser one if feedback is needed.
 
         Pruning underrates the last link that holds down a slow mode, which growing picks first.
@@ -243,7 +384,7 @@ class Search:
         return current
 
     def _candidate(self, at: Evaluation) -> Candidate:
-        parts = self.terms.parts
+        parts = self.problem.parts
         return Candidate(self.descent, parts, at, parts.finest.used_by(at.gain))
 
     def _along(self, start: Candidate, path: Iterable[Candidate]) -> Candidate:
@@ -256,10 +397,10 @@ class Search:
 
     def _record(self, candidate: Candidate) -> None:
         self.cheapest = min(self.cheapest, candidate.evaluation, key=lambda at: at.cost)
-        count = int(self.terms.counted.used_by(candidate.pattern).sum())
+        count = int(self.problem.counted.used_by(candidate.pattern).sum())
         # A rough cost may fall a rounding error short of the dense optimum's.
         point = FrontierPoint(count, max(candidate.cost, self.dense.cost))
-        if self.terms.besides.hold(candidate.uses):
+        if self.problem.other_limits.hold(candidate.uses):
             self.points.append(point)
         if self.progress:
             self.progress(point)

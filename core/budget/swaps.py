@@ -10,9 +10,9 @@ from itertools import takewhile
 import numpy as np
 
 from sparsegain.arrays import Array
+from sparsegain.budget.candidate import Candidate
+from sparsegain.budget.constraints import Constraints
 from sparsegain.budget.greedy import grow, last, prune
-from sparsegain.budget.limits import Limits
-from sparsegain.budget.moves import Candidate
 from sparsegain.oracle import CountedOracle
 
 # Failures in a row after which a better pattern is too rare to wait for.
@@ -35,7 +35,9 @@ class Swaps:
     def left(self) -> bool:
         return self._oracle.evaluations < self._until
 
-    def improve(self, start: Candidate, limits: Limits, goal: float = 0) -> Iterator[Candidate]:
+    def improve(
+        self, start: Candidate, limits: Constraints, goal: float = 0
+    ) -> Iterator[Candidate]:
         """Ever cheaper candidates, until the cost is at most ``goal`` or swaps stop paying."""
         absent = int(start.parts.available.sum()) - start.count
         if not (start.count and absent and start.cost):
@@ -45,7 +47,7 @@ class Swaps:
         return self._by_halves(start, limits, goal)
 
     def detours(
-        self, start: Candidate, limits: Limits, ceiling: float = math.inf
+        self, start: Candidate, limits: Constraints, ceiling: float = math.inf
     ) -> Iterator[Candidate]:
         """Where pruning from ``start`` ends if it goes by other orders, drawn at random.
 
@@ -53,7 +55,7 @@ class Swaps:
         are left is settled early, by a model that knows nothing of that edge.
         """
         nothing = np.zeros_like(start.uses)
-        cheapness = limits.thrift(nothing, start.parts.finest.structure)
+        cheapness = limits.bias_for_adding(nothing, start.parts.finest.structure)
         for _ in range(_DETOURS):
             if self.left:
                 noise = np.exp(
@@ -65,7 +67,7 @@ class Swaps:
                 yield last(takewhile(lambda _: self.left, path), start)
 
     def _at_random(
-        self, start: Candidate, limits: Limits, goal: float, patience: int
+        self, start: Candidate, limits: Constraints, goal: float, patience: int
     ) -> Iterator[Candidate]:
         """The model ranks well only for small changes, so exchanges vary, and the cost decides.
 
@@ -76,7 +78,7 @@ class Swaps:
         worth = min(1.0, *(float(start.to_drop(kind, 1).changes[0]) / start.cost for kind in kinds))
         precision = min(max(0.01 * worth, 1e-7), 1e-3)
         target = max(math.sqrt(precision), effort.polish_target)
-        yield (best := start.settled(target / 3, effort.settle_steps))
+        yield (best := start.descended(target / 3, effort.settle_steps))
         current, failures = best, 0
         while best.cost > goal and failures < patience and self.left:
             kind, exchange = kinds[rng.integers(len(kinds))], _Exchange(current, limits, target)
@@ -92,10 +94,10 @@ class Swaps:
                     best, failures = trial, 0
                     yield best
 
-    def _by_halves(self, start: Candidate, limits: Limits, goal: float) -> Iterator[Candidate]:
+    def _by_halves(self, start: Candidate, limits: Constraints, goal: float) -> Iterator[Candidate]:
         """The model's own choice, of each structure in turn, half as large after each failure."""
         effort = start.descent.effort
-        yield (best := start.settled(effort.polish_target, effort.settle_steps))
+        yield (best := start.descended(effort.polish_target, effort.settle_steps))
         sizes = {s: max(1, int(effort.swap_share * best.count_of(s))) for s in limits.structures}
         while sizes and best.cost > goal and self.left:
             size = sizes.pop(kind := next(iter(sizes)))
@@ -113,7 +115,7 @@ class _Exchange:
     """The ways from ``current`` to another pattern within the limits, settled to ``target``."""
 
     current: Candidate
-    limits: Limits
+    limits: Constraints
     target: float
 
     def add_then_drop(self, structure: str, size: int, bias: Array | float) -> Candidate | None:
@@ -131,15 +133,17 @@ class _Exchange:
     def _widened(
         self, start: Candidate, structure: str, size: int, bias: Array | float, steps: int
     ) -> Candidate:
-        added = start.to_add(structure, size, bias * self.limits.thrift(start.uses, structure))
+        added = start.to_add(
+            structure, size, bias * self.limits.bias_for_adding(start.uses, structure)
+        )
         steps = min(steps, start.descent.effort.swap_steps)
-        return start.including(structure, added).settled(self.target, steps)
+        return start.including(structure, added).descended(self.target, steps)
 
     def _trimmed(
         self, trial: Candidate, dropping: Array | float, adding: Array | float
     ) -> Candidate | None:
         """Cut back to the limits and filled up, unless that leads straight back to ``current``."""
-        while limit := self.limits.pressing(trial.uses):
+        while limit := self.limits.most_violated(trial.uses):
             dropped = trial.to_relieve(limit, dropping).groups
             if np.array_equal(trial.remaining(dropped), self.current.kept):
                 return None
@@ -149,4 +153,4 @@ class _Exchange:
         trial = last(grow(trial, self.limits, 1, adding), trial)
         if np.array_equal(trial.kept, self.current.kept):
             return None
-        return trial.settled(self.target, trial.descent.effort.swap_steps)
+        return trial.descended(self.target, trial.descent.effort.swap_steps)

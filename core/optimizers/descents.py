@@ -1,16 +1,24 @@
-"""The two ways to descend, behind one interface. Only ``descent_for`` asks which is needed."""
+"""The two ways to descend, behind one interface. Only ``descent_for`` asks which is needed.
+
+An exact oracle gets line searches and quasi-Newton steps. A sampled oracle's gradients are too
+noisy to difference, so they are averaged instead, over the gains whose objectives are close. Its
+costs share their random numbers, so they can still judge a step.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
-from sparsegain.arrays import Mask
-from sparsegain.effort import Effort, usual_effort
-from sparsegain.optimizers.averaged import averaged_iterates, averaged_on_pattern
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate
-from sparsegain.optimizers.quasi_newton import quasi_newton
+import numpy as np
+
+from sparsegain.arrays import Array, Mask
+from sparsegain.effort import ROUGH, Effort, usual_effort
+from sparsegain.errors import OutOfStepsError
+from sparsegain.optimizers.methods.method import Iterate, Method
+from sparsegain.optimizers.quasi_newton import quasi_newton, stationarity_of
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.results import Polished, Status
 
@@ -22,6 +30,12 @@ _THRIFTY = Effort(
 )
 # By then the noise of the mean gradient, not the count of steps, limits the result.
 _AVERAGED_ITERATIONS = 50
+# After so many halvings the direction is the likelier fault, and a new sample the better buy.
+_TRIES = 3
+# The curvature may give no scale, so the first step aims at this modest share of the objective.
+_FIRST_GAIN = 0.2
+# A step that wins this share of the objective leaves the old samples the weight of one new one.
+_FAR = 0.005
 
 
 class Descent:
@@ -66,3 +80,72 @@ def descent_for(oracle: Oracle) -> Descent:
     if oracle.sampled:
         return _AveragedDescent(oracle, _THRIFTY)
     return Descent(oracle, usual_effort(oracle.shape[1]))
+
+
+@dataclass
+class _Average:
+    """The current gain with the mean of the gradients sampled near it, and the next step."""
+
+    oracle: Oracle
+    current: Evaluation
+    step: float
+    penalty: Callable[[Array], float] = lambda K: 0.0
+    samples: float = 1.0
+
+    def advance(self, propose: Callable[[float], Array]) -> None:
+        """Move to the gain that ``propose`` gives for a step, if some step lowers the objective."""
+        objective = self.current.cost + self.penalty(self.current.gain)
+        for step in self.step / 2 ** np.arange(_TRIES):
+            if np.array_equal(K := propose(step), self.current.gain):
+                return
+            cost = self.oracle.cost(K)
+            if (won := 1 - (cost + self.penalty(K)) / max(objective, 1e-300)) > 0:
+                self.current, self.step = replace(self.current, gain=K, cost=cost), 2 * step
+                self.samples = min(self.samples, (_FAR / won) ** 2)
+                return
+        # The direction may be at fault as much as the length, unless stability was lost.
+        self.step = (self.step if math.isfinite(cost) else step) / 2
+
+    def sample(self, pattern: Mask | None = None) -> None:
+        old = self.current
+        if (new := self.oracle.evaluate(old.gain, pattern=pattern, tolerance=ROUGH)).stable:
+            self.samples += 1
+            mean = old.gradient + (new.gradient - old.gradient) / self.samples
+            self.current = replace(new, cost=old.cost, gradient=mean)
+
+
+def averaged_on_pattern(oracle: Oracle, start: Evaluation, pattern: Mask, steps: int) -> Polished:
+    """Gauss–Newton steps on the entries of a pattern."""
+    average, stationarity = _Average(oracle, start, 1.0), math.inf
+    try:
+        for _ in range(steps):
+            at = average.current
+            newton = at.curvature().inverse_on(pattern)(at.gradient)
+            stationarity = stationarity_of(at, newton)
+            # No step can win more than the whole cost.
+            average.step = min(average.step, 0.5 / max(stationarity**2, 0.5))
+            average.advance(partial(_along, at.gain, newton))
+            average.sample(pattern)
+    except OutOfStepsError:
+        return Polished(average.current, Status.OUT_OF_STEPS, stationarity)
+    return Polished(average.current, Status.ITERATION_LIMIT, stationarity)
+
+
+def averaged_iterates(method: Method, point: Iterate) -> Iterator[Iterate]:
+    """The method's steps: one iterate for each gradient sample, whether or not it moved."""
+    problem = method.problem
+    pull = problem.gamma * np.abs(problem.regularizer.subgradient(point.gain))
+    pull = pull + np.abs(point.gradient)
+    rate = float(np.vdot(pull, pull / point.curvature))
+    step = min(_FIRST_GAIN * point.objective / rate, 1.0) if rate else 1.0
+    # Only costs from the same call are sure to share their random numbers.
+    cost = min(problem.oracle.cost(point.gain), np.finfo(float).max)
+    average = _Average(problem.oracle, replace(point.evaluation, cost=cost), step, problem.penalty)
+    while True:
+        average.advance(partial(method.propose, problem.judge(average.current, ROUGH)))
+        yield problem.judge(average.current, ROUGH)
+        average.sample()
+
+
+def _along(K: Array, direction: Array, step: float) -> Array:
+    return K - step * direction

@@ -9,8 +9,7 @@ import numpy as np
 
 from sparsegain.arrays import as_count, as_number
 from sparsegain.optimizers.methods.huber import Huber
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate
+from sparsegain.optimizers.methods.method import Iterate, Method
 from sparsegain.optimizers.run import LeftStableSet
 
 

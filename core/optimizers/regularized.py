@@ -11,8 +11,7 @@ from sparsegain.errors import InputError, unknown_name
 from sparsegain.optimizers.descents import descent_for
 from sparsegain.optimizers.fixed_steps import FixedSteps
 from sparsegain.optimizers.methods.huber import Huber
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate, Problem
+from sparsegain.optimizers.methods.method import Iterate, Method, Problem
 from sparsegain.optimizers.methods.proximal import Proximal
 from sparsegain.optimizers.methods.proximal_newton import ProximalNewton
 from sparsegain.optimizers.methods.subgradient import Subgradient

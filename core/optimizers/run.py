@@ -11,8 +11,7 @@ import numpy as np
 from sparsegain.arrays import Array
 from sparsegain.errors import OutOfStepsError
 from sparsegain.optimizers.descents import descent_for
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate
+from sparsegain.optimizers.methods.method import Iterate, Method
 from sparsegain.oracle import Evaluation
 from sparsegain.results import Status
 

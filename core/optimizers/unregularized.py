@@ -11,8 +11,7 @@ from sparsegain.arrays import Array
 from sparsegain.curvature import damped
 from sparsegain.errors import unknown_name
 from sparsegain.optimizers.fixed_steps import FixedSteps
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate, Problem
+from sparsegain.optimizers.methods.method import Iterate, Method, Problem
 from sparsegain.optimizers.regularized import run_method
 from sparsegain.optimizers.run import Run
 from sparsegain.oracle import Oracle

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sparsegain.arrays import Array
+from sparsegain.regularizers.base import require_step
 from sparsegain.regularizers.groups import GroupNorm
-from sparsegain.regularizers.weights import require_step
 from sparsegain.wiring import Partition
 
 # Keeps a zero step or weight from dividing by zero.

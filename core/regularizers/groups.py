@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_array, frozen
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.regularizers.base import Regularizer
-from sparsegain.regularizers.weights import as_weights, inverse_sizes
+from sparsegain.regularizers.base import Regularizer, as_weights, inverse_sizes
 from sparsegain.wiring import Partition
 
 _LINES = {"rows": "actuators", "columns": "sensors"}

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array
 from sparsegain.errors import InputError
-from sparsegain.regularizers.base import Regularizer
-from sparsegain.regularizers.weights import as_weights, inverse_sizes, require_step
+from sparsegain.regularizers.base import Regularizer, as_weights, inverse_sizes, require_step
 
 
 class L1(Regularizer):

@@ -21,15 +21,14 @@ from sparsegain.errors import (
     unknown_name,
 )
 from sparsegain.optimizers import METHODS, FixedSteps, History, Run, minimize
-from sparsegain.optimizers.methods.problem import Problem
+from sparsegain.optimizers.methods.method import Problem
 from sparsegain.optimizers.methods.proximal import Proximal
 from sparsegain.optimizers.regularized import EXACT_ZEROS
 from sparsegain.oracle import Evaluation, Oracle, wiring_of
 from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.results import Estimate, Polished, Status
 from sparsegain.sparsity import sparsity
-from sparsegain.sweeps.gamma_range import gamma_range
-from sparsegain.sweeps.warm_starts import predicted_start, sparse_start
+from sparsegain.sweeps.starts import gamma_range, predicted_start, sparse_start
 from sparsegain.wiring import Wiring
 
 _DIRECTIONS = ("up", "down")

@@ -11,11 +11,11 @@ import numpy as np
 
 from sparsegain.arrays import Array, as_number
 from sparsegain.budget import Budget
+from sparsegain.budget.limits import Limits
 from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
 from sparsegain.model_based.bounds.branching.incumbent import PROVEN_GAP, Incumbent
 from sparsegain.model_based.bounds.branching.searches import Branching
 from sparsegain.model_based.bounds.branching.subsets import DIVERGED, idle_cost
-from sparsegain.model_based.bounds.relaxation.limits import Limits
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR, Optimum
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
@@ -119,7 +119,8 @@ class _Proof:
             raise self.refusal
         assert found is not None
         exact = getattr(self.oracle, "state_feedback", self.oracle)
-        limits, C = Limits.of(budget), None if exact is self.oracle else self.oracle.system.C
+        limits = Limits.of(budget).without_redundant()
+        C = None if exact is self.oracle else self.oracle.system.C
         if C is None and budget.max_loss is None and limits.allowed.all() and not limits.binding:
             return self._bounded((1 - COST_ERROR) * found.optimal_cost, True)
         optimum = Optimum.at(self.model, np.ones(len(found.gain), bool), exact.optimal_gain())

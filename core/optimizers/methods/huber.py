@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate, Problem
+from sparsegain.optimizers.methods.method import Iterate, Method, Problem
 
 # As a share of the first φ. Narrower corners are lost in the rounding of the gain.
 _LEAST_WIDTH = 1e-12

@@ -8,8 +8,7 @@ from itertools import islice
 import numpy as np
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate
+from sparsegain.optimizers.methods.method import Iterate, Method
 from sparsegain.optimizers.methods.proximal_newton import ProximalNewton
 
 # Well-conditioned problems have converged by then, and their steps are the cheaper ones.

@@ -1,23 +1,38 @@
-"""Proximal Newton: the regularized step in the Gauss–Newton metric D ↦ 2 R_K D Σ_K."""
+"""Proximal Newton: the regularized step in the Gauss–Newton metric H: D ↦ 2 R_K D Σ_K.
+
+Each step solves a convex problem, which needs no call of the oracle::
+
+    minimize  ⟨∇J, D⟩ + ⟨D, H D⟩ / (2η) + γ g(K + D)
+
+ADMM solves it. The quadratic enters through solves with H/η + ρ, and the penalty through its prox,
+which leaves exact zeros. Both Hessians below work in units in which their diagonal is about 1.
+"""
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import cho_solve
 
 from sparsegain.arrays import Array
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate, Problem
-from sparsegain.optimizers.methods.subproblem import (
-    DenseHessian,
-    Hessian,
-    KroneckerHessian,
-    newton_step,
-)
+from sparsegain.curvature import cholesky, damped
+from sparsegain.optimizers.methods.method import TINY, Iterate, Method, Problem
 
 # Up to here, factoring the whole Hessian takes milliseconds.
 _DENSE_ENTRIES = 700
 # Older secants describe gains that the descent has left behind.
 _SECANTS = 40
+# Each round factors anew for its ρ, which several cheap passes then pay for.
+_ROUNDS, _PASSES = 30, 8
+# A Newton step that is right to a tenth still gains a digit an iteration.
+_NEWTON_ACCURACY = 0.1
+# Over-relaxation, from the range that is usual for ADMM.
+_RELAXATION = 1.5
+# ρ starts near the Hessian's unit diagonal, and may fall as far as its damped eigenvalues.
+_LEAST_RHO, _FIRST_RHO, _MOST_RHO = 1e-10, 0.3, 10.0
 
 
 class ProximalNewton(Method):
@@ -51,3 +66,108 @@ class ProximalNewton(Method):
             hessian = DenseHessian(point, self._secants) if self._dense else KroneckerHessian(point)
             self._latest = point, hessian
         return self._latest[1]
+
+
+class Hessian(Protocol):
+    unit: Array
+
+    def __call__(self, D: Array) -> Array: ...
+
+    def shifted_inverse(self, rho: Array) -> Callable[[Array], Array]:
+        """The map G ↦ (H + ρ)⁻¹ G."""
+
+
+class KroneckerHessian:
+    """2 R_K D Σ_K, inverted in the eigenvectors of its two factors, with one ρ for all entries."""
+
+    def __init__(self, point: Iterate) -> None:
+        rows, columns, self._R, self._Sigma = _unit_factors(point)
+        self.unit = np.outer(rows, columns)
+        (left, self._U), (right, self._V) = np.linalg.eigh(self._R), np.linalg.eigh(self._Sigma)
+        self._spectrum = np.abs(np.outer(left, right))
+
+    def __call__(self, D: Array) -> Array:
+        return self._R @ D @ self._Sigma
+
+    def shifted_inverse(self, rho: Array) -> Callable[[Array], Array]:
+        U, V, divisors = self._U, self._V, self._spectrum + rho
+        return lambda G: U @ (U.T @ G @ V / divisors) @ V.T
+
+
+class DenseHessian:
+    """The same as one matrix, with BFGS updates for the curvature that it lacks under a large γ.
+
+    Each of ``secants`` is a change of the gain with the change of the gradient that it caused.
+    """
+
+    def __init__(self, point: Iterate, secants: Iterable[tuple[Array, Array]]) -> None:
+        rows, columns, R, Sigma = _unit_factors(point)
+        self.unit = np.outer(rows, columns)
+        self._matrix = np.kron(R, Sigma)
+        for moved, turned in secants:
+            s, y = (moved * self.unit).ravel(), (turned / self.unit).ravel()
+            expected = self._matrix @ s
+            modelled, met = s @ expected, s @ y
+            if modelled <= 0:
+                continue
+            # Powell's damping keeps the matrix definite where the cost is not convex.
+            if met < 0.2 * modelled:
+                y = expected + 0.8 * modelled / (modelled - met) * (y - expected)
+            # A state that is no longer excited would make a past gradient look enormous.
+            if y @ y > 1e8 * (s @ y):
+                continue
+            pair = np.array([y, expected])
+            self._matrix += (pair.T / [s @ y, -modelled]) @ pair
+
+    def __call__(self, D: Array) -> Array:
+        return (self._matrix @ D.ravel()).reshape(D.shape)
+
+    def shifted_inverse(self, rho: Array) -> Callable[[Array], Array]:
+        factor = cholesky(self._matrix + np.diag(np.full(self.unit.shape, rho).ravel()))
+        return lambda G: cho_solve(factor, G.ravel(), check_finite=False).reshape(G.shape)
+
+
+def _unit_factors(point: Iterate) -> tuple[Array, Array, Array, Array]:
+    R, Sigma = 2 * damped(point.evaluation.R_K), damped(point.evaluation.Sigma_K)
+    rows, columns = np.sqrt(R.diagonal()), np.sqrt(Sigma.diagonal())
+    if point.curvature.ndim == 0:
+        rows, columns = np.full_like(rows, rows.max()), np.full_like(columns, columns.max())
+    return rows, columns, R / np.outer(rows, rows), Sigma / np.outer(columns, columns)
+
+
+def newton_step(problem: Problem, point: Iterate, hessian: Hessian, step: float) -> Array:
+    """K + D, with D accurate enough to keep the outer iteration fast."""
+    unit, K = hessian.unit, point.gain
+    gradient = step * point.gradient / unit
+    entrywise = isinstance(hessian, DenseHessian) and problem.regularizer.takes_step_arrays
+    rho = np.full(K.shape if entrywise else (), _FIRST_RHO)
+    inverse_squares = unit**-2 if problem.regularizer.takes_step_arrays else unit.max() ** -2
+    Z, pull = np.zeros(K.shape), -gradient
+    best, record = K, step * problem.penalty(K)
+    baseline, idle = record, 0
+    for _ in range(_ROUNDS):
+        solve, steps = hessian.shifted_inverse(rho), step * inverse_squares / rho
+        apart, moved = np.full((2, *K.shape), TINY)
+        for _ in range(_PASSES):
+            D = solve(rho * Z - pull - gradient)
+            target = Z + _RELAXATION * (D - Z) + pull / rho
+            X = problem.prox(K + target / unit, steps)
+            previous, Z = Z, (X - K) * unit
+            pull = rho * (target - Z)
+            apart += np.abs(D - Z)
+            moved += np.abs(Z - previous)
+
+        bent = hessian(Z)
+        value = float(np.vdot(Z, gradient + bent / 2)) + step * problem.penalty(X)
+        idle = idle + 1 if abs(value - record) < 1e-3 * (baseline - record) else 0
+        if value < record:
+            best, record = X, value
+        residual = gradient + bent + pull
+        if np.vdot(residual, solve(residual)) <= _NEWTON_ACCURACY**2 * np.vdot(Z, bent):
+            return X
+        if idle == 2:
+            break
+        # Residual balancing: ρ rises on the entries that the penalty holds, and falls on the rest.
+        imbalance = apart / moved if entrywise else np.sqrt(apart.sum() / moved.sum())
+        rho = np.clip(rho * np.clip(imbalance, 0.25, 4), _LEAST_RHO, _MOST_RHO)
+    return best

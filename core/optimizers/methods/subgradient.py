@@ -8,8 +8,7 @@ import numpy as np
 
 from sparsegain.arrays import Array
 from sparsegain.optimizers.methods.huber import first_width
-from sparsegain.optimizers.methods.method import Method
-from sparsegain.optimizers.methods.problem import Iterate
+from sparsegain.optimizers.methods.method import Iterate, Method
 
 # Long enough that each half of a round holds a few swings.
 _FIRST_ROUND = 8

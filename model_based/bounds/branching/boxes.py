@@ -16,8 +16,7 @@ import numpy as np
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.model_based.bounds.branching.enclosures import Enclosures, Minorants
 from sparsegain.model_based.bounds.branching.incumbent import Incumbent
-from sparsegain.model_based.bounds.relaxation.optimum import Optimum
-from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic
+from sparsegain.model_based.bounds.relaxation.optimum import Optimum, Quadratic
 
 # A pattern whose curvature is conditioned worse than this keeps the bound that it came with.
 _CONDITION = 1e8

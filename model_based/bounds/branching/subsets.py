@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsegain.arrays import Array, Mask, symmetrized
+from sparsegain.budget.limits import Limits
 from sparsegain.curvature import inverse
 from sparsegain.errors import InputError, NotStabilizableError
 from sparsegain.model_based.bounds.branching.incumbent import Incumbent
 from sparsegain.model_based.bounds.relaxation.excess import least_covariance
-from sparsegain.model_based.bounds.relaxation.limits import Limits
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR, Optimum
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model

@@ -14,8 +14,7 @@ from scipy.linalg import block_diag, eigvalsh
 
 from sparsegain.arrays import Array, is_definite, symmetrized
 from sparsegain.curvature import inverse
-from sparsegain.model_based.bounds.relaxation.optimum import Optimum
-from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic, square_root
+from sparsegain.model_based.bounds.relaxation.optimum import Optimum, Quadratic, square_root
 from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import Moments, solve_loop

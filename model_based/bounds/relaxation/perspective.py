@@ -10,6 +10,8 @@ An ascent looks for a good E. Where it stops changes how tight the bound is, nev
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,9 +19,9 @@ import numpy as np
 from scipy.linalg import eigvalsh, solve_triangular
 
 from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.budget.limits import PRICE_SLACK, Limits
 from sparsegain.curvature import inverse
-from sparsegain.model_based.bounds.relaxation.limits import Limits
-from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic, square_root
+from sparsegain.model_based.bounds.relaxation.optimum import Quadratic, square_root
 
 # Past this condition number, rounding would spoil the tangent by more than _ROUNDING.
 _CONDITION = 1e9
@@ -37,7 +39,7 @@ class Separable:
 
     def within(self, limits: Limits) -> float:
         """The bound for all gains within the limits."""
-        return self.base + float(np.vdot(1 - limits.best_shares(self.worth), self.worth))
+        return self.base + float(np.vdot(1 - _best_shares(limits, self.worth), self.worth))
 
     def by_count(self, offered: Mask, structure: str) -> Array:
         """The bounds for at most 0, 1, 2, … of the links, actuators or sensors on offer."""
@@ -112,7 +114,7 @@ class Relaxation:
         best, best_E, shares = -np.inf, self._E, np.zeros(self._shape)
         for step in range(steps + 1):
             bound = self._separable(self._E, self._slope)
-            choice = limits.best_shares(bound.worth)
+            choice = _best_shares(limits, bound.worth)
             if (value := bound.base + np.vdot(1 - choice, bound.worth)) > best:
                 best, best_E = value, self._E
             if step == steps or (left.inverse is None and right.inverse is None):
@@ -185,3 +187,50 @@ def _right_divided(X: Array, L: Array) -> Array:
         return np.linalg.solve(L.T, X.T).T
     except np.linalg.LinAlgError:
         return np.linalg.lstsq(L.T, X.T)[0].T
+
+
+def _best_shares(limits: Limits, worth: Array) -> Array:
+    """A share from 0 to 1 of each link, worth at least as much as any pattern that fits."""
+    return min(_relaxed_choices(limits, worth), key=lambda shares: np.vdot(shares, worth))
+
+
+def _relaxed_choices(limits: Limits, worth: Array) -> Iterator[Array]:
+    """The best choice under a few of the limits at a time."""
+    by_row = _largest(worth, min(limits.per_actuator, limits.sensors), 1) & limits.offered
+    by_column = _largest(worth, limits.actuators, 0) & limits.offered
+    for axis, kept, lines in ((1, by_row, limits.actuators), (0, by_column, limits.sensors)):
+        if axis == 0 and min(limits.actuators, limits.sensors) == math.inf:
+            break
+        left = worth * kept
+        yield 1.0 * (kept & _largest(left.sum(axis, keepdims=True), lines, 1 - axis))
+        if limits.links < math.inf:
+            yield 1.0 * (kept & _largest(left.ravel(), limits.links, 0).reshape(left.shape))
+    if limits.prices is not None and limits.price < math.inf:
+        links, actuators, sensors = limits.prices
+        # No pattern pays less than this: each link bears a share of its two ends' prices.
+        borne = links + actuators[:, None] * _shares(worth, 1) + sensors * _shares(worth, 0)
+        yield _knapsack(worth, borne, limits.price * (1 + PRICE_SLACK)) * limits.offered
+
+
+def _largest(values: Array, count: float, axis: int) -> Mask:
+    """A mask of the ``count`` largest values along an axis."""
+    dropped = values.shape[axis] - count
+    mask = np.full(values.shape, count > 0)
+    if count > 0 and dropped > 0:
+        order = np.argpartition(values, int(dropped), axis)
+        np.put_along_axis(mask, order.take(np.arange(int(dropped)), axis), False, axis)
+    return mask
+
+
+def _shares(worth: Array, axis: int) -> Array:
+    return worth / np.maximum(worth.sum(axis, keepdims=True), np.finfo(float).tiny)
+
+
+def _knapsack(worth: Array, price: Array, capacity: float) -> Array:
+    """The best shares that ``capacity`` buys, when a part of an item costs that part."""
+    shares, priced = np.ones(worth.shape), np.flatnonzero(price)
+    order = priced[np.argsort(price.flat[priced] / np.maximum(worth.flat[priced], 1e-200))]
+    prices = price.flat[order]
+    left = capacity - (np.cumsum(prices) - prices)
+    shares.flat[order] = np.clip(left, 0, prices) / prices
+    return shares

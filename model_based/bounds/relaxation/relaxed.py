@@ -8,15 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegain.arrays import Array
+from sparsegain.budget.limits import Limits
 from sparsegain.model_based.bounds.relaxation.excess import (
     covariance_sensitivity,
     least_covariance,
     with_later_steps,
 )
-from sparsegain.model_based.bounds.relaxation.limits import Limits
-from sparsegain.model_based.bounds.relaxation.optimum import Optimum
+from sparsegain.model_based.bounds.relaxation.optimum import Optimum, Quadratic
 from sparsegain.model_based.bounds.relaxation.perspective import Relaxation, Separable
-from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic
 
 # Sizes in states, and the work allowed at each. A design takes ever fewer evaluations as systems
 # grow, so the bound must too. Fifteen steps of ascent come within 3% of the relaxation's excess.

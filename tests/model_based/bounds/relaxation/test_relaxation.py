@@ -5,12 +5,11 @@ import pytest
 from scipy.optimize import minimize
 
 from sparsegain import System
+from sparsegain.budget.limits import Limits
 from sparsegain.model_based import ExactOracle
 from sparsegain.model_based.bounds.relaxation import excess
-from sparsegain.model_based.bounds.relaxation.limits import Limits
-from sparsegain.model_based.bounds.relaxation.optimum import Optimum
+from sparsegain.model_based.bounds.relaxation.optimum import Optimum, Quadratic
 from sparsegain.model_based.bounds.relaxation.perspective import Relaxation
-from sparsegain.model_based.bounds.relaxation.quadratic import Quadratic
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
 from sparsegain.scripts.benchmarks._harness.enumeration import KroneckerPlant, Problem

@@ -1,4 +1,4 @@
-"""The two moves of the search: drop some parts, or add some, and let the rest adjust."""
+"""A gain on the way, and its two changes: drop parts or add some, and let the rest adjust."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.budget.constraints import Constraint
 from sparsegain.budget.groups import Parts
-from sparsegain.budget.limits import Limit
 from sparsegain.budget.polishing import confine
 from sparsegain.budget.ranking import Ranker, Ranking
 from sparsegain.curvature import Curvature
@@ -63,17 +63,21 @@ class Candidate:
         parts = self.parts
         new = parts.within_reach(structure, self.uses) & (self.uses[parts.owners[structure]] == 0)
         ranker = self._ranker(
-            structure, self._surveyed, parts.finest.pattern(self.kept | new), bias
+            structure, self._with_full_gradient, parts.finest.pattern(self.kept | new), bias
         )
         return ranker.to_add(most).groups + parts.spans[structure].start
 
-    def per_saving(self, limit: Limit) -> Array:
+    def per_saving(self, limit: Constraint) -> Array:
         """A bias for dropping: inverse to how much of the limit's excess each part would save."""
         savings = np.minimum(limit.savings(self.uses), limit.excess(self.uses))
         return np.divide(savings.max(), savings, np.full(len(savings), np.inf), where=savings > 0)
 
     def to_relieve(
-        self, limit: Limit, bias: Array | float = 1.0, share: float = 1.0, most: float = math.inf
+        self,
+        limit: Constraint,
+        bias: Array | float = 1.0,
+        share: float = 1.0,
+        most: float = math.inf,
     ) -> Ranking:
         """Parts to drop until the limit holds, those that cost least for what they save first.
 
@@ -90,7 +94,7 @@ class Candidate:
         merged = Ranking.merged(rankings, rates)
         return merged.only(limit.needed(self.uses, merged.groups))
 
-    def settled(self, target: float, steps: int) -> Candidate:
+    def descended(self, target: float, steps: int) -> Candidate:
         """After a short descent on the pattern."""
         polished = self.descent.on_pattern(self.evaluation, self.pattern, target, steps)
         return self._with(polished.evaluation, self.kept)
@@ -114,14 +118,14 @@ class Candidate:
     def including(self, structure: str, added: Indices) -> Candidate:
         """With these parts free to move. The gain is unchanged until it is settled."""
         new = self.parts.members(added) & self.parts.within_reach(structure, self.uses)
-        return self._with(self._surveyed, self.kept | new)
+        return self._with(self._with_full_gradient, self.kept | new)
 
     @cached_property
     def _curvature(self) -> Curvature:
         return self.evaluation.curvature()
 
     @cached_property
-    def _surveyed(self) -> Evaluation:
+    def _with_full_gradient(self) -> Evaluation:
         """The evaluation with a gradient off the pattern too, which an oracle may have left out."""
         at, allowed = self.evaluation, self.parts.finest.allowed
         if at.gradient[allowed & ~self.pattern].any():
