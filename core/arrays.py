@@ -1,4 +1,4 @@
-"""Array types, and the checks that forgive a user's input once, at the door."""
+"""Array types, the checks of a user's input, and operations on symmetric matrices."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ ROUNDING = 1e-8
 _SMALLEST_SCALE = 1e-7
 # The product of two such shares is still a normal number in single precision.
 _NEGLIGIBLE = 1e-16
+# Columns at a time in a symmetric product. Fewer would skip more, but slow BLAS down.
+_PANEL = 192
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -144,3 +146,34 @@ def _unit_free(matrix: Array, reference: Array) -> Array:
     floor = _SMALLEST_SCALE * (np.abs(reference).max() or 1.0)
     scale = np.sqrt(np.maximum(np.abs(reference.diagonal()), floor))
     return matrix / scale / scale[:, None]
+
+
+def symmetric_product(left: Array, right: Array) -> Array:
+    """left' right, where that is known to be symmetric, which saves up to half of the work."""
+    n = left.shape[1]
+    if n < 2 * _PANEL:
+        return left.T.dot(right)
+    product = np.empty((n, n), dtype=right.dtype)
+    for start in range(0, n, _PANEL):
+        stop = start + _PANEL
+        np.matmul(left[:, start:stop].T, right[:, start:], out=product[start:stop, start:])
+        product[stop:, start:stop] = product[start:stop, stop:].T
+    return product
+
+
+def congruence(M: Array, X: Array) -> Array:
+    """M'XM for a symmetric X."""
+    return symmetric_product(M, X.dot(M))
+
+
+def quadratic_forms(vectors: Array, X: Array) -> Array:
+    """v'Xv for each row v, and a symmetric X."""
+    n = len(X)
+    if n < 2 * _PANEL:
+        return np.vecdot(vectors @ X, vectors)
+    forms = np.zeros(len(vectors), dtype=X.dtype)
+    for start in range(0, n, _PANEL):
+        panel = X[start:, start : start + _PANEL].copy()
+        panel[_PANEL:] *= 2
+        forms += np.vecdot(vectors[:, start:] @ panel, vectors[:, start : start + _PANEL])
+    return forms

@@ -9,10 +9,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from sparsegain.arrays import Array, as_array, converted, frozen
+from sparsegain.arrays import (
+    Array,
+    as_array,
+    congruence,
+    converted,
+    frozen,
+    quadratic_forms,
+    symmetric_product,
+)
 from sparsegain.errors import InputError
 from sparsegain.runtime.limits import require_memory
-from sparsegain.symmetric_products import quadratic_forms, symmetric_product
 
 
 class Noise(ABC):
@@ -154,7 +161,20 @@ class DenseNoise(Noise):
         return self._replace(_directions=rows[:, None] * self._directions * columns)
 
 
-class RankOneNoise(Noise):
+class _FactoredNoise(Noise):
+    """Noise that is built from the outer products of ``left[k]`` and ``right[k]``."""
+
+    left: Array
+    right: Array
+
+    def transposed(self) -> Self:
+        return self._replace(left=self.right, right=self.left, shape=self.shape[::-1])
+
+    def rescaled(self, rows: Array, columns: Array) -> Self:
+        return self._replace(left=self.left * rows, right=self.right * columns)
+
+
+class RankOneNoise(_FactoredNoise):
     """Noise whose direction i is the outer product of ``left[i]`` and ``right[i]``.
 
     Edge and actuator noise has this form, which takes n² memory where dense directions would take
@@ -179,9 +199,6 @@ class RankOneNoise(Noise):
     array([[[ 1.,  2.],
             [-1., -2.]]])
     """
-
-    left: Array
-    right: Array
 
     def __init__(self, left: ArrayLike, right: ArrayLike, variance: ArrayLike) -> None:
         U, V = as_array("the left factor", left), as_array("the right factor", right)
@@ -222,11 +239,55 @@ class RankOneNoise(Noise):
             shape=(self.shape[0], K.shape[1]),
         )
 
-    def transposed(self) -> Self:
-        return self._replace(left=self.right, right=self.left, shape=self.shape[::-1])
 
-    def rescaled(self, rows: Array, columns: Array) -> Self:
-        return self._replace(left=self.left * rows, right=self.right * columns)
+class LowRankNoise(_FactoredNoise):
+    """Noise whose direction r is Σ_k mixing[k, r] outer(left[k], right[k]).
+
+    This is rank-one noise with a correlation. The terms' ``covariance`` is all that moments need.
+    """
+
+    mixing: Array
+    covariance: Array
+
+    def __init__(self, left: Array, right: Array, mixing: Array) -> None:
+        factors = {"left": left, "right": right, "shape": (left.shape[1], right.shape[1])}
+        moments = {"variance": np.ones(mixing.shape[1]), "covariance": mixing @ mixing.T}
+        self.__setstate__(factors | moments | {"mixing": mixing})
+
+    def directions(self) -> Array:
+        return np.tensordot(self.mixing.T, self._terms().directions(), 1)
+
+    def sizes(self) -> Array:
+        return np.vecdot(self.mixing.T @ self._overlaps(), self.mixing.T)
+
+    def entry_variances(self) -> Array:
+        """As if the terms were independent, which gives each entry's order of size."""
+        return self._terms().entry_variances()
+
+    def total_variance(self) -> float:
+        return float(np.vdot(self.covariance, self._overlaps()))
+
+    def adjoint(self, P: Array) -> Array:
+        weights = self.covariance * congruence(self.left.T, P)
+        return congruence(self.right, weights)
+
+    def act(self, draws: Array, vectors: Array) -> Array:
+        return self._terms().act(draws @ self.mixing.T, vectors)
+
+    def times(self, K: Array) -> Self:
+        return self._replace(right=self.right @ K, shape=(self.shape[0], K.shape[1]))
+
+    def with_variance(self, variance: Array) -> Self:
+        return self._replace(variance=variance, covariance=self.mixing * variance @ self.mixing.T)
+
+    def scaled(self, factor: float) -> Self:
+        return self._replace(variance=factor * self.variance, covariance=factor * self.covariance)
+
+    def _terms(self) -> RankOneNoise:
+        return RankOneNoise(self.left, self.right, self.covariance.diagonal())
+
+    def _overlaps(self) -> Array:
+        return (self.left @ self.left.T) * (self.right @ self.right.T)
 
 
 def combined(*noises: Noise) -> tuple[Noise, ...]:

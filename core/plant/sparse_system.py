@@ -229,14 +229,14 @@ class SparseSystem(Plant):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the system atomically to an .npz file that needs no pickle."""
-        from sparsegain.plant.sparse_file import save_sparse_system
+        from sparsegain.plant.system_file import save_sparse_system
 
         save_sparse_system(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> SparseSystem:
         """Read a file that ``save`` wrote."""
-        from sparsegain.plant.sparse_file import load_sparse_system
+        from sparsegain.plant.system_file import load_sparse_system
 
         return load_sparse_system(path)
 

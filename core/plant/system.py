@@ -20,8 +20,7 @@ from sparsegain.arrays import (
     is_semidefinite,
 )
 from sparsegain.errors import InputError
-from sparsegain.plant.correlation import Correlation, as_correlation
-from sparsegain.plant.joint_noise import JointNoise
+from sparsegain.plant.joint_noise import Correlation, JointNoise, as_correlation
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import Noise, as_noise
 from sparsegain.plant.plant import Plant, as_names

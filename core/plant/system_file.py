@@ -1,10 +1,11 @@
-"""The .npz file of a system: the constructor's keywords, with noise factors and the graph."""
+"""The .npz file of a plant, dense or sparse: the constructor's keywords, and the graph."""
 
 from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,15 @@ from sparsegain.arrays import as_array
 from sparsegain.errors import InputError
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import RankOneNoise, as_variance
+from sparsegain.plant.plant import Plant
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
-from sparsegain.runtime.archive import FilePath, Shapes, about, npz_shapes, read_npz
-from sparsegain.runtime.atomic import atomic_write
+from sparsegain.runtime.archive import FilePath, Shapes, about, atomic_write, npz_shapes, read_npz
 from sparsegain.runtime.limits import MAX_STATES, require_room
 
 # Format 2 adds C, the outputs' names and the correlation, and 4 the step; 3 is a sparse system.
 # A system is written in the lowest format that holds it, which older releases may then read.
-FORMATS = (1, 2, 4)
+FORMATS, SPARSE_FORMAT = (1, 2, 4), 3
 
 _MATRICES = ("A", "B", "Q", "R", "N", "initial_covariance")
 _TEXTS = ("state_names", "input_names", "notes")
@@ -42,20 +44,20 @@ _SINCE_FORMAT_2 = ("C", "output_names", "noise_correlation", *_PAIRS)
 KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, _STEP, "format")
 # Up to this many noises the whole correlation matrix is stored, in at most 80 kB.
 _FEW_NOISES = 100
+_KIND = "sparse system"
+
+_SPARSE_KEYS = tuple(field.name for field in fields(SparseSystem) if field.name != "network")
 
 
 def save_system(system: System, path: FilePath) -> None:
     """Write a system atomically, in the form that ``load_system_file`` reads."""
-    arrays: dict[str, Any] = {key: getattr(system, key) for key in _MATRICES}
-    arrays |= {key: np.array(getattr(system, key), dtype=str) for key in _TEXTS}
+    arrays: dict[str, Any] = _arrays_of(system, _MATRICES)
     for matrix, noise in (("A", system.state_noise), ("B", system.input_noise)):
         arrays[f"{matrix}_variance"] = noise.variance
         if isinstance(noise, RankOneNoise):
             arrays |= {f"{matrix}_noise_left": noise.left, f"{matrix}_noise_right": noise.right}
         else:
             arrays[f"{matrix}_noise"] = noise.directions()
-    if system.network is not None:
-        arrays |= {key: getattr(system.network, field) for key, field in _NETWORK.items()}
     if system.C is not None:
         arrays |= {"C": system.C, "output_names": np.array(system.output_names, dtype=str)}
     if system.dt is not None:
@@ -80,7 +82,7 @@ def load_system_file(path: FilePath, *, max_states: int = MAX_STATES) -> System:
 def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> dict[str, Any]:
     """The arrays of a plant's .npz file, once their names and sizes have passed."""
     shapes = npz_shapes(path, max_states)
-    if "kind" in shapes and "A" not in shapes:
+    if is_sparse_file(shapes):
         raise InputError(
             "it holds a sparse system, which has no matrix A; open it with "
             "sparsegain.envs.load_system"
@@ -100,13 +102,13 @@ def read_plant_arrays(path: FilePath, known: Iterable[str], max_states: int) -> 
     return arrays
 
 
-def require_format(arrays: Mapping[str, Any]) -> int:
+def require_format(arrays: Mapping[str, Any], formats: tuple[int, ...] = FORMATS) -> int:
     """The version of a plant's file, if it is one that this release reads."""
     version = as_array("format", arrays.get("format", 1)).ravel().tolist()
-    if len(version) != 1 or version[0] not in FORMATS:
+    if len(version) != 1 or version[0] not in formats:
         raise InputError(
             f"its format is {', '.join(f'{number:g}' for number in version[:3])}, and this "
-            f"release reads {', '.join(map(str, FORMATS))}; a later release may read it"
+            f"release reads {', '.join(map(str, formats))}; a later release may read it"
         )
     return int(version[0])
 
@@ -121,16 +123,42 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
     for matrix in "AB":
         keywords[f"{matrix}_noise"] = _directions(matrix, arrays)
         keywords[f"{matrix}_variance"] = arrays.get(f"{matrix}_variance")
-    if _has_all(arrays, list(_NETWORK)):
-        fields = {field: arrays[key] for key, field in _NETWORK.items()}
-        fields["nodes"] = _texts("network_nodes", fields["nodes"])
-        keywords["network"] = Network(**fields)
-    system = System(**keywords, dt=arrays.get(_STEP))
+    network = _network(arrays) if _has_all(arrays, list(_NETWORK)) else None
+    system = System(**keywords, network=network, dt=arrays.get(_STEP))
     if not _has_all(arrays, _PAIRS):
         return system
     if "noise_correlation" in arrays:
         raise InputError("it has both noise_correlation and its pairs; keep one of the two")
     return system.replace(noise_correlation=_correlation_from_pairs(arrays, system.noises))
+
+
+def is_sparse_file(keys: Container[str]) -> bool:
+    """Whether an .npz file with these keys holds a ``SparseSystem``."""
+    return "kind" in keys and "A" not in keys
+
+
+def save_sparse_system(system: SparseSystem, path: FilePath) -> None:
+    """Write a system atomically, in the form that ``load_sparse_system`` reads."""
+    arrays = _arrays_of(system, _SPARSE_KEYS)
+    with atomic_write(path) as file:
+        np.savez_compressed(file, format=SPARSE_FORMAT, kind=_KIND, **arrays)
+
+
+def load_sparse_system(path: FilePath) -> SparseSystem:
+    """Read a sparse system. A key that is missing or unknown is an error."""
+    with about(path):
+        arrays: dict[str, Any] = read_npz(path)
+        if str(arrays.get("kind")) != _KIND:
+            raise InputError("it holds no sparse system; load_system reads every kind")
+        require_format({"format": 0} | arrays, (SPARSE_FORMAT,))
+        for key in sorted(arrays.keys() ^ {*_SPARSE_KEYS, *_NETWORK, "kind", "format"}):
+            raise InputError(f"unknown key {key!r}" if key in arrays else f"it has no {key!r}")
+        for key in (*_TEXTS, "sampling", "network_nodes"):
+            if arrays[key].dtype.kind != "U":
+                raise InputError(f"{key} must be text")
+            arrays[key] = _texts(key, arrays[key])
+        arrays["sampling"] = " ".join(arrays["sampling"])
+        return SparseSystem(_network(arrays), **{key: arrays[key] for key in _SPARSE_KEYS})
 
 
 def require_shapes(shapes: Shapes, max_states: int) -> None:
@@ -158,6 +186,20 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
         return InputError(f"unknown key {key!r}; did you mean {likely!r}?")
     usual = ", ".join((*_MATRICES, "A_noise", "A_variance", "B_noise", "B_variance"))
     return InputError(f"unknown key {key!r}; a plant's arrays are named {usual}")
+
+
+def _arrays_of(plant: Plant, keys: Iterable[str]) -> dict[str, Any]:
+    """These attributes, and what every plant's file holds: the names, the notes and the graph."""
+    arrays = {key: getattr(plant, key) for key in keys}
+    arrays |= {key: np.array(getattr(plant, key), dtype=str) for key in _TEXTS}
+    if plant.network is not None:
+        arrays |= {key: getattr(plant.network, field) for key, field in _NETWORK.items()}
+    return arrays
+
+
+def _network(arrays: Mapping[str, Any]) -> Network:
+    graph = {field: arrays[key] for key, field in _NETWORK.items()}
+    return Network(**graph | {"nodes": _texts("network_nodes", graph["nodes"])})
 
 
 def _directions(matrix: str, arrays: Mapping[str, Any]) -> Any:

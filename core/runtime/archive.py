@@ -1,4 +1,4 @@
-"""Reading users' files: no pickle, sizes checked before reading, and only our own errors."""
+"""Users' files: read with no pickle and with sizes checked first, and written atomically."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ import os
 import re
 import stat
 import traceback
+import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, BinaryIO, TypeAlias
 
 from numpy.lib import format as npy
 from numpy.typing import NDArray
@@ -179,3 +180,21 @@ def _checked_shape(name: str, file: IO[bytes], size: int) -> tuple[int, ...]:
     ):
         raise InputError(f"{name} claims the shape {shape}, but the file is too short for that")
     return shape
+
+
+@contextmanager
+def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of ``path`` only once it is complete."""
+    target = Path(path)
+    draft = target.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -1,9 +1,9 @@
 """State coordinates in which one closed loop is well conditioned.
 
 Iterations judge residuals by their norm, and a certificate of stability must stand out from
-rounding. Both fail where the states' units differ widely, or where second moments swell hugely
-before they decay. Coordinates are chosen from the loop's own powers, over its whole horizon: a few
-steps of a finely sampled chain would say nothing of where its states settle.
+rounding. Both fail where the states' units differ widely, or where F^t has a large transient
+peak (a hump) before it decays. Coordinates are chosen from the powers of F over the whole horizon,
+since a few steps of a finely sampled plant say nothing of how large its states become.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dgebal
 
 from sparsegain.arrays import Array, symmetrized
-from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.lyapunov import LyapunovOperator
 from sparsegain.model_based.dense.smith import Squarings
 
 # Units within this factor of one another cost the solvers nothing.
@@ -68,7 +68,7 @@ class Coordinates:
 class View:
     """A loop and the squarings of its F, in the given coordinates, or the user's if None."""
 
-    loop: ClosedLoop
+    loop: LyapunovOperator
     squarings: Squarings
     coordinates: Coordinates | None = None
 
@@ -109,7 +109,7 @@ class View:
         """The loop in coordinates fit for these right-hand sides: ``self`` if it is in them."""
         view = self._balanced(weight, covariance)
         if view.squarings.decays and view.peak > _LARGEST_PEAK:
-            view = view._balanced()  # for a hump among states that the cost does not meet
+            view = view._balanced()  # for a hump among states that the cost does not weigh
         if view.squarings.grows or view.decays_without_hump:
             return view
         return view._triangular()._balanced(weight, covariance) if view.squarings.finite else view
@@ -118,9 +118,9 @@ class View:
         if not self.squarings.decays:
             return self
         ones = np.ones(len(self.loop.F))
-        seen = ones if weight is None else np.abs(self.weight(weight).diagonal())
-        reached = ones if covariance is None else np.abs(self.moment(covariance).diagonal())
-        unit = _units(self.loop, self.squarings, seen, reached)
+        weights = ones if weight is None else np.abs(self.weight(weight).diagonal())
+        variances = ones if covariance is None else np.abs(self.moment(covariance).diagonal())
+        unit = _units(self.loop, self.squarings, weights, variances)
         return self if like_units(unit) else self._rescaled(unit)
 
     def _triangular(self) -> View:
@@ -140,7 +140,9 @@ class View:
             loop, Squarings.of(loop.F, self.squarings.small, known), unit, 1 / unit
         )
 
-    def _changed(self, loop: ClosedLoop, squarings: Squarings, forth: Array, back: Array) -> View:
+    def _changed(
+        self, loop: LyapunovOperator, squarings: Squarings, forth: Array, back: Array
+    ) -> View:
         change = Coordinates(forth, back)
         return View(loop, squarings, self.coordinates.then(change) if self.coordinates else change)
 
@@ -155,37 +157,37 @@ def balancing(matrix: Array) -> Array:
     return dgebal(matrix, scale=1)[3] if np.isfinite(matrix).all() else np.ones(len(matrix))
 
 
-def _units(loop: ClosedLoop, squarings: Squarings, seen: Array, reached: Array) -> Array:
-    """Powers of two that make the diagonals of P and Σ alike, from those of their sources."""
-    n = len(seen)
+def _units(loop: LyapunovOperator, squarings: Squarings, weights: Array, variances: Array) -> Array:
+    """Powers of two that make the diagonals of P and Σ alike, given those of Q_K and Σ_0."""
+    n = len(weights)
     # Variances are carried as if the states were uncorrelated, so that nothing can cancel.
     squares, noise = [power * power for power in squarings.powers], loop.entry_variances()
-    log_reached = np.log2(_carried(squares, noise, reached))
-    log_seen = np.log2(_carried([square.T for square in squares], noise.T, seen))
-    importance = (log_reached + log_seen) / 2
-    chief = importance.argmax()
-    if not np.isfinite(importance[chief]):
+    log_Sigma = np.log2(_stationary_variances(squares, noise, variances))
+    log_P = np.log2(_stationary_variances([square.T for square in squares], noise.T, weights))
+    importance = (log_Sigma + log_P) / 2
+    dominant = importance.argmax()
+    if not np.isfinite(importance[dominant]):
         return np.ones(n)
-    # Each state takes the unit nearest to the chief's that keeps its P and Σ below this size.
-    size = np.maximum(importance, importance[chief] + np.log2(_MINOR))
-    usual = (log_reached[chief] - log_seen[chief]) / 2
-    return np.exp2(np.round((np.clip(usual, log_reached - size, size - log_seen) - usual) / 2))
+    # Each state takes the unit nearest the dominant state's that keeps P_ii and Σ_ii below this.
+    size = np.maximum(importance, importance[dominant] + np.log2(_MINOR))
+    usual = (log_Sigma[dominant] - log_P[dominant]) / 2
+    return np.exp2(np.round((np.clip(usual, log_Sigma - size, size - log_P) - usual) / 2))
 
 
-def _carried(squares: Sequence[Array], noise: Array, source: Array) -> Array:
-    """Roughly the variances that ``source`` builds up; with less noise if they do not settle."""
+def _stationary_variances(squares: Sequence[Array], noise: Array, source: Array) -> Array:
+    """About the diagonal of Σ for Σ_0 = diag(source). If that diverges, the noise is reduced."""
 
     def summed(variances: Array) -> Array:
         for square in squares:
             variances = variances + square.dot(variances)
         return variances
 
-    quiet = summed(source)
+    noise_free = summed(source)
     for _ in range(2):
-        total = quiet
+        total = noise_free
         for _ in range(min(len(source), _NOISE_ROUNDS) + 1):
             inflow = noise.dot(total)
-            total, last = (quiet + summed(inflow) if inflow.any() else quiet), total
+            total, last = (noise_free + summed(inflow) if inflow.any() else noise_free), total
             if (total <= 2 * last).all():
                 return total
         noise = noise / (2 * np.max(total[last > 0] / last[last > 0], initial=1))

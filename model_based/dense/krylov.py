@@ -25,7 +25,7 @@ _PERRON_BASIS, _PERRON_RESTARTS = 60, 12
 
 
 class _Arnoldi:
-    def __init__(self, operator: Operator, start: Array, length: int, *, hasty: bool) -> None:
+    def __init__(self, operator: Operator, start: Array, length: int, *, loose: bool) -> None:
         n = len(start)
         affordable = max(_SHORTEST_BASIS, _BASIS_NUMBERS // start.size)
         self.length = min(length, affordable, start.size)
@@ -34,7 +34,8 @@ class _Arnoldi:
         self.matrices = self.basis.reshape(-1, n, n)
         self.matrices[0] = start / np.linalg.norm(start)
         self.hessenberg = np.zeros((self.length + 1, self.length), order="F")
-        self.cancellation = 0.1 if hasty else 0.7
+        # A new vector that has shrunk below this share is orthogonalized a second time.
+        self.cancellation = 0.1 if loose else 0.7
         self.rounding = 4 * float(np.finfo(start.dtype).eps)
 
     def extend(self, j: int) -> float:
@@ -64,7 +65,7 @@ class _Arnoldi:
 def gmres_cycle(T: Operator, C: Array, reduction: float, length: int) -> Array:
     """Approach Y − T(Y) = C, until the residual falls by ``reduction`` or the basis is full."""
     # A cycle in single precision is checked afterwards, so it may risk its orthogonality.
-    process = _Arnoldi(T, C, length, hasty=C.dtype == np.float32)
+    process = _Arnoldi(T, C, length, loose=C.dtype == np.float32)
     # The least residual is 1/‖null‖, where null is the left null vector of I − Hessenberg.
     null = np.zeros(process.length + 1)
     null[0] = squares = 1.0
@@ -90,7 +91,7 @@ def perron_pair(T: Operator, start: Array, tolerance: float) -> tuple[float, Arr
     """
     root = math.inf
     for _ in range(_PERRON_RESTARTS):
-        process = _Arnoldi(lambda X: symmetrized(T(X)), start, _PERRON_BASIS, hasty=False)
+        process = _Arnoldi(lambda X: symmetrized(T(X)), start, _PERRON_BASIS, loose=False)
         for j in range(process.length):
             new = process.extend(j)
             if new and j > 8 and j % 4 != 3 and j + 1 < process.length:

@@ -10,17 +10,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sparsegain.arrays import Array, Indices, Mask, symmetrized
-from sparsegain.model_based.dense.closed_loop import ClosedLoop
-from sparsegain.model_based.dense.kronecker import (
+from sparsegain.arrays import Array, Indices, Mask, congruence, symmetric_product, symmetrized
+from sparsegain.model_based.dense.lyapunov import (
     DIRECT_STATES,
     DIRECT_STATES_WITHOUT_NOISE,
+    LyapunovOperator,
 )
 from sparsegain.model_based.dense.moments import Moments, own_units, solve_directly, solve_loop
 from sparsegain.plant.joint_noise import JointNoise
 from sparsegain.plant.system import System
 from sparsegain.runtime.threads import blas_threads
-from sparsegain.symmetric_products import congruence, symmetric_product
 
 # BLAS starts no threads up to this size, and asking it not to would add a third to a solve.
 _TINY = 13
@@ -72,8 +71,8 @@ class Model:
         """The BLAS threads that suit this size."""
         return nullcontext() if max(self.B.shape) <= _TINY else blas_threads(len(self.A))
 
-    def closed_loop(self, K: Array) -> ClosedLoop:
-        return ClosedLoop(self.A + self.B @ K, self.noise.under(K))
+    def closed_loop(self, K: Array) -> LyapunovOperator:
+        return LyapunovOperator(self.A + self.B @ K, self.noise.under(K))
 
     def stage_weight(self, K: Array) -> Array:
         """Q_K, for which one step costs x'Q_K x."""

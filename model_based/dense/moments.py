@@ -12,16 +12,14 @@ from scipy.linalg.lapack import dpotrf
 
 from sparsegain.arrays import Array
 from sparsegain.errors import SparsegainWarning
-from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.model_based.dense.coordinates import View
-from sparsegain.model_based.dense.kronecker import KroneckerFactors
-from sparsegain.model_based.dense.lyapunov import LyapunovSolver
+from sparsegain.model_based.dense.lyapunov import KroneckerFactors, LyapunovOperator, LyapunovSolver
 from sparsegain.model_based.dense.smith import Squarings
 
-# The squared norm at which F's powers end. Smith's sum alone must reach rounding; as a
-# preconditioner it need only leave less than it takes.
+# The squared norm at which F's powers end. Without noise Smith's sum is the solution, and must
+# reach rounding. As a preconditioner it need only halve the error.
 _NOISE_FREE_END, _PRECONDITIONER_END = 1e-17, 0.5
-# A plain LU solve is taken at its word up to this bound on the cost's condition number. The bound
+# An LU solve needs no residual check up to this bound on the cost's condition number. The bound
 # is loose by some hundreds, so that leaves nine digits.
 _WELL_CONDITIONED = 1e9
 # Reports give a loss to a hundredth of a percent.
@@ -76,7 +74,7 @@ def own_units(moments: Moments) -> Array | None:
 
 @np.errstate(all="ignore")  # a loop far outside the stable set overflows, which only shows that
 def solve_loop(
-    loop: ClosedLoop,
+    loop: LyapunovOperator,
     weight: Array,
     covariance: Array,
     tolerance: float,
@@ -122,7 +120,7 @@ def solve_loop(
 
 
 @np.errstate(all="ignore")
-def is_stable(loop: ClosedLoop) -> bool:
+def is_stable(loop: LyapunovOperator) -> bool:
     """Whether the loop has a certificate of mean-square stability."""
     identity = np.eye(len(loop.F))
     for view in _views(loop, identity, identity):
@@ -132,7 +130,7 @@ def is_stable(loop: ClosedLoop) -> bool:
     return False
 
 
-def _views(loop: ClosedLoop, weight: Array, covariance: Array) -> Iterator[View]:
+def _views(loop: LyapunovOperator, weight: Array, covariance: Array) -> Iterator[View]:
     """The coordinates worth trying, in which the loop is stable without its noise."""
     end = _PRECONDITIONER_END if loop.noises else _NOISE_FREE_END
     users = View(loop, Squarings.of(loop.F, end))

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from sparsegain.arrays import Array, Mask, as_matrix
 from sparsegain.effort import TIGHTEST, TOLERANCE
 from sparsegain.errors import InputError
+from sparsegain.laws import Law
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import NOT_ASKED_FOR, Moments
 from sparsegain.model_based.dense.riccati import solve_riccati
 from sparsegain.model_based.dense.stability import loop_radius
 from sparsegain.oracle import BaseOracle, Evaluation
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
 from sparsegain.wiring import Wiring
 
@@ -69,6 +70,11 @@ class ExactOracle(BaseOracle):
     def wiring(self) -> Wiring:  # type: ignore[override]  # it can be assigned
         """What counts as a link, an actuator and a sensor: the system's own wiring."""
         return self.system.wiring
+
+    @cached_property
+    def law(self) -> Law:
+        """State feedback, with the system's names and step."""
+        return Law.of(self.system)
 
     def optimal_gain(self) -> Array:
         """Solve the Riccati equation.
@@ -188,7 +194,7 @@ def dense_model(system: System) -> Model:
     """The model of a ``System``. Anything else is refused with the remedy."""
     if isinstance(system, System):
         return Model.of(system)
-    if isinstance(system, SparseSystem):
+    if isinstance(system, Plant):
         raise InputError(
             "this needs n × n matrices, which a SparseSystem does not hold; use cost, assess, "
             "SparseAnalysis or ModelBasedAgent, or load the network with solver='dense'"

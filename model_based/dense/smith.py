@@ -8,8 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from sparsegain.arrays import Array, converted
-from sparsegain.symmetric_products import congruence
+from sparsegain.arrays import Array, congruence, converted
 
 # 2⁴⁴ steps: a mode that has not decayed by then cannot be told from an undamped one.
 _MOST_DOUBLINGS = 44

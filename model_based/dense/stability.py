@@ -17,9 +17,9 @@ from scipy.sparse.csgraph import connected_components
 
 from sparsegain.arrays import Array, converted
 from sparsegain.errors import SparsegainWarning
-from sparsegain.model_based.dense.closed_loop import ClosedLoop
 from sparsegain.model_based.dense.coordinates import View, balancing, like_units
 from sparsegain.model_based.dense.krylov import perron_pair
+from sparsegain.model_based.dense.lyapunov import LyapunovOperator
 from sparsegain.model_based.dense.moments import is_stable
 from sparsegain.model_based.dense.smith import Squarings, smith_sum
 
@@ -29,24 +29,24 @@ _ACCURACY = 1e-9
 _MOST_STEPS = 80
 # From this many states on a radius takes seconds, so rough noise gains are tried first.
 _LARGE = 200
-# A hump shows at a rate this far above the radius, within a dozen squarings.
+# A transient peak of F^t shows at a rate this far above the radius, within a dozen squarings.
 _NEARBY = 1e-3
 
 
 @np.errstate(all="ignore")
-def loop_margin(loop: ClosedLoop) -> float:
+def loop_margin(loop: LyapunovOperator) -> float:
     """The factor on all variances at which the loop stops being mean-square stable."""
     # A large network has many almost equal noise gains, which take long to tell apart.
     tolerance = 1e-4 if len(loop.F) >= _LARGE else _ACCURACY
     gain = max(_noise_gain(part, None, tolerance)[0] for part in _irreducible_parts(loop))
     margin = 1 / gain if gain else math.inf
     if 0 < margin < math.inf and (margin > 1) != (stable := is_stable(loop)):
-        return _edge(lambda factor: is_stable(loop.louder(factor)), stable)
+        return _bisect(lambda factor: is_stable(loop.with_noise_times(factor)), stable)
     return margin
 
 
 @np.errstate(all="ignore")
-def loop_radius(loop: ClosedLoop) -> float:
+def loop_radius(loop: LyapunovOperator) -> float:
     """The spectral radius of the loop: the rate at which second moments grow or decay.
 
     It is below 1 exactly when the loop has a certificate of stability, and so a finite cost.
@@ -59,7 +59,7 @@ def loop_radius(loop: ClosedLoop) -> float:
     # Eigenvalues of a loop that is far from normal can mislead, and a certificate cannot.
     if abs(radius - 1) <= 10 * _ACCURACY:
         return math.nextafter(1, 0) if stable else 1.0
-    certified = 1 / _edge(lambda factor: is_stable(loop.divided(1 / factor)), stable)
+    certified = 1 / _bisect(lambda factor: is_stable(loop.divided(1 / factor)), stable)
     if not stable:
         warnings.warn(
             f"the mean-square radius seems to be {radius:.6g}, but the loop is so ill conditioned "
@@ -70,7 +70,7 @@ def loop_radius(loop: ClosedLoop) -> float:
     return certified
 
 
-def _edge(holds: Callable[[float], bool], holds_at_one: bool) -> float:
+def _bisect(holds: Callable[[float], bool], holds_at_one: bool) -> float:
     """The factor up to which something holds, by bisection. It is above 1 if it holds at 1."""
     inner, outer = 0.0, 1e-3 if holds_at_one else -1e-3
     while abs(outer) < 50 and holds(math.exp(outer)) == holds_at_one:
@@ -83,7 +83,7 @@ def _edge(holds: Callable[[float], bool], holds_at_one: bool) -> float:
     return math.exp((inner + outer) / 2)
 
 
-def _irreducible_parts(loop: ClosedLoop) -> list[ClosedLoop]:
+def _irreducible_parts(loop: LyapunovOperator) -> list[LyapunovOperator]:
     """The groups of states that all act on one another, balanced. The worst one sets the radius.
 
     A cascade of like parts has a multiple eigenvalue, which no iteration would find accurately.
@@ -93,12 +93,15 @@ def _irreducible_parts(loop: ClosedLoop) -> list[ClosedLoop]:
     count, labels = connected_components(sizes > 0, connection="strong")
     parts = []
     for states in (np.flatnonzero(labels == label) for label in range(count)):
-        part, unit = loop.among(states) if count > 1 else loop, balancing(sizes[states][:, states])
+        part, unit = (
+            loop.restricted(states) if count > 1 else loop,
+            balancing(sizes[states][:, states]),
+        )
         parts.append(part if like_units(unit) else part.rescaled(unit))
     return parts
 
 
-def _irreducible_radius(loop: ClosedLoop) -> float:
+def _irreducible_radius(loop: LyapunovOperator) -> float:
     base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
     strength = loop.noise_strength()
     if len(loop.F) == 1 or not 0 < base + strength < math.inf:
@@ -109,21 +112,23 @@ def _irreducible_radius(loop: ClosedLoop) -> float:
         gap, found = _find_gap(loop, base, strength, 3e-2)
     if not found:
         gap = _find_gap(loop, base, strength, _ACCURACY)[0]
-    return _lowered(loop, base + gap) if base + gap else 0.0
+    return _corrected_radius(loop, base + gap) if base + gap else 0.0
 
 
-def _lowered(loop: ClosedLoop, radius: float) -> float:
-    """Rounding pushes the eigenvalues of a loop with a hump outwards. Certificates tell how far."""
+def _corrected_radius(loop: LyapunovOperator, radius: float) -> float:
+    """Rounding moves a far from normal loop's eigenvalues outwards; bisect on certificates."""
     above = loop.divided(radius * (1 + _NEARBY))
     if View(above, Squarings.of(above.F, 0.5)).decays_without_hump:
         return radius
     lower = radius * (1 - 100 * _ACCURACY)
     if not is_stable(loop.divided(lower)):
         return radius
-    return lower / _edge(lambda factor: is_stable(loop.divided(lower / factor)), True)
+    return lower / _bisect(lambda factor: is_stable(loop.divided(lower / factor)), True)
 
 
-def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tuple[float, bool]:
+def _find_gap(
+    loop: LyapunovOperator, base: float, gap: float, roughest: float
+) -> tuple[float, bool]:
     """The r − base at which g(r) = 1, and whether g really came to 1 there.
 
     This is a safeguarded secant search on log g against log(r − base), which is close to a line.
@@ -157,7 +162,7 @@ def _find_gap(loop: ClosedLoop, base: float, gap: float, roughest: float) -> tup
 
 
 def _noise_gain(
-    loop: ClosedLoop, guess: Array | None, tolerance: float
+    loop: LyapunovOperator, guess: Array | None, tolerance: float
 ) -> tuple[float, Array | None]:
     """g(1), and its eigenmatrix, of which ``guess`` is an earlier one."""
     n = len(loop.F)

@@ -1,8 +1,12 @@
 """A network under a gain, as maps of blocks of states.
 
-The noise has one direction for each actuator and then one for each noisy edge. Direction i reads
-the number c_i'x, which is the actuator's command or the difference across the edge, and adds that
-times d_i and a random factor to the next state.
+::
+
+    x' = A_K x + Σ_i δ_i d_i c_i'x,    var δ_i = ν_i
+
+There is a noise direction i for each actuator, and then one for each noisy edge. Its reading c_i'x
+is the actuator's command, or the difference across the edge. Only ``FactoredPlant`` knows how A
+and B are held: the responses and the estimates use its operators.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ _STIFFEST_SINGLE = 1e6
 # and changed its cost by 2e-5.
 _FILL_SHARE = 0.3
 # An oscillation lasts for many steps, so it must be this much slower before it counts as slow,
-# and its fill and its faint moves this much smaller.
+# and the fill and the energy that are neglected this much smaller.
 _SLOWER, _SMALLER = 6, 100
 
 
@@ -42,8 +46,8 @@ class Precision:
         The share of a response that may be left out at its end.
     slow
         A state that changes by less than this share in a step is followed by shifted solves.
-    faint
-        A move with less than this share of its response's first energy causes no noise on edges.
+    edge_cutoff
+        Below this share of a response's first energy, a step's noise on the edges is left out.
         That saves half of its solves, and such late states differ little across an edge.
     exact
         Whether to use double precision, keep all fill, and refine the shifted solves.
@@ -52,25 +56,44 @@ class Precision:
     sampling: float
     tail: float
     slow: float
-    faint: float = 0.0
+    edge_cutoff: float = 0.0
     exact: bool = False
 
 
 # Two, three and four pairs of poles under diffusion. An error e in a search's model costs the
 # design only about e², and an estimate must stay well under its standard error of 4e-4.
-SEARCH = Precision(sampling=5e-4, tail=1e-5, slow=0.2, faint=3e-3)
+SEARCH = Precision(sampling=5e-4, tail=1e-5, slow=0.2, edge_cutoff=3e-3)
 ESTIMATE = Precision(sampling=1e-5, tail=1e-5, slow=0.1)
 EXACT = Precision(sampling=1e-7, tail=1e-8, slow=0.2, exact=True)
 
 
-class Plant:
-    """The factored operators of a system, which all its closed loops share."""
+class FactoredPlant:
+    """The factored operators of a system, which all its closed loops share.
+
+    Attributes
+    ----------
+    direct, advance
+        Ax + Bu = direct(x) + advance([x; u]).
+    force, sense
+        The next state under forces at the nodes, and the readings of the noisy edges.
+    variances, directions
+        The ν_i, and the forces with d_i = force(directions[:, i]).
+    transient_growth
+        About the largest factor by which a stable response's energy can grow.
+    shift_signs, refine_solves
+        Where on the real axis slow modes can lie, and whether shifted solves must be refined.
+    """
 
     def __init__(self, system: SparseSystem, precision: Precision) -> None:
         self.system, self.precision = system, precision
         model, sampled, dt = system.continuous, system.sampled(precision.sampling), system.dt
-        self.turn, self.slow = sampled.turn, precision.slow / (_SLOWER if sampled.turn else 1)
-        self.faint = precision.faint / (_SMALLER if sampled.turn else 1)
+        # A swing network turns a displacement into a velocity that is larger by its top frequency.
+        self.transient_growth = (1 + sampled.turn / dt) ** 2
+        # Tustin's rule puts the stiff modes near −1, where they are as slow as those near 1.
+        self.shift_signs = (1, -1) if system.sampling == "tustin" else (1,)
+        self.refine_solves = precision.exact and system.sampling == "exact"
+        self.slow = precision.slow / (_SLOWER if sampled.turn else 1)
+        self.edge_cutoff = precision.edge_cutoff / (_SMALLER if sampled.turn else 1)
         # With inertia the partial fractions are large and cancel.
         double = precision.exact or sampled.turn or sampled.decay > _STIFFEST_SINGLE
         self.dtype = np.dtype(np.float64 if double else np.float32)
@@ -105,12 +128,21 @@ class Plant:
         """d_i'V for each direction i."""
         return self._push.T(self.force.T(V))
 
+    @cached_property
+    def descriptor(self) -> tuple[Any, Any, Any]:
+        """Sparse E, E(A − I) and EB: the descriptor form of Tustin's rule, with E = I − dt·F/2."""
+        model, dt = self.system.continuous, self.system.dt
+        E = sparse.eye_array(self.system.states) - dt / 2 * model.F
+        return E, dt * model.F, dt * model.forcing @ model.actuators
+
 
 class ClosedLoop:
-    """A_K = A + BK, and solves with I − μ·A_K. Responses get up to ``patience`` moves."""
+    """A_K = A + BK, and solves with I − μ·A_K. A response is abandoned after ``max_steps``."""
 
-    def __init__(self, plant: Plant, K: sparse.csr_array, patience: float = np.inf) -> None:
-        self.plant, self.K, self.patience = plant, K, patience
+    def __init__(
+        self, plant: FactoredPlant, K: sparse.csr_array, max_steps: float = np.inf
+    ) -> None:
+        self.plant, self.K, self.max_steps = plant, K, max_steps
         self.inputs, self.states = K.shape
         self.gain = Product(K, plant.dtype)
         self._shifted: dict[float, Solve] = {}
@@ -148,21 +180,14 @@ class ClosedLoop:
     def _rounded(self, X: Array) -> Array:
         return X if X.dtype == self.plant.dtype else as_block(X, self.plant.dtype)
 
-    @cached_property
-    def _tustin(self) -> tuple[Any, Any, Any]:
-        """M⁻¹, M⁻¹(A_K − I) and M⁻¹B, which are all sparse under Tustin's rule."""
-        model, dt = self.plant.system.continuous, self.plant.system.dt
-        inputs = dt * model.forcing @ model.actuators
-        identity = sparse.eye_array(self.states)
-        return identity - dt / 2 * model.F, dt * model.F + inputs @ self.K, inputs
-
     def _solve(self, shift: float) -> Solve:
         """[W; U] ↦ (I − shift·A_K)⁻¹(W + BU), in double precision since it is nearly singular."""
         if shift not in self._shifted:
-            inverse, change, inputs = self._tustin
-            solver = Solver([symmetric_lu((1 - shift) * inverse - shift * change)], np.float64)
+            E, change, inputs = self.plant.descriptor
+            matrix = (1 - shift) * E - shift * (change + inputs @ self.K)
+            solver = Solver([symmetric_lu(matrix)], np.float64)
             self._shifted[shift] = solver.between(
-                [sparse.eye_array(self.states)], [sparse.hstack([inverse, inputs])]
+                [sparse.eye_array(self.states)], [sparse.hstack([E, inputs])]
             )
         return self._shifted[shift]
 
@@ -171,10 +196,13 @@ class AdjointLoop:
     """The transpose of a closed loop."""
 
     def __init__(self, loop: ClosedLoop) -> None:
-        self._loop, self.plant, self.patience = loop, loop.plant, loop.patience
+        self._loop, self.plant, self.max_steps = loop, loop.plant, loop.max_steps
 
     def step(self, V: Array) -> Array:
         return self._loop.gain.T.add_to(*self._loop.open_step_back(V))
 
     def resolve(self, shift: float, W: Array) -> Array:
         return self._loop.resolve_back(shift, W)[0]
+
+
+Plant = FactoredPlant

@@ -13,22 +13,26 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cho_solve, solve_triangular
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.curvature import Curvature, cholesky, inverse
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH, compiled
-from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop, Plant
-from sparsegain.model_based.sparse.holding import holding_shares
+from sparsegain.model_based.sparse.blocks.operators import Solve, Solver, zero_block
+from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop, FactoredPlant
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
 from sparsegain.model_based.sparse.probes import Probes
-from sparsegain.model_based.sparse.response import Move, moves
+from sparsegain.model_based.sparse.response import AdiStep, adi_steps
+from sparsegain.plant.sparse_sampling import Continuous, symmetric_lu
 from sparsegain.wiring import Packing
 
 # Entries in a cluster. The work for each grows with the square of this.
 _CLUSTER = 128
-# A response's moves are folded into this many blocks, with signs that cancel their cross terms.
-_FOLDS = 4
+# A response's steps are summed into this many blocks, with random signs against cross terms.
+_SKETCH_BLOCKS = 4
+# Right-hand sides for ``stiffness_shares``: a small part of an evaluation. More actuators share.
+_COLUMNS = 32 * WIDTH
 
 
 class ClusteredCurvature(Curvature):
@@ -38,7 +42,7 @@ class ClusteredCurvature(Curvature):
     """
 
     def __init__(
-        self, plant: Plant, packing: Packing, probes: Probes, clusters: Clusters, K: Array
+        self, plant: FactoredPlant, packing: Packing, probes: Probes, clusters: Clusters, K: Array
     ) -> None:
         self._plant, self._packing, self._probes = plant, packing, probes
         self._clusters, self._K = clusters, K
@@ -50,10 +54,10 @@ class ClusteredCurvature(Curvature):
         back = AdjointLoop(loop)
         start = next(self._probes.blocks(np.sqrt(system.initial_covariance), plant.dtype))
         # The first step's part of Σ is known exactly.
-        states = _folded(islice(moves(loop, start), 1, None), lambda V: V, system.states)
+        states = _sketch(islice(adi_steps(loop, start), 1, None), lambda V: V, system.states)
         weights = system.Q + (loop.K * loop.K).T @ system.R
         end = next(self._probes.blocks(np.sqrt(weights), plant.dtype))
-        inputs = _folded(moves(back, end), lambda V: loop.open_step_back(V)[1], system.inputs)
+        inputs = _sketch(adi_steps(back, end), lambda V: loop.open_step_back(V)[1], system.inputs)
         R = system.R + system.actuator_variance * _squares(inputs)
         # A state that only the noise excites has a gradient, and must not seem to lack curvature.
         starts = system.initial_covariance
@@ -73,8 +77,8 @@ class ClusteredCurvature(Curvature):
         entries = np.flatnonzero(pattern)
         for members in self._clusters.split(rows[entries], _CLUSTER):
             chosen = entries[members]
-            hessian = _among(R, inputs, rows[chosen])
-            hessian *= _among(Sigma, states, columns[chosen])
+            hessian = _submatrix(R, inputs, rows[chosen])
+            hessian *= _submatrix(Sigma, states, columns[chosen])
             yield chosen, 2 * hessian
 
     def __call__(self, D: Array) -> Array:
@@ -100,18 +104,20 @@ class ClusteredCurvature(Curvature):
         K = gain * pattern
         for entries, H in self._blocks(pattern | (gain != 0)):
             if (kept := pattern[0, entries]).any() and not kept.all():
-                pull = H[kept][:, ~kept] @ gain[0, entries[~kept]]
+                shift = H[kept][:, ~kept] @ gain[0, entries[~kept]]
                 K[0, entries[kept]] += cho_solve(
-                    cholesky(H[kept][:, kept]), pull, check_finite=False
+                    cholesky(H[kept][:, kept]), shift, check_finite=False
                 )
         return K
 
     def drop_costs(self, gain: Array, pattern: Mask, labels: Indices) -> Array:
         costs = np.zeros(gain.shape)
         for entries, H in self._blocks(pattern):
-            costs[0, entries] = _in_turn(inverse(H), gain[0, entries], labels[0, entries], 1.0)
+            costs[0, entries] = _greedy_scores(
+                inverse(H), gain[0, entries], labels[0, entries], 1.0
+            )
         used = np.flatnonzero(pattern)
-        shares = holding_shares(self._plant.system.continuous, self._packing, gain)[used]
+        shares = stiffness_shares(self._plant.system.continuous, self._packing, gain)[used]
         groups = labels[0, used]
         costs[0, used] /= np.clip(1 - np.bincount(groups, shares), 1e-9, 1)[groups]
         return costs
@@ -128,17 +134,19 @@ class ClusteredCurvature(Curvature):
                 solved = solve_triangular(lower, sides, lower=True, check_finite=False)
                 coupled = solved[:, :-1].T @ solved
                 complement, slopes = complement - coupled[:, :-1], slopes - coupled[:, -1]
-            savings[0, entries[new]] = _in_turn(complement, slopes, labels[0, entries[new]], -1.0)
+            savings[0, entries[new]] = _greedy_scores(
+                complement, slopes, labels[0, entries[new]], -1.0
+            )
         return savings
 
 
-def _folded(response: Iterator[Move], read: Callable[[Array], Array], rows: int) -> Array:
+def _sketch(response: Iterator[AdiStep], read: Callable[[Array], Array], rows: int) -> Array:
     """A factor F of few columns with FF' ≈ Σ (1 − μ²)·read(V)·read(V)'."""
-    factor, rng = np.zeros((rows, _FOLDS * WIDTH), np.float32), np.random.default_rng(0)
-    for count, move in enumerate(response):
-        signs = np.sqrt(1 - move.shift**2) * rng.choice([-1, 1], WIDTH)
-        first = count % _FOLDS * WIDTH
-        factor[:, first : first + WIDTH] += signs.astype(np.float32) * read(move.V)
+    factor, rng = np.zeros((rows, _SKETCH_BLOCKS * WIDTH), np.float32), np.random.default_rng(0)
+    for count, step in enumerate(response):
+        signs = np.sqrt(1 - step.shift**2) * rng.choice([-1, 1], WIDTH)
+        first = count % _SKETCH_BLOCKS * WIDTH
+        factor[:, first : first + WIDTH] += signs.astype(np.float32) * read(step.V)
     return factor
 
 
@@ -146,7 +154,7 @@ def _squares(factor: Array) -> Array:
     return np.einsum("ij,ij->i", factor, factor).astype(float)
 
 
-def _among(diagonal: Array, factor: Array, indices: Indices) -> Array:
+def _submatrix(diagonal: Array, factor: Array, indices: Indices) -> Array:
     """(diag(diagonal) + factor·factor')[indices, indices], where indices may repeat."""
     distinct, places = np.unique(indices, return_inverse=True)
     part = factor[distinct].astype(float)
@@ -155,8 +163,8 @@ def _among(diagonal: Array, factor: Array, indices: Indices) -> Array:
     return matrix[places].take(places, axis=1)
 
 
-def _in_turn(matrix: Array, values: Array, labels: Indices, sign: float) -> Array:
-    """Each entry's share of ½·v'(M_gg)⁻¹v for its group g, when its turn comes.
+def _greedy_scores(matrix: Array, values: Array, labels: Indices, sign: float) -> Array:
+    """Each entry's share of ½·v'(M_gg)⁻¹v for its group g, at the time g is eliminated.
 
     The groups go by greedy elimination, the least first if ``sign`` is 1, and else the most. The
     scores are made monotone, so that sorting them keeps this order.
@@ -194,3 +202,52 @@ def _eliminate(matrix: Any, values: Any, groups: Any, sign: float, scores: Any) 
                             row[j] -= factor * pivot[j]
         last = max(last, sign * score)
         scores[best] = sign * last
+
+
+def stiffness_shares(model: Continuous, packing: Packing, gain: Array) -> Array:
+    """Each entry's share h = ∂ log det S/∂ log K_ij of the loop's static stiffness.
+
+    At rest the loop is S·θ = f, with S = L − actuators·K. Removing a link, an actuator or a sensor
+    changes S by rank one, and multiplies det S by 1 − Σh over its entries. A sum near 1 marks the
+    only feedback on a slow mode, whose variance would grow by about 1/(1 − Σh). No quadratic model
+    of the cost shows that.
+
+    Entries that read a frequency have no share. The shares are exact for the 1,024 actuators with
+    the largest, and estimates for any others.
+    """
+    rows, columns, values, shares = packing.rows, packing.columns, gain[0], np.zeros(gain.size)
+    chosen = np.flatnonzero((columns < model.nodes) & (values != 0))
+    if not len(chosen):
+        return shares
+    on_angles = packing.unpack(gain)[:, : model.nodes]
+    try:
+        factors = symmetric_lu(model.laplacian - model.actuators @ on_angles)
+    except RuntimeError:  # singular, so the gain itself is at the edge of stability
+        return shares
+    solve = Solver([factors], np.float64).between(
+        [sparse.eye_array(model.nodes)], [model.actuators]
+    )
+
+    def measure(some: Indices) -> None:
+        shares[some] = -values[some] * _static_gains(
+            solve, packing.shape[0], rows[some], columns[some]
+        )
+
+    measure(chosen)
+    if len(np.unique(rows[chosen])) > _COLUMNS:
+        most = np.argsort(-np.bincount(rows, np.abs(shares)))[:_COLUMNS]
+        measure(chosen[np.isin(rows[chosen], most)])
+    return shares
+
+
+def _static_gains(solve: Solve, inputs: int, rows: Indices, nodes: Indices) -> Array:
+    """The steady offset of each node under a unit command of the actuator in ``rows``."""
+    used, number = np.unique(rows, return_inverse=True)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(used))
+    blocks, lanes = np.divmod(np.arange(len(used)) % _COLUMNS, WIDTH)
+    found = np.empty(len(rows))
+    for block in np.unique(blocks):
+        commands, own, asked = zero_block(inputs, float), blocks == block, blocks[number] == block
+        commands[used[own], lanes[own]] = signs[own]
+        found[asked] = solve(commands)[nodes[asked], lanes[number[asked]]]
+    return found * signs[number]

@@ -12,21 +12,21 @@ from sparsegain.arrays import Array
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.blocks.operators import add_row_products, as_block
 from sparsegain.model_based.sparse.closed_loop import ClosedLoop
-from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.probes import Colouring, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
 
 FALSE_PASS = 1e-12
 # Most gains pass on few probes; only those near the edge of stability need many.
 _TEST_BLOCKS = (2, 8, 32)
-# The test's share of plain state noise: enough to excite every mode, too little to fail it.
+# The test's variance of additive noise: enough to excite every mode, too little to fail it.
 _EXCITATION = 0.003
 # Past the last term the series is taken as geometric, which is right to about a tenth.
 _SERIES_TAIL = 3e-4
 # The k-th term of a series that does not converge is at least 1/k of its sum so far.
 _LOCAL_TAIL = 0.1
-# Enough to tell a noise that feeds back 97% of itself from one that feeds back 103%.
+# Enough terms to tell a spectral radius of T of 0.97 from one of 1.03.
 _MOST_TERMS, _GROWN = 400, 1e4
-# Six samples know their own spread to a third. Past the most, a higher rank is the cheaper way.
+# Six replicates give their standard deviation to a third. Past the most, deflation is cheaper.
 _FEWEST_FACTORS, _FEWEST_REPLICATES, _MOST_REPLICATES = 3, 6, 32
 # What the truncations leave, as measured against the exact pass. No error is stated as less.
 _BIAS = 3e-5
@@ -43,8 +43,9 @@ def respond(loop: ClosedLoop, blocks: Iterator[Array]) -> Sums:
 def noise_series(
     loop: ClosedLoop, first: Array, probes: Callable[[], Probes], cost: float, base: Array
 ) -> tuple[float, list[Array]]:
-    """The cost of the noise that the readings ``first`` cause, and T·first, T²·first and so on.
+    """The Neumann series T·first, T²·first, …, and the cost of its noise.
 
+    T maps the mean squares s_i of the readings to those that noise of variances ν_i·s_i causes.
     Each term has its own probes, so none is biased. The series ends once it adds little to ``cost``
     and, in every direction, little to ``base``: one unstable node adds little to the cost at first.
     """
@@ -69,11 +70,11 @@ def noise_series(
             if rest <= _SERIES_TAIL * (cost + sum(costs)) and local.all():
                 return sum(costs) + rest, terms[1:]
     if terms[-1].max() < terms[len(terms) // 2].max():
-        raise UnsettledError("the noise is at the very edge of feeding itself", False)
+        raise UnsettledError("the noise puts it at the very edge of stability", False)
     raise UnsettledError("the noise feeds itself", True)
 
 
-def passes_stability_test(loop: ClosedLoop, palette: Palette) -> bool:
+def passes_stability_test(loop: ClosedLoop, colouring: Colouring) -> bool:
     """Whether the loop is shown mean-square stable. An unstable one passes with ``FALSE_PASS``.
 
     It is stable if every response dies away and noise of some size s > 0 causes readings T·s < s.
@@ -87,17 +88,17 @@ def passes_stability_test(loop: ClosedLoop, palette: Palette) -> bool:
     """
     plant, noisy = loop.plant, loop.plant.variances > 0
     ones, rng = np.ones(loop.states), np.random.default_rng(4)
-    quiet = respond(loop, Probes(palette.states(WIDTH), rng).blocks(ones, plant.dtype))
+    noise_free = respond(loop, Probes(colouring.states(WIDTH), rng).blocks(ones, plant.dtype))
     terms = noise_series(
         loop,
-        quiet.readings,
-        lambda: Probes(palette.directions(WIDTH), rng),
-        quiet.cost,
-        quiet.readings,
+        noise_free.readings,
+        lambda: Probes(colouring.directions(WIDTH), rng),
+        noise_free.cost,
+        noise_free.readings,
     )[1]
     # Any s will do. Weighing late terms up moves it towards the one with the least T·s/s.
     boost = 30 ** (1 / max(len(terms), 3))
-    s = quiet.readings + sum(boost ** (k + 1) * term for k, term in enumerate(terms))
+    s = noise_free.readings + sum(boost ** (k + 1) * term for k, term in enumerate(terms))
     sizes, sums = np.sqrt(plant.variances * s)[:, None], Sums(loop)
     for blocks in range(1, _TEST_BLOCKS[-1] + 1):
         W = plant.disturb(as_block(sizes * rng.standard_normal((len(s), WIDTH)), plant.dtype))
@@ -112,7 +113,7 @@ def passes_stability_test(loop: ClosedLoop, palette: Palette) -> bool:
     return False
 
 
-def estimate_cost(loop: ClosedLoop, palette: Palette, error: float) -> tuple[float, float]:
+def estimate_cost(loop: ClosedLoop, colouring: Colouring, error: float) -> tuple[float, float]:
     """The cost and its standard error, which is at most the share ``error`` if that is in reach.
 
     Independent replicates give both. Where they scatter too much, slow modes are the cause, and
@@ -122,7 +123,7 @@ def estimate_cost(loop: ClosedLoop, palette: Palette, error: float) -> tuple[flo
     # Not the search's seed. Gains share it, so that most of the error cancels in a loss.
     rng = np.random.default_rng(1)
     for rank in ranks:
-        replicates = _Replicates(loop, palette, rng, rank)
+        replicates = _Replicates(loop, colouring, rng, rank)
         while replicates.count < _MOST_REPLICATES:
             replicates.add(error)
             if replicates.count < _FEWEST_REPLICATES:
@@ -142,17 +143,22 @@ class _Replicates:
     """
 
     def __init__(
-        self, loop: ClosedLoop, palette: Palette, rng: np.random.Generator, rank: int
+        self, loop: ClosedLoop, colouring: Colouring, rng: np.random.Generator, rank: int
     ) -> None:
         plant = loop.plant
         self._loop, self._roots = loop, np.sqrt(plant.system.initial_covariance)
-        states, directions = palette.states(rank or WIDTH), palette.directions(rank // 2 or WIDTH)
+        states, directions = (
+            colouring.states(rank or WIDTH),
+            colouring.directions(rank // 2 or WIDTH),
+        )
         slow_states = slow_directions = None
         if rank:
-            quiet, images = _slow_images(loop, Probes(states, rng).blocks(self._roots, plant.dtype))
+            noise_free, images = _slow_images(
+                loop, Probes(states, rng).blocks(self._roots, plant.dtype)
+            )
             slow_states = np.linalg.qr(self._roots[:, None] * np.hstack(images))[0]
             effects = np.hstack([plant.disturbance_effects(Y) for Y in images[: len(images) // 2]])
-            sizes = np.sqrt(plant.variances * quiet.readings)
+            sizes = np.sqrt(plant.variances * noise_free.readings)
             slow_directions = np.linalg.qr(sizes[:, None] * effects)[0]
         self._states = lambda: Probes(states, rng, slow_states)
         self._directions = lambda: Probes(directions, rng, slow_directions)
@@ -160,18 +166,18 @@ class _Replicates:
         self._factors: list[float] = []
 
     def add(self, error: float) -> None:
-        plant, quiet = self._loop.plant, Sums(self._loop)
+        plant, noise_free = self._loop.plant, Sums(self._loop)
         # The cost of the first states is known, so the probes' error in it is taken out.
         missed = plant.system.initial_covariance.copy()
         for block in self._states().blocks(self._roots, plant.dtype):
             add_row_products(missed, -1.0, block, block)
-            quiet.add_response(block)
-        quiet.states += missed
-        self._costs.append(quiet.cost)
+            noise_free.add_response(block)
+        noise_free.states += missed
+        self._costs.append(noise_free.cost)
         if len(self._factors) < _FEWEST_FACTORS or _relative_error(self._factors) > error / 2:
-            s = quiet.readings
-            noise = noise_series(self._loop, s, self._directions, quiet.cost, s)[0]
-            self._factors.append(1 + noise / (quiet.cost or 1))
+            s = noise_free.readings
+            noise = noise_series(self._loop, s, self._directions, noise_free.cost, s)[0]
+            self._factors.append(1 + noise / (noise_free.cost or 1))
 
     @property
     def count(self) -> int:

@@ -15,9 +15,9 @@ from scipy import sparse
 from sparsegain.arrays import Array
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.blocks.operators import as_block
-from sparsegain.model_based.sparse.closed_loop import EXACT, ClosedLoop, Plant
+from sparsegain.model_based.sparse.closed_loop import EXACT, ClosedLoop, FactoredPlant
 from sparsegain.model_based.sparse.estimate import noise_series, respond
-from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.probes import Colouring, Probes
 from sparsegain.model_based.sparse.response import UnsettledError
 from sparsegain.plant.sparse_sampling import symmetric_lu
 from sparsegain.plant.sparse_system import SparseSystem
@@ -56,7 +56,7 @@ class _Task:
 def _respond(task: _Task) -> _Totals:
     # A worker factors the system once for all its tasks of a run.
     if getattr(_worker, "run", None) != task.run:
-        _worker.loop, _worker.run = ClosedLoop(Plant(task.system, EXACT), task.K), task.run
+        _worker.loop, _worker.run = ClosedLoop(FactoredPlant(task.system, EXACT), task.K), task.run
     firsts = range(0, task.columns.shape[1], WIDTH)
     blocks = (as_block(task.columns[:, at : at + WIDTH].toarray(), np.float64) for at in firsts)
     sums = respond(_worker.loop, map(_worker.loop.plant.force, blocks) if task.forces else blocks)
@@ -69,12 +69,12 @@ class ExactPass:
     def __init__(
         self,
         rough: ClosedLoop,
-        palette: Palette,
+        colouring: Colouring,
         jobs: int,
         scheduler: str | None,
         progress: Progress | None,
     ) -> None:
-        self._loop, self._palette, self._progress = rough, palette, progress
+        self._loop, self._colouring, self._progress = rough, colouring, progress
         self._system, self._jobs, self._scheduler = rough.plant.system, jobs, scheduler
         self._run, self._rng = uuid.uuid4(), np.random.default_rng(2)
         self._done = self._total = 0
@@ -96,26 +96,28 @@ class ExactPass:
         noisy, nodes = self._loop.plant.variances > 0, self._system.continuous.nodes
         share = _LEFT_IF_SMALL if nodes <= _SMALL else _LEFT_TO_PROBES
         roots = sparse.diags_array(np.sqrt(covariance), format="csc")[:, covariance > 0]
-        quiet = self._pass(roots, forces=False, expected=nodes if noisy.any() else 0)
-        s = quiet.readings + self._guess(quiet.readings, quiet)[1]
+        noise_free = self._pass(roots, forces=False, expected=nodes if noisy.any() else 0)
+        s = noise_free.readings + self._guess(noise_free.readings, noise_free)[1]
         for _ in range(_MOST_PASSES):
             noise = self._pass(self._noise_root(s), forces=True, expected=0)
-            residual = quiet.readings + noise.readings - s
-            more, less = (self._guess(np.maximum(sign * residual, 0), quiet) for sign in (1, -1))
-            cost = quiet.cost + noise.cost + more[0] - less[0]
+            residual = noise_free.readings + noise.readings - s
+            more, less = (
+                self._guess(np.maximum(sign * residual, 0), noise_free) for sign in (1, -1)
+            )
+            cost = noise_free.cost + noise.cost + more[0] - less[0]
             if more[0] + less[0] <= share * cost:
                 # X = (the sum from Σ_0)/2 + (that from the noise) then has X ≻ the map's image.
-                shrinks = (quiet.readings / 2 + noise.readings <= s)[noisy].all()
-                settled = quiet.remainder / 2 + noise.remainder < covariance.min() / 2
+                shrinks = (noise_free.readings / 2 + noise.readings <= s)[noisy].all()
+                settled = noise_free.remainder / 2 + noise.remainder < covariance.min() / 2
                 return cost, bool(shrinks and settled)
-            s = np.maximum(s + residual + more[1] - less[1], quiet.readings)
-        raise UnsettledError("the noise is at the very edge of feeding itself", False)
+            s = np.maximum(s + residual + more[1] - less[1], noise_free.readings)
+        raise UnsettledError("the noise puts it at the very edge of stability", False)
 
-    def _guess(self, readings: Array, quiet: _Totals) -> tuple[float, Array]:
+    def _guess(self, readings: Array, noise_free: _Totals) -> tuple[float, Array]:
         """The cost and the readings that the noise from these readings adds, by probes."""
-        colours = self._palette.directions(_SERIES_COLOURS)
+        colours = self._colouring.directions(_SERIES_COLOURS)
         cost, terms = noise_series(
-            self._loop, readings, lambda: Probes(colours, self._rng), 0, quiet.readings
+            self._loop, readings, lambda: Probes(colours, self._rng), 0, noise_free.readings
         )
         return cost, sum(terms, 0 * readings)
 

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
 from sparsegain.effort import TOLERANCE, Effort
 from sparsegain.errors import InfeasibleError
+from sparsegain.laws import Law
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.blocks.operators import add_row_products
 from sparsegain.model_based.sparse.closed_loop import (
     SEARCH,
     ClosedLoop,
-    Plant,
+    FactoredPlant,
     Precision,
 )
 from sparsegain.model_based.sparse.curvature import ClusteredCurvature
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
-from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.probes import Colouring, Probes
 from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.plant.sparse_system import SparseSystem
@@ -50,13 +52,13 @@ EFFORT = Effort(
     warm_ups=False,
 )
 # What one evaluation keeps for its backward pass; the rest is computed twice.
-_KEPT_BYTES, _KEPT_MOVES = 250e6, 10
-_MOST_BALANCING = 40
-# A descent's step is too long once its response lasts this many times the longest so far, and
-# this many moves. At the edge of stability, following one to its end took 200 evaluations' time.
-_PATIENCE, _FEW_MOVES = 4, 400
-# The residual of the noise's fixed point enters the cost squared, so it may be this many tails.
-_IMBALANCE = 30
+_KEPT_BYTES, _KEPT_STEPS = 250e6, 10
+_MOST_ITERATIONS = 40
+# A trial step is abandoned once its response is this many times the longest so far, and has this
+# many ADI steps. At the edge of stability, following one to its end took 200 evaluations' time.
+_TRIAL_LENGTH, _FEW_STEPS = 4, 400
+# The fixed point's residual enters the cost squared, so it may be this times the tail.
+_RESIDUAL_TAILS = 30
 
 
 class SparseOracle(BaseOracle):
@@ -110,19 +112,24 @@ class SparseOracle(BaseOracle):
     ) -> None:
         self.system, self.packing, self.wiring = system, packing, system.wiring
         self.shape, self.effort = (1, len(packing.rows)), EFFORT
-        self._plant, palette = Plant(system, precision), Palette(system)
+        self._plant, colouring = FactoredPlant(system, precision), Colouring(system)
         rng, few = np.random.default_rng(0), WIDTH * math.ceil(probes / 3 / WIDTH)
-        self._states = Probes(palette.states(probes), rng)
-        self._directions = Probes(palette.directions(few), rng)
-        self._few, self._clusters = Probes(palette.states(WIDTH), rng), Clusters(system)
+        self._states = Probes(colouring.states(probes), rng)
+        self._directions = Probes(colouring.directions(few), rng)
+        self._few, self._clusters = Probes(colouring.states(WIDTH), rng), Clusters(system)
         directions = len(self._plant.variances)
-        move_bytes = (system.states + directions) * WIDTH * self._plant.dtype.itemsize
-        self._room = max(_KEPT_MOVES, int(_KEPT_BYTES / move_bytes / (probes / WIDTH + 1)))
+        step_bytes = (system.states + directions) * WIDTH * self._plant.dtype.itemsize
+        self._kept_steps = max(_KEPT_STEPS, int(_KEPT_BYTES / step_bytes / (probes / WIDTH + 1)))
         self.cheapest: Evaluation | None = None
-        self._longest, self._entries = 0, math.inf
+        self._longest = 0
         # The last fixed point, from which the next one starts.
         self._amplification: Array = np.ones(directions)
-        self._prices: Array = np.zeros(directions)
+        self._adjoints: Array = np.zeros(directions)
+
+    @cached_property
+    def law(self) -> Law:
+        """State feedback, with the system's names and step."""
+        return Law.of(self.system)
 
     def starting_gain(self) -> Array:
         """The ``cheapest`` gain so far, or else one in which each actuator damps its own node."""
@@ -156,19 +163,27 @@ class SparseOracle(BaseOracle):
         self, K: Array, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
     ) -> Evaluation:
         """The cost, and the gradient on all candidates, to the oracle's own precision."""
+        return self._attempt(K, math.inf)
+
+    def trial(
+        self, K: Array, *, ceiling: float, pattern: Mask | None = None, tolerance: float = TOLERANCE
+    ) -> Evaluation:
+        """As ``evaluate``, but a step whose response lasts far longer than any before is refused.
+
+        A cost above ``ceiling`` is still given, since the line search interpolates with it.
+        """
+        return self._attempt(K, max(_TRIAL_LENGTH * self._longest, _FEW_STEPS))
+
+    def _attempt(self, K: Array, max_steps: float) -> Evaluation:
         if self.cheapest is not None and np.array_equal(K, self.cheapest.gain):
             return self.cheapest
-        # A gain that has lost entries since the last may be as slow as it must.
-        descending = pattern is not None and np.count_nonzero(K) >= self._entries
-        patience = max(_PATIENCE * self._longest, _FEW_MOVES) if descending else math.inf
-        loop = ClosedLoop(self._plant, self.packing.unpack(K), patience)
+        loop = ClosedLoop(self._plant, self.packing.unpack(K), max_steps)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 found = self._evaluate(K.copy(), loop)
         except UnsettledError as error:
             self._failure = error.reason
             return Evaluation.unstable(K)
-        self._entries = int(np.count_nonzero(K))
         if self.cheapest is None or found.cost < self.cheapest.cost:
             self.cheapest = found
         return found
@@ -176,71 +191,77 @@ class SparseOracle(BaseOracle):
     def _evaluate(self, K: Array, loop: ClosedLoop) -> Evaluation:
         starts = self._states.blocks(np.sqrt(self.system.initial_covariance), self._plant.dtype)
         sums = Sums(loop)
-        recordings = [Recording(loop, block, sums, self._room) for block in starts]
-        noise = self._balance(loop, sums)
+        recordings = [Recording(loop, block, sums, self._kept_steps) for block in starts]
+        noise = self._fixed_point(loop, sums)
         self._longest = max(self._longest, *(recording.length for recording in recordings))
         for recording in recordings:
-            self._backward(recording, noise.prices, noise.gradient)
+            self._backward(recording, noise.adjoints, noise.gradient)
         curvature = ClusteredCurvature(self._plant, self.packing, self._few, self._clusters, K)
         cost = sums.cost + noise.cost
         return Evaluation.with_curvature(K, cost, noise.gradient[None], curvature)
 
-    def _backward(self, recording: Recording, prices: Array, gradient: Array) -> Array:
-        weights = self._plant.variances * prices
+    def _backward(self, recording: Recording, adjoints: Array, gradient: Array) -> Array:
+        weights = self._plant.variances * adjoints
         weights[: self.system.inputs] += self.system.R
         return recording.backward(weights, gradient, self.packing.rows, self.packing.columns)
 
-    def _balance(self, loop: ClosedLoop, quiet: Sums) -> _Noise:
-        """Solve s = s_0 + T·s and its adjoint, given the response without noise."""
-        variances, tolerance = self._plant.variances, _IMBALANCE * self._plant.precision.tail
-        s: Array = quiet.readings * self._amplification
-        prices = self._prices
+    def _fixed_point(self, loop: ClosedLoop, noise_free: Sums) -> _Noise:
+        """Solve s = s_0 + T·s, and the adjoint equation for p_i = d_i'Pd_i.
+
+        s_0 are the noise-free readings, and T·s those that noise of the variances ν_i·s_i causes.
+        An error in s_i changes the cost by ν_i·p_i times as much.
+        """
+        variances, tolerance = self._plant.variances, _RESIDUAL_TAILS * self._plant.precision.tail
+        s: Array = noise_free.readings * self._amplification
+        adjoints = self._adjoints
         mixers, rises, last = (_Anderson(), _Anderson()), 0, math.inf
-        for _ in range(_MOST_BALANCING):
-            noise = self._noise(loop, s, prices)
-            following = quiet.readings + noise.readings
-            worth = variances * abs(noise.prices)
-            loop_gain = worth @ noise.readings / (worth @ following or 1)
-            adjoint_imbalance = loop_gain * (variances * s) @ abs(noise.prices - prices)
-            imbalance = float(max(worth @ abs(following - s), adjoint_imbalance))
-            # T·s < s shows that the noise does not feed itself at any single node.
+        for _ in range(_MOST_ITERATIONS):
+            noise = self._noise(loop, s, adjoints)
+            following = noise_free.readings + noise.readings
+            sensitivity = variances * abs(noise.adjoints)
+            loop_gain = sensitivity @ noise.readings / (sensitivity @ following or 1)
+            adjoint_residual = loop_gain * (variances * s) @ abs(noise.adjoints - adjoints)
+            residual = float(max(sensitivity @ abs(following - s), adjoint_residual))
+            # T is nonnegative, so T·s < s shows that its spectral radius is below 1.
             shrinks = ((noise.readings < s) | (variances * noise.readings == 0)).all()
-            if shrinks and imbalance <= tolerance * quiet.cost:
-                ratio = np.divide(following, quiet.readings, where=quiet.readings > 0, out=0 * s)
-                self._amplification, self._prices = np.minimum(ratio, 1e3), noise.prices
-                # Weighing the residual by its price cancels the cost's error to first order.
-                noise.cost += float((variances * noise.prices) @ (following - s))
+            if shrinks and residual <= tolerance * noise_free.cost:
+                ratio = np.divide(
+                    following, noise_free.readings, where=noise_free.readings > 0, out=0 * s
+                )
+                self._amplification, self._adjoints = np.minimum(ratio, 1e3), noise.adjoints
+                # Weighing the residual by the adjoint cancels the cost's error to first order.
+                noise.cost += float((variances * noise.adjoints) @ (following - s))
                 return noise
-            rises, last = (rises + 1) * (imbalance > last and not shrinks), imbalance
-            if rises == 4 or not math.isfinite(imbalance):
+            rises, last = (rises + 1) * (residual > last and not shrinks), residual
+            if rises == 4 or not math.isfinite(residual):
                 break
             scale = np.divide(1, following, where=following > 0, out=0 * s)
             mixed = mixers[0](s, following, scale)
-            prices = mixers[1](prices, noise.prices, variances * s)
-            if (mixed < quiet.readings * 0.999).any():
-                mixed, prices = following, noise.prices
+            adjoints = mixers[1](adjoints, noise.adjoints, variances * s)
+            if (mixed < noise_free.readings * 0.999).any():
+                mixed, adjoints = following, noise.adjoints
             s = mixed
         raise UnsettledError("the noise feeds itself", True)
 
-    def _noise(self, loop: ClosedLoop, s: Array, prices: Array) -> _Noise:
+    def _noise(self, loop: ClosedLoop, s: Array, adjoints: Array) -> _Noise:
         """The response to noise of the size that s gives it."""
         plant, sums, gradient = self._plant, Sums(loop), np.zeros(self.shape[1])
         sizes, slopes = np.sqrt(plant.variances * s), np.zeros(len(s))
         for block in self._directions.blocks(sizes, plant.dtype) if sizes.any() else ():
-            recording = Recording(loop, plant.disturb(block), sums, self._room)
-            effects = plant.disturbance_effects(self._backward(recording, prices, gradient))
+            recording = Recording(loop, plant.disturb(block), sums, self._kept_steps)
+            effects = plant.disturbance_effects(self._backward(recording, adjoints, gradient))
             add_row_products(slopes, 1.0, effects, block)
-        prices = np.divide(slopes, sizes**2, where=sizes > 0, out=0 * s)
-        return _Noise(sums.cost, sums.readings, prices, gradient)
+        adjoints = np.divide(slopes, sizes**2, where=sizes > 0, out=0 * s)
+        return _Noise(sums.cost, sums.readings, adjoints, gradient)
 
 
 @dataclass
 class _Noise:
-    """What the noise adds. ``prices`` are d_i'Pd_i, the cost of unit noise in each direction."""
+    """What the noise adds. ``adjoints`` are d_i'Pd_i: the cost of unit noise in direction i."""
 
     cost: float
     readings: Array
-    prices: Array
+    adjoints: Array
     gradient: Array
 
 

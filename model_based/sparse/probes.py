@@ -48,8 +48,8 @@ class Probes:
                 yield as_block(scales[:, None] * self._slow[:, first : first + WIDTH], dtype)
 
 
-class Palette:
-    """Colours for the states of a system and for its noise directions."""
+class Colouring:
+    """A graph colouring of the states and of the noise directions, for any number of probes."""
 
     def __init__(self, system: SparseSystem) -> None:
         model = system.continuous
@@ -72,3 +72,6 @@ class Palette:
         if (kind, count) not in self._known:
             self._known[kind, count] = colours(self._near, self._nodes[kind], count)
         return self._known[kind, count]
+
+
+Palette = Colouring

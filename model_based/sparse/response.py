@@ -1,9 +1,9 @@
 """The response of a closed loop to a block of states, summed over all time, and its gradient.
 
-The sum is X = Σ_t A_K^t W W' A_K'^t. A *move* with the shift μ takes V = (I − μ·A_K)⁻¹W, adds
-(1 − μ²)VV' to the sum and leaves the remainder (A_K − μ)V, which is the ADI iteration for the
-Stein equation. With μ = 0 it is a plain time step. A shift near 1 removes at once the modes near
-it, which would need about 1/(1 − μ) steps.
+The sum is X = Σ_t A_K^t W W' A_K'^t, by the low-rank ADI iteration for the Stein equation. A step
+with the shift μ takes V = (I − μ·A_K)⁻¹W, adds (1 − μ²)VV' to the sum, and leaves the remainder
+(A_K − μ)V as the next W. With μ = 0 it is a time step. A shift near 1 removes at once the modes
+near it, which would need about 1/(1 − μ) time steps.
 """
 
 from __future__ import annotations
@@ -26,17 +26,17 @@ from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop
 
 # The shifts' decay rates. With a ratio of 6, one pass takes 99% of the energy of any mode between.
 _RATES = 0.15 / 6.0 ** np.arange(16)
-# A solve that grows a block by less than this share of the most possible has passed its modes.
-_PASSED = 0.3
-# Each mode starts with about 1/n of the energy, so under this share of that none can be hiding.
-_UNSEEN = 0.05
+# Once (1 − |μ|)·‖V‖/‖W‖ is below this, no mode as slow as the shift is left in W.
+_LEAST_GROWTH = 0.3
+# Each mode starts with about 1/n of the energy, so below this share of that, all have decayed.
+_DECAYED = 0.05
 # Far beyond any transient of a stable network, and far below single precision's overflow.
 _DIVERGED = 1e10
-_MOST_MOVES = 20_000  # enough for oscillations that lose a thousandth of their energy in a step
+_MOST_STEPS = 20_000  # enough for oscillations that lose a thousandth of their energy in a step
 _REFINEMENTS = 40  # each at least halves the residual on modes that do not oscillate
-# The largest residual of a refined solve, as a share: a faint slow mode may still cost much.
+# The largest relative residual of a refined solve: a weakly excited slow mode may still cost much.
 _ROUGHEST = 1e-3
-# Moves between the checkpoints from which the backward pass recomputes what it could not keep.
+# Steps between the checkpoints from which the backward pass recomputes what it could not keep.
 _SEGMENT = 16
 
 
@@ -48,7 +48,7 @@ class UnsettledError(Exception):
         self.reason, self.grew = reason, grew
 
 
-class Move(NamedTuple):
+class AdiStep(NamedTuple):
     shift: float
     V: Array
     remainder: Array
@@ -58,48 +58,47 @@ def energy(X: Array) -> float:
     return float(np.vdot(X, X))
 
 
-def moves(loop: ClosedLoop | AdjointLoop, W: Array, floor: float = math.inf) -> Iterator[Move]:
-    """The moves after which the remainder is negligible, and its energy at most ``floor``."""
+def adi_steps(
+    loop: ClosedLoop | AdjointLoop, W: Array, floor: float = math.inf
+) -> Iterator[AdiStep]:
+    """The steps after which the remainder is negligible, and its energy at most ``floor``."""
     tolerance, left = loop.plant.precision.tail, energy(W)
-    # A swing network turns a displacement into a velocity that is larger by its top frequency.
-    ceiling = _DIVERGED * (1 + loop.plant.turn / loop.plant.system.dt) ** 2 * left
-    floor = min(floor, min(tolerance, _UNSEEN / len(W)) * left)
+    ceiling = _DIVERGED * loop.plant.transient_growth * left
+    floor = min(floor, min(tolerance, _DECAYED / len(W)) * left)
     total, slowest = 0.0, 1.0
-    for count, move in enumerate(_endless_moves(loop, W) if left else ()):
-        before, left = left, energy(move.remainder)
+    for count, step in enumerate(_adi_cycle(loop, W) if left else ()):
+        before, left = left, energy(step.remainder)
         if not left <= ceiling:
             raise UnsettledError("the state grows without bound", True)
-        if count == min(_MOST_MOVES, loop.patience):
+        if count == min(_MOST_STEPS, loop.max_steps):
             raise UnsettledError(f"an oscillation has not died away after {count:,} steps", False)
-        yield move
-        total += (1 - move.shift**2) * energy(move.V) if move.shift else before
-        slowest = max(slowest, 1 / (1 - abs(move.shift)))
+        yield step
+        total += (1 - step.shift**2) * energy(step.V) if step.shift else before
+        slowest = max(slowest, 1 / (1 - abs(step.shift)))
         lasting = max(slowest, before / (before - left)) if left < before else math.inf
         if not left or (left <= floor and left * lasting <= tolerance * total):
             return
 
 
-def _endless_moves(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[Move]:
-    """Plain steps, and a ladder of shifts whenever two steps have barely changed the block."""
-    # Tustin's rule puts the stiff modes near −1, where they are as slow as those near 1.
-    signs = (1, -1) if loop.plant.system.sampling == "tustin" else (1,)
+def _adi_cycle(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[AdiStep]:
+    """Time steps, and a sequence of shifts whenever two of them have barely changed the block."""
     first = energy(W)
     while True:
         earlier = W
         for _ in range(2):
-            yield (move := Move(0.0, W, loop.step(W)))
-            W = move.remainder
+            yield (step := AdiStep(0.0, W, loop.step(W)))
+            W = step.remainder
         size = energy(earlier)
         change = size + energy(W) - 2 * float(np.vdot(earlier, W))
-        for sign in signs if change < (2 * loop.plant.slow) ** 2 * size else ():
+        for sign in loop.plant.shift_signs if change < (2 * loop.plant.slow) ** 2 * size else ():
             for rate in _RATES:
-                shifted = _shifted_move(loop, sign * (1 - rate) / (1 + rate), W, first)
+                shifted = _shifted_step(loop, sign * (1 - rate) / (1 + rate), W, first)
                 if shifted is None:
                     break
                 yield shifted
                 growth = math.sqrt(energy(shifted.V) / energy(W)) * (1 - abs(shifted.shift))
                 W = shifted.remainder
-                if growth < _PASSED:
+                if growth < _LEAST_GROWTH:
                     break
             else:
                 raise UnsettledError(
@@ -107,15 +106,16 @@ def _endless_moves(loop: ClosedLoop | AdjointLoop, W: Array) -> Iterator[Move]:
                 )
 
 
-def _shifted_move(
+def _shifted_step(
     loop: ClosedLoop | AdjointLoop, shift: float, W: Array, first: float
-) -> Move | None:
-    """None if it cannot be made exact yet, which is while a fast oscillation is left in W.
+) -> AdiStep | None:
+    """One ADI step, or None if its refinement diverges, as it does while W oscillates fast.
 
-    ``first`` is the energy that the response began with. The fainter W is, the less exact it is.
+    ``first`` is the energy that the response began with. The solve's relative tolerance loosens as
+    W falls below that.
     """
     V = loop.resolve(shift, W)
-    if loop.plant.precision.exact and loop.plant.system.sampling == "exact":
+    if loop.plant.refine_solves:
         left = energy(W)
         share = min(loop.plant.precision.tail * max(first / left, 1), _ROUGHEST)
         # A's own rounding is the limit where V is many times as large as W.
@@ -131,7 +131,7 @@ def _shifted_move(
     remainder = as_block(V, V.dtype)
     remainder *= 1 / shift - shift
     remainder -= W / shift
-    return Move(float(shift), V, remainder)
+    return AdiStep(float(shift), V, remainder)
 
 
 class Sums:
@@ -148,29 +148,31 @@ class Sums:
         system = self._system
         return float(system.Q @ self.states + system.R @ self.readings[: system.inputs])
 
-    def add_move(self, shift: float, V: Array, readings: Array) -> None:
+    def add_step(self, shift: float, V: Array, readings: Array) -> None:
         add_row_products(self.states, 1 - shift**2, V, V)
         add_row_products(self.readings[: len(readings)], 1 - shift**2, readings, readings)
 
+    add_move = add_step
+
     def add_response(self, W: Array, floor: float = math.inf) -> None:
-        for move in moves(self._loop, W, floor):
-            self.add_move(move.shift, move.V, self._loop.read(move.V))
-            W = move.remainder
+        for step in adi_steps(self._loop, W, floor):
+            self.add_step(step.shift, step.V, self._loop.read(step.V))
+            W = step.remainder
         self.remainder += energy(W)
 
 
 class Recording:
     """A response that is added to ``sums``, and kept so that it can be differentiated.
 
-    The first ``room`` moves are kept whole. Of the rest only checkpoints are.
+    The first ``room`` steps are kept whole. Of the rest only checkpoints are.
     """
 
     def __init__(self, loop: ClosedLoop, W: Array, sums: Sums, room: int) -> None:
         self._loop, self._first = loop, energy(W)
         self._kept: list[tuple[float, Array, Array]] = []
         self._segments: list[tuple[Array, list[float]]] = []
-        for count, (shift, V, remainder) in enumerate(moves(loop, W)):
-            sums.add_move(shift, V, readings := self._read(shift, V))
+        for count, (shift, V, remainder) in enumerate(adi_steps(loop, W)):
+            sums.add_step(shift, V, readings := self._read(shift, V))
             if count < room:
                 self._kept.append((shift, V, readings))
             elif (count - room) % _SEGMENT:
@@ -181,9 +183,9 @@ class Recording:
         self.length = len(self._kept) + sum(len(shifts) for _, shifts in self._segments)
 
     def _read(self, shift: float, V: Array) -> Array:
-        """All the readings, or for a faint move only the commands."""
-        faint = (1 - shift**2) * energy(V) < self._loop.plant.faint * self._first
-        return self._loop.gain(V) if faint else self._loop.read(V)
+        """All the readings, or for a step of little energy only the commands."""
+        small = (1 - shift**2) * energy(V) < self._loop.plant.edge_cutoff * self._first
+        return self._loop.gain(V) if small else self._loop.read(V)
 
     def backward(self, weights: Array, gradient: Array, rows: Indices, columns: Indices) -> Array:
         """PW, where P is the cost-to-go when each squared reading has one of the ``weights``.
@@ -196,23 +198,23 @@ class Recording:
             for values in (plant.system.Q, weights[:m], weights[m:])
         )
 
-        def with_stage(total: Array, V: Array, pull: Array, readings: Array) -> Array:
+        def with_stage(total: Array, V: Array, on_inputs: Array, readings: Array) -> Array:
             if len(readings) > m:
                 plant.sense.T.add_to(total, on_edges(readings[m:]))
-            return loop.gain.T.add_to(Q.add_to(total, V), pull)
+            return loop.gain.T.add_to(Q.add_to(total, V), on_inputs)
 
         adjoint = zero_block(loop.states, plant.dtype)
         for shift, V, readings in self._reversed():
             if shift:
                 share, commands = 1 - shift**2, on_commands(readings)
                 stage = with_stage(zero_block(len(V), V.dtype), V, commands, readings)
-                solved, pull = loop.resolve_back(shift, share * (shift * stage + adjoint))
-                pull += share * commands
+                solved, on_inputs = loop.resolve_back(shift, share * (shift * stage + adjoint))
+                on_inputs += share * commands
                 adjoint = (solved - adjoint) / shift
             else:
-                adjoint, pull = loop.open_step_back(adjoint)
-                with_stage(adjoint, V, on_commands.add_to(pull, readings), readings)
-            add_products(gradient, 2.0, pull, rows, V, columns)
+                adjoint, on_inputs = loop.open_step_back(adjoint)
+                with_stage(adjoint, V, on_commands.add_to(on_inputs, readings), readings)
+            add_products(gradient, 2.0, on_inputs, rows, V, columns)
         return adjoint
 
     def _reversed(self) -> Iterator[tuple[float, Array, Array]]:
@@ -221,14 +223,14 @@ class Recording:
             W, shifts = self._segments.pop()
             again = []
             for shift in shifts:
-                move = (
-                    _shifted_move(loop, shift, W, self._first)
+                step = (
+                    _shifted_step(loop, shift, W, self._first)
                     if shift
-                    else Move(0.0, W, loop.step(W))
+                    else AdiStep(0.0, W, loop.step(W))
                 )
-                assert move is not None  # it was made once
-                again.append((shift, move.V))
-                W = move.remainder
+                assert step is not None  # it was made once
+                again.append((shift, step.V))
+                W = step.remainder
             yield from ((shift, V, self._read(shift, V)) for shift, V in reversed(again))
         while self._kept:
             yield self._kept.pop()

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sparsegain import RankOneNoise
+from sparsegain.arrays import congruence, quadratic_forms
 from sparsegain.plant.noise import DenseNoise, combined
-from sparsegain.symmetric_products import congruence, quadratic_forms
 
 rng = np.random.default_rng(0)
 LEFT, RIGHT, VARIANCE = rng.normal(size=(5, 4)), rng.normal(size=(5, 3)), rng.random(5)

@@ -9,7 +9,7 @@ from scipy import sparse
 from sparse_support import KINDS, dense_twin, sparse_system
 
 from sparsegain.errors import InputError, TooLargeError
-from sparsegain.plant.sparse_rational import held_fractions
+from sparsegain.plant.sparse_sampling import zoh_fractions
 from sparsegain.plant.sparse_system import SparseSystem
 
 
@@ -17,7 +17,7 @@ from sparsegain.plant.sparse_system import SparseSystem
 def test_the_fractions_match_the_hold_inside_the_region(decay, turn):
     rng = np.random.default_rng(0)
     z = -decay * 10 ** rng.uniform(-10, 0, 500) + 1j * turn * rng.uniform(-1, 1, 500)
-    poles, residues = held_fractions(decay, turn, 1e-7)
+    poles, residues = zoh_fractions(decay, turn, 1e-7)
     z = z[:, None]
     held = (residues / (poles - z) + residues.conj() / (poles.conj() - z)).sum(1, keepdims=True) / 2
     assert np.abs(1 + z * held - np.exp(z)).max() < 1e-7
@@ -25,7 +25,7 @@ def test_the_fractions_match_the_hold_inside_the_region(decay, turn):
 
 def test_a_mode_too_fast_to_sample_is_refused_with_the_remedy():
     with pytest.raises(TooLargeError, match="smaller --dt"):
-        held_fractions(1, 500, 1e-7)
+        zoh_fractions(1, 500, 1e-7)
 
 
 @pytest.mark.parametrize("sampling", ["exact", "tustin"])

@@ -9,9 +9,9 @@ from sparse_support import KINDS, dense_twin, sparse_system
 from sparsegain.errors import UnstableGainError
 from sparsegain.model_based import cost, expected_stage_costs, noise_margin
 from sparsegain.model_based.sparse import SparseAnalysis, assess
-from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, Plant
+from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, FactoredPlant
 from sparsegain.model_based.sparse.estimate import _Replicates
-from sparsegain.model_based.sparse.probes import Palette
+from sparsegain.model_based.sparse.probes import Colouring
 
 
 def damping(system, strength=0.4):
@@ -85,7 +85,7 @@ def test_a_singular_start_is_certified_too():
 
 
 def test_an_undamped_oscillation_is_not_called_stable(monkeypatch):
-    monkeypatch.setattr("sparsegain.model_based.sparse.response._MOST_MOVES", 500)
+    monkeypatch.setattr("sparsegain.model_based.sparse.response._MOST_STEPS", 500)
     found = assess(sparse_system(6, "swing", damping=0, edge_variance=0), None)
     assert (found.stable, found.cost) == (None, np.inf)
     assert "has not died away" in found.warnings[0]
@@ -126,7 +126,7 @@ def test_the_rise_after_a_failure_follows_the_true_one():
 
 @pytest.mark.parametrize("columns", [1024, 32], ids=["exact", "shared"])
 def test_the_link_that_alone_holds_a_node_is_the_worst_to_lose(monkeypatch, columns):
-    monkeypatch.setattr("sparsegain.model_based.sparse.holding._COLUMNS", columns)
+    monkeypatch.setattr("sparsegain.model_based.sparse.curvature._COLUMNS", columns)
     system = sparse_system(nx.random_labeled_tree(41, seed=1), decades=6)
     K, dense = damping(system, 0.5), dense_twin(system)
     true = [cost(dense, K * (np.arange(40) != row)[:, None]) - cost(dense, K) for row in range(40)]
@@ -146,10 +146,10 @@ def test_a_failure_after_which_the_network_drifts_away_costs_infinitely_much():
 def test_slow_modes_of_their_own_narrow_the_estimate():
     # Strong edges leave most of the cost in the first step, and the rest in a few slow modes.
     system = sparse_system(nx.grid_2d_graph(24, 24), decades=2, dt=30.0, R=1e3)
-    loop = ClosedLoop(Plant(system, ESTIMATE), sparse.csr_array((575, 575)))
+    loop = ClosedLoop(FactoredPlant(system, ESTIMATE), sparse.csr_array((575, 575)))
     errors = []
     for rank in (0, 64):
-        replicates = _Replicates(loop, Palette(system), np.random.default_rng(0), rank)
+        replicates = _Replicates(loop, Colouring(system), np.random.default_rng(0), rank)
         for _ in range(12):
             replicates.add(1.0)
         errors.append(replicates.error)

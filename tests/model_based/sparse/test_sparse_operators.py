@@ -15,7 +15,7 @@ from sparsegain.model_based.sparse.blocks.operators import (
     as_block,
 )
 from sparsegain.model_based.sparse.neighbourhoods import Clusters, nearest_nodes
-from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.probes import Colouring, Probes
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
@@ -58,7 +58,7 @@ def test_candidates_hold_far_allowed_links_and_the_nearest_of_too_many():
 
 def test_near_nodes_never_share_a_probe_and_probes_average_to_the_identity():
     system = sparse_system(nx.path_graph(201), decades=0)
-    colours, rng = Palette(system).states(32), np.random.default_rng(0)
+    colours, rng = Colouring(system).states(32), np.random.default_rng(0)
     assert all(len(set(colours[i : i + 12])) == 12 for i in range(188))
     slow = np.linalg.qr(rng.standard_normal((200, 5)))[0]
     draws = [

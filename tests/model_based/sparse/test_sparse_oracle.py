@@ -85,6 +85,19 @@ def test_the_curvature_ranks_as_the_dense_hessian_does():
     assert total <= found.drop_costs(K, everything, labels).sum() <= 1.1 * total
 
 
+def test_only_a_trial_step_is_refused_for_a_slow_response():
+    system = sparse_system(6, "swing", edge_variance=0, actuator_variance=0)
+    system = system.replace(damping=0.1 * system.inertia, dt=0.1)
+    ours = SparseOracle(system, candidate_links(system, 3), precision=EXACT)
+    start = ours.starting_gain()
+    everywhere, slow = np.ones(ours.shape, dtype=bool), 1e-3 * start
+    assert ours.trial(0.9 * start, ceiling=0).cost == pytest.approx(ours.cost(0.9 * start))
+    assert not ours.trial(slow, ceiling=ours.cost(start), pattern=everywhere).stable
+    # This gain has as many entries as the last, and is stable.
+    true = cost(dense_twin(system), ours.packing.unpack(slow).toarray())
+    assert ours.evaluate(slow, pattern=everywhere).cost == pytest.approx(true, rel=1e-4)
+
+
 def test_it_says_so_if_it_finds_no_start():
     system = sparse_system(12, edge_variance=200)
     with pytest.raises(InfeasibleError, match="noise feeds itself"):
