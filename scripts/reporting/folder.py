@@ -15,7 +15,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from sparsegain.errors import InputError, SparsegainWarning
-from sparsegain.runtime.atomic import atomic_write
+from sparsegain.runtime.archive import atomic_write
 from sparsegain.scripts.reporting.draft import Draft
 
 MANIFEST = ".sparsegain.json"
