@@ -78,7 +78,8 @@ class Curvature(ABC):
     def drop_costs(self, gain: Array, pattern: Mask, labels: Indices) -> Array:
         """Each entry's share of the cost of losing its group, once the cheaper ones are gone.
 
-        ``labels`` numbers the groups. This and ``add_savings`` rank what the model cannot afford.
+        ``labels`` numbers the groups. This and ``add_savings`` rank the patterns that are too
+        large for a dense Hessian.
         """
         return gain**2 * self.stiffness(pattern) / 2
 

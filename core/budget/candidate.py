@@ -18,7 +18,7 @@ from sparsegain.effort import ROUGH
 from sparsegain.optimizers.descents import Descent
 from sparsegain.oracle import Evaluation
 
-# A part that so many stages cannot fade out is as good as needed for stability.
+# A part that this many stages of continuation cannot remove counts as needed for stability.
 _FADING_STAGES = 8
 
 
@@ -110,13 +110,13 @@ class Candidate:
         return self._with(evaluation, kept) if evaluation.stable else None
 
     def faded(self, dropped: Indices) -> Candidate | None:
-        """Like ``without``, but by degrees, which finds stable gains that one step jumps over."""
+        """Like ``without``, but by continuation: small steps that keep the loop stable."""
         pattern = self.parts.finest.pattern(kept := self.remaining(dropped))
         evaluation = confine(self.descent.oracle, self.evaluation, pattern, _FADING_STAGES)
         return self._with(evaluation, kept) if evaluation else None
 
     def including(self, structure: str, added: Indices) -> Candidate:
-        """With these parts free to move. The gain is unchanged until it is settled."""
+        """With these parts free to move. The gain is unchanged until the next descent."""
         new = self.parts.members(added) & self.parts.within_reach(structure, self.uses)
         return self._with(self._with_full_gradient, self.kept | new)
 

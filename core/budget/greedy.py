@@ -1,4 +1,4 @@
-"""The greedy paths to the limits: down from a dense gain, or up from a sparse one, in rounds."""
+"""Backward elimination from a dense gain, and forward selection from a sparse one, in rounds."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from sparsegain.arrays import Array
 from sparsegain.budget.candidate import Candidate
 from sparsegain.budget.constraints import Constraint, Constraints
 
-# The model says little of what is left once more than this share is gone.
+# The quadratic model is too inaccurate to rank more than this share of the parts at once.
 _MOST_RANKED = 0.75
 # A round aims at this share of the way to the ceiling, since the model underrates large rises.
 _HEADROOM = 0.6
-# A round that rises by this many times its aim has left the model behind, and is halved.
+# A round that rises by this many times its aim is too long for the model, and is halved.
 _OVERSHOOT = 3
 # Near the edge of stability the model's first choice often fails, and one of the next few holds.
 _ALTERNATIVES = 4
@@ -42,7 +42,7 @@ def prune(
 def grow(
     start: Candidate, limits: Constraints, steps: int, bias: Array | float = 1.0
 ) -> Iterator[Candidate]:
-    """Ever denser candidates, until nothing useful fits: most gain for the room taken first."""
+    """Ever denser candidates, until nothing useful fits: best saving per room taken first."""
     current, finest = start, start.parts.finest.structure
     while limits.hold(current.uses) and (room := limits.room(current.uses)).any():
         uses, fit = current.uses, np.flatnonzero(room)
@@ -50,8 +50,10 @@ def grow(
             limits.fitting(uses, fit[np.argsort(limits.share_taken(uses)[fit], kind="stable")])
         )
         size = min(spare, max(1, int(_GROWTH * current.count_of(limits.structures[0]))))
-        thrift = limits.bias_for_adding(uses, finest) * np.pad(room, (0, len(uses) - len(room)))
-        added = limits.fitting(uses, current.to_add(finest, size, bias * thrift))
+        cheap_first = limits.bias_for_adding(uses, finest) * np.pad(
+            room, (0, len(uses) - len(room))
+        )
+        added = limits.fitting(uses, current.to_add(finest, size, bias * cheap_first))
         if not len(added):
             return
         current = current.including(finest, added)
@@ -76,8 +78,8 @@ def drop_least(
             choices.append(choice)
             untried[choice] = np.inf
     weights = bias * current.per_saving(limit)
-    for move in (current.without, current.faded):
-        if found := [(trial, choice[0]) for choice in choices if (trial := move(choice))]:
+    for drop in (current.without, current.faded):
+        if found := [(trial, choice[0]) for choice in choices if (trial := drop(choice))]:
             best = min(found, key=lambda way: (way[0].cost - current.cost) * weights[way[1]])[0]
             return best.descended(effort.round_target / 10, effort.settle_steps)
     return None

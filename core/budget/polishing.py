@@ -90,7 +90,7 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
         goal = current.curvature().projected(current.gain, pattern)
         trial = oracle.evaluate(goal, pattern=pattern, tolerance=ROUGH)
         if attempt == 0 and not trial.cost < 2 * start.cost:
-            # The correction rests on a quadratic model, which so long a step may have left behind.
+            # The projection uses a quadratic model, which may not hold over so long a step.
             for plain in (start.gain * pattern + 0.0, np.zeros_like(goal)):
                 other = oracle.evaluate(plain, pattern=pattern, tolerance=ROUGH)
                 trial = other if other.cost < trial.cost else trial
@@ -100,7 +100,7 @@ def confine(oracle: Oracle, start: Evaluation, pattern: Mask, tries: int = 60) -
         while True:
             between = current.gain + share * (goal - current.gain)
             trial = oracle.evaluate(between, pattern=pattern, tolerance=ROUGH)
-            # A dearer stage lies so near the edge of stability that descents from it crawl.
+            # A stage that costs more is so near instability that descents from it are slow.
             if trial.cost < 10 * current.cost:
                 break
             if (share := share / 2) < 0.01:

@@ -31,14 +31,15 @@ from sparsegain.wiring import Wiring
 _COST_ROUNDING = 1e-9
 # The share by which a cost from a rough evaluation may be off.
 _ROUGH_COST = ROUGH**2
-# A pattern that beats the dense gain by this share, well past that error, shows a better basin.
-_BETTER_BASIN = 1e-4
+# A pattern that beats the dense gain by this share, well past that error, shows that the dense
+# gain is only a local minimum.
+_BETTER_MINIMUM = 1e-4
 # Each restart begins from a lower minimum, and these are few.
 _RESTARTS = 3
 # The best gain on the allowed entries is only pruned, so this target and these steps will do.
 _ALLOWED_TARGET, _ALLOWED_STEPS = 1e-4, 200
 # Where feedback is needed, growing starts from this share of the limits or this multiple of the
-# pruned cost: far enough back to choose again, and not yet at the edge of stability.
+# pruned cost. That leaves room for other choices, and stays clear of the edge of stability.
 _REGROWN_SHARE, _REGROWN_COST = 2 / 3, 3
 # At the edge of stability, swaps stop at this share of the cost to let pruning try again; and
 # they give up if they cannot reach the second.
@@ -188,7 +189,7 @@ class Search:
             PatternProblem(budget, self.oracle.packing),
         )
         self.effort = self.descent.effort
-        # An exchange takes evaluations for each structure that it has to trim.
+        # A swap takes evaluations for each structure that it has to trim, so the budget grows.
         self.swaps = int(effort * self.effort.swap_evaluations) * len(self.problem.parts.groups)
         self.rng = np.random.default_rng(0)
         self.points: list[FrontierPoint] = []
@@ -205,10 +206,10 @@ class Search:
         # Unless the cost is convex on all entries, as it is not under output feedback, the dense
         # gain may be only a local minimum.
         for _ in range(_RESTARTS if self.dense.status in (Status.CONVERGED, Status.STALLED) else 0):
-            if self.cheapest.cost >= (1 - _BETTER_BASIN) * self.dense.cost:
+            if self.cheapest.cost >= (1 - _BETTER_MINIMUM) * self.dense.cost:
                 break
             self.dense = self._optimum(self.oracle.evaluate(self.cheapest.gain))
-            best = min(best, self._from_optimum(), key=self._standing)
+            best = min(best, self._from_optimum(), key=self._rank)
         self.latest = best.evaluation
         return self._checked_design(best)
 
@@ -240,8 +241,8 @@ class Search:
         design = self.design(polished.evaluation, polished.status)
         return replace(design, radius=self.oracle.radius(polished.gain))
 
-    def _standing(self, polished: Polished) -> tuple[float, ...]:
-        """The better of two results has the lesser of these."""
+    def _rank(self, polished: Polished) -> tuple[float, ...]:
+        """Best is within the limits first, then within the loss, then sparsest, then cheapest."""
         uses = self._candidate(polished.evaluation).uses
         faults = not self.problem.limits.hold(uses), max(polished.cost, self.ceiling)
         return *faults, *(measure.usage(uses) for measure in self.problem.measures), polished.cost
@@ -253,10 +254,10 @@ class Search:
 
     def _from_optimum(self) -> Polished:
         current, limits = self._allowed_start(), self.problem.limits
-        # The rough costs on the way must not carry the accurate one over the ceiling.
+        # Costs on the way are rough, so aim below the ceiling by their error.
         goal = self.ceiling * (1 - _ROUGH_COST) if self.problem.measures else 0.0
         try:
-            current = self._into(current, limits, goal)
+            current = self._within_limits(current, limits, goal)
             for measure in self.problem.measures:
                 if limits.hold(current.uses) and current.cost <= self.ceiling:
                     current = self._down_to_cost(current, limits, measure, goal)
@@ -273,7 +274,7 @@ class Search:
     def _allowed_start(self) -> Candidate:
         dense, parts = self.dense.evaluation, self.problem.parts
         if parts.finest.allowed.all():
-            return self._passed(self._candidate(dense))
+            return self._adopt(self._candidate(dense))
         confined = confine(self.oracle, dense, parts.finest.allowed)
         if confined is None:
             raise BudgetError(
@@ -283,13 +284,13 @@ class Search:
             )
         start = Candidate(self.descent, parts, confined, parts.available)
         target = max(_ALLOWED_TARGET, self.effort.start_target)
-        return self._passed(start.descended(target, min(_ALLOWED_STEPS, self.effort.start_steps)))
+        return self._adopt(start.descended(target, min(_ALLOWED_STEPS, self.effort.start_steps)))
 
-    def _into(self, start: Candidate, limits: Constraints, goal: float) -> Candidate:
+    def _within_limits(self, start: Candidate, limits: Constraints, goal: float) -> Candidate:
         """The cheapest candidate found within the limits, or the first that reaches ``goal``."""
         if limits.hold(start.uses):
             return start
-        current = self._fitted(start, limits)
+        current = self._pruned_and_filled(start, limits)
         if not self.swaps or (limits.hold(current.uses) and current.cost <= goal):
             return current
         current = self._better(current, self._regrown(current, limits), limits)
@@ -297,23 +298,23 @@ class Search:
         # At the edge of stability a better pattern may let pruning go on.
         while not limits.hold(current.uses) and swaps.left:
             eased = swaps.improve(current, limits.loosened(current.uses), _EASED * current.cost)
-            before, current = current.cost, self._passed(last(eased, current))
+            before, current = current.cost, self._adopt(last(eased, current))
             if current.cost > _STUCK * before:
                 break
-            current = self._fitted(current, limits)
-        if not limits.hold(current.uses) or self._priced_edge:
-            for other in self._swaps().detours(start, limits):
+            current = self._pruned_and_filled(current, limits)
+        if not limits.hold(current.uses) or self._price_decides_stabilizers:
+            for other in self._swaps().random_restarts(start, limits):
                 filled = last(grow(other, limits, self.effort.round_steps), other)
                 current = self._better(current, filled, limits)
             swaps = self._swaps()
         if limits.hold(current.uses):
             for better in swaps.improve(current, limits, goal):
                 current, self.latest = better, better.evaluation
-        return self._passed(current)
+        return self._adopt(current)
 
     def _better(self, current: Candidate, other: Candidate, limits: Constraints) -> Candidate:
         wins = other.cost < current.cost or not limits.hold(current.uses)
-        return self._passed(other) if wins and limits.hold(other.uses) else current
+        return self._adopt(other) if wins and limits.hold(other.uses) else current
 
     def _swaps(self) -> Swaps:
         return Swaps(self.oracle, self.swaps, self.rng)
@@ -323,8 +324,8 @@ class Search:
         return self.oracle.evaluate(np.zeros(self.oracle.shape), tolerance=ROUGH)
 
     @property
-    def _priced_edge(self) -> bool:
-        """Whether some parts must stay for stability, and it matters for the price which do."""
+    def _price_decides_stabilizers(self) -> bool:
+        """Whether the open loop is unstable, so that prices decide which parts stabilize it."""
         return self.problem.priced and not self._no_feedback.stable
 
     def _down_to_cost(
@@ -333,7 +334,7 @@ class Search:
         """The candidate found that takes least of ``measure``, at a cost under the ceiling."""
 
         def pruned(start: Candidate) -> Candidate:
-            return self._along(start, prune(start, limits.plus(measure), ceiling))
+            return self._follow(start, prune(start, limits.plus(measure), ceiling))
 
         current = pruned(widest)
         if not self.swaps:
@@ -341,13 +342,13 @@ class Search:
         regrown = self._regrown(current, limits.plus(measure.loosened(current.uses)))
         leaner = measure.usage(regrown.uses) < measure.usage(current.uses)
         if regrown.cost < current.cost or (leaner and regrown.cost <= ceiling):
-            current = pruned(self._passed(regrown))
-        if self._priced_edge and measure is not self.problem.measures[-1]:
-            for other in self._swaps().detours(widest, limits.plus(measure), ceiling):
+            current = pruned(self._adopt(regrown))
+        if self._price_decides_stabilizers and measure is not self.problem.measures[-1]:
+            for other in self._swaps().random_restarts(widest, limits.plus(measure), ceiling):
                 if limits.hold(other.uses) and measure.usage(other.uses) < measure.usage(
                     current.uses
                 ):
-                    current = self._passed(other)
+                    current = self._adopt(other)
         swaps = self._swaps()
         while swaps.left and (
             trial := drop_least(current, measure, smallest_change(current, measure))
@@ -360,18 +361,19 @@ class Search:
             if trial.cost > ceiling:
                 self._record(trial)
                 break
-            current = pruned(self._passed(trial))
+            current = pruned(self._adopt(trial))
         return current
 
-    def _fitted(self, current: Candidate, limits: Constraints) -> Candidate:
+    def _pruned_and_filled(self, current: Candidate, limits: Constraints) -> Candidate:
         """Pruned to the limits, and then grown into the room that the last drops have left."""
-        current = self._along(current, prune(current, limits))
-        return self._along(current, grow(current, limits, self.effort.round_steps))
+        current = self._follow(current, prune(current, limits))
+        return self._follow(current, grow(current, limits, self.effort.round_steps))
 
     def _regrown(self, pruned: Candidate, limits: Constraints) -> Candidate:
-        """A second opinion, grown from no gain, or from a sparser one if feedback is needed.
+        """Forward selection from the zero gain, or from a sparser one if feedback is needed.
 
-        Pruning underrates the last link that holds down a slow mode, which growing picks first.
+        Pruning underrates the last link that damps a slow mode, since the cost is far from
+        quadratic in it. Forward selection picks that link first.
         """
         if pruned.count > self.effort.regrow_up_to:
             return pruned
@@ -387,10 +389,10 @@ class Search:
         parts = self.problem.parts
         return Candidate(self.descent, parts, at, parts.finest.used_by(at.gain))
 
-    def _along(self, start: Candidate, path: Iterable[Candidate]) -> Candidate:
-        return last(map(self._passed, path), start)
+    def _follow(self, start: Candidate, path: Iterable[Candidate]) -> Candidate:
+        return last(map(self._adopt, path), start)
 
-    def _passed(self, candidate: Candidate) -> Candidate:
+    def _adopt(self, candidate: Candidate) -> Candidate:
         self.latest = candidate.evaluation
         self._record(candidate)
         return candidate

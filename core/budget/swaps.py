@@ -18,11 +18,11 @@ from sparsegain.oracle import CountedOracle
 # Failures in a row after which a better pattern is too rare to wait for.
 _PATIENCE = 120
 # The noise on the log of each score, about the model's own error. Failures triple it.
-_JITTER = 0.15
-# On small plants, the ways to stabilize that so many detours miss are few.
-_DETOURS = 12
-# A detour weighs prices by a power up to this, so that some drop the dearest at any cost.
-_MOST_TILT = 3
+_SCORE_NOISE = 0.15
+# On small plants, this many random orders of pruning find most of the stabilizing patterns.
+_RANDOM_RESTARTS = 12
+# A restart raises prices to a random power up to this, so some drop the most expensive part first.
+_LARGEST_POWER = 3
 
 
 class Swaps:
@@ -46,23 +46,26 @@ class Swaps:
             return self._at_random(start, limits, goal, min(_PATIENCE, 5 * start.count * absent))
         return self._by_halves(start, limits, goal)
 
-    def detours(
+    def random_restarts(
         self, start: Candidate, limits: Constraints, ceiling: float = math.inf
     ) -> Iterator[Candidate]:
-        """Where pruning from ``start`` ends if it goes by other orders, drawn at random.
+        """The results of pruning from ``start`` again, with random factors on the scores.
 
-        Where feedback is needed, the last parts cannot be exchanged one by one. So which of them
-        are left is settled early, by a model that knows nothing of that edge.
+        On an unstable plant, swapping any one of the last few parts loses stability. Which parts
+        remain is thus decided early in pruning, by a quadratic model that ignores stability.
         """
         nothing = np.zeros_like(start.uses)
         cheapness = limits.bias_for_adding(nothing, start.parts.finest.structure)
-        for _ in range(_DETOURS):
+        for _ in range(_RANDOM_RESTARTS):
             if self.left:
                 noise = np.exp(
-                    self._rng.uniform(0, _MOST_TILT) * self._rng.normal(size=len(nothing))
+                    self._rng.uniform(0, _LARGEST_POWER) * self._rng.normal(size=len(nothing))
                 )
                 path = prune(
-                    start, limits, ceiling, noise * cheapness ** self._rng.uniform(0, _MOST_TILT)
+                    start,
+                    limits,
+                    ceiling,
+                    noise * cheapness ** self._rng.uniform(0, _LARGEST_POWER),
                 )
                 yield last(takewhile(lambda _: self.left, path), start)
 
@@ -74,21 +77,24 @@ class Swaps:
         As failures mount, slightly worse patterns are accepted, which leads out of a local minimum.
         """
         effort, rng, kinds = start.descent.effort, self._rng, limits.structures
-        # Patterns differ by a fraction of what the least useful part is worth, so settle to that.
-        worth = min(1.0, *(float(start.to_drop(kind, 1).changes[0]) / start.cost for kind in kinds))
-        precision = min(max(0.01 * worth, 1e-7), 1e-3)
+        # Patterns differ by a fraction of the rise in cost from dropping the least useful part.
+        # Descents must be accurate enough to resolve that.
+        least_rise = min(
+            1.0, *(float(start.to_drop(kind, 1).changes[0]) / start.cost for kind in kinds)
+        )
+        precision = min(max(0.01 * least_rise, 1e-7), 1e-3)
         target = max(math.sqrt(precision), effort.polish_target)
         yield (best := start.descended(target / 3, effort.settle_steps))
         current, failures = best, 0
         while best.cost > goal and failures < patience and self.left:
             kind, exchange = kinds[rng.integers(len(kinds))], _Exchange(current, limits, target)
             size = int(max(5.0, effort.swap_share * current.count_of(kind)) ** rng.uniform(0.1, 1))
-            spread = _JITTER * min(failures / 3, 3) * rng.random()
+            spread = _SCORE_NOISE * min(failures / 3, 3) * rng.random()
             bias = np.exp(spread * rng.standard_normal(current.parts.total))
-            move = exchange.add_then_drop if rng.random() < 0.5 else exchange.drop_then_add
-            trial = move(kind, size, bias)
+            swap = exchange.add_then_drop if rng.random() < 0.5 else exchange.drop_then_add
+            trial = swap(kind, size, bias)
             failures += 1
-            if trial and trial.cost < (1 + worth / 2 * min(failures / 20, 1)) * best.cost:
+            if trial and trial.cost < (1 + least_rise / 2 * min(failures / 20, 1)) * best.cost:
                 current = trial
                 if trial.cost < (1 - precision / 10) * best.cost:
                     best, failures = trial, 0
@@ -112,7 +118,7 @@ class Swaps:
 
 @dataclass(frozen=True)
 class _Exchange:
-    """The ways from ``current`` to another pattern within the limits, settled to ``target``."""
+    """The ways from ``current`` to another pattern within the limits, descended to ``target``."""
 
     current: Candidate
     limits: Constraints

@@ -25,16 +25,17 @@ from sparsegain.results import Polished, Status
 # A cost's error is of second order in the tolerance, so this leaves it good to about 1e-9.
 _REPORTED = 1e-6
 # Each sample spends environment steps, so rounds are few and large, and most go to the polish.
-_THRIFTY = Effort(
+_SAMPLED_EFFORT = Effort(
     start_steps=20, stationary=0.0, rise=math.inf, share=0.35, swap_evaluations=0, warm_ups=False
 )
 # By then the noise of the mean gradient, not the count of steps, limits the result.
 _AVERAGED_ITERATIONS = 50
-# After so many halvings the direction is the likelier fault, and a new sample the better buy.
+# If this many halvings fail, the direction is probably wrong, and a new sample is of more use.
 _TRIES = 3
 # The curvature may give no scale, so the first step aims at this modest share of the objective.
 _FIRST_GAIN = 0.2
-# A step that wins this share of the objective leaves the old samples the weight of one new one.
+# Old samples go stale as the gain moves. After a step that lowers the objective by a share w, they
+# count as at most (_FAR / w)² new ones.
 _FAR = 0.005
 
 
@@ -78,7 +79,7 @@ class _AveragedDescent(Descent):
 
 def descent_for(oracle: Oracle) -> Descent:
     if oracle.sampled:
-        return _AveragedDescent(oracle, _THRIFTY)
+        return _AveragedDescent(oracle, _SAMPLED_EFFORT)
     return Descent(oracle, usual_effort(oracle.shape[1]))
 
 
@@ -134,9 +135,9 @@ def averaged_on_pattern(oracle: Oracle, start: Evaluation, pattern: Mask, steps:
 def averaged_iterates(method: Method, point: Iterate) -> Iterator[Iterate]:
     """The method's steps: one iterate for each gradient sample, whether or not it moved."""
     problem = method.problem
-    pull = problem.gamma * np.abs(problem.regularizer.subgradient(point.gain))
-    pull = pull + np.abs(point.gradient)
-    rate = float(np.vdot(pull, pull / point.curvature))
+    slope = problem.gamma * np.abs(problem.regularizer.subgradient(point.gain))
+    slope = slope + np.abs(point.gradient)
+    rate = float(np.vdot(slope, slope / point.curvature))
     step = min(_FIRST_GAIN * point.objective / rate, 1.0) if rate else 1.0
     # Only costs from the same call are sure to share their random numbers.
     cost = min(problem.oracle.cost(point.gain), np.finfo(float).max)

@@ -16,11 +16,13 @@ from sparsegain.results import Polished, Status
 # Secants are cheap beside an evaluation, so keep twice the usual ten.
 _MEMORY = 20
 # The metric is rebuilt once the cost has fallen to this share, or after so many steps: by then
-# the secants would spend themselves on its drift.
+# it has changed so much that the secant pairs would mainly correct for that change.
 _STALE_COST, _STALE_STEPS = 0.8, 30
-# The oracle's error as a share of the gradient that is left: what is asked, and what is borne.
-_ASKED, _BORNE = 0.02, 0.5
-# A metric that overlooks the noise can make a step a million times too long, which these cure.
+# The oracle's error as a share of the remaining gradient: what is requested, and the most that is
+# accepted before the gain is evaluated again.
+_WANTED_ERROR, _LARGEST_ERROR = 0.02, 0.5
+# A metric that overlooks the noise can make a step a million times too long. Each unstable try
+# divides the step by 4, and does not count among the usual backtracks.
 _UNSTABLE_TRIES = 12
 
 
@@ -39,8 +41,8 @@ def quasi_newton(
             metric, metric_cost = current.curvature().inverse_on(pattern), current.cost
         newton = metric(current.gradient)
         stationarity = stationarity_of(current, newton)
-        wanted = min(ROUGH, max(effort.tightest, _ASKED * max(stationarity, target)))
-        if pattern.any() and accuracy > _BORNE / _ASKED * wanted:
+        wanted = min(ROUGH, max(effort.tightest, _WANTED_ERROR * max(stationarity, target)))
+        if pattern.any() and accuracy > _LARGEST_ERROR / _WANTED_ERROR * wanted:
             again = oracle.evaluate(current.gain, pattern=pattern, tolerance=wanted)
             current, accuracy = (again if again.stable else current), wanted
             continue
@@ -55,10 +57,10 @@ def quasi_newton(
                 return Polished(current, Status.STALLED, stationarity)
             pairs.clear()
             continue
-        moved = (trial.gain - current.gain)[pattern]
-        turned = (trial.gradient - current.gradient)[pattern]
-        if moved @ turned > 0:
-            pairs.append((moved, turned))
+        s = (trial.gain - current.gain)[pattern]
+        y = (trial.gradient - current.gradient)[pattern]
+        if s @ y > 0:
+            pairs.append((s, y))
         current, accuracy = trial, wanted
     return Polished(current, Status.ITERATION_LIMIT, stationarity)
 
@@ -74,16 +76,16 @@ def _direction(
     metric: Callable[[Array], Array],
     pairs: deque[tuple[Array, Array]],
 ) -> Array:
-    """The two-loop recursion of L-BFGS."""
+    """The two-loop recursion of L-BFGS. A pair is a step s and the gradient's change y over it."""
     values, weights = gradient[pattern], []
-    for moved, turned in reversed(pairs):
-        weights.append(moved @ values / (moved @ turned))
-        values -= weights[-1] * turned
+    for s, y in reversed(pairs):
+        weights.append(s @ values / (s @ y))
+        values -= weights[-1] * y
     direction = np.zeros_like(gradient)
     direction[pattern] = values
     values = metric(direction)[pattern]
-    for (moved, turned), weight in zip(pairs, reversed(weights), strict=True):
-        values += (weight - turned @ values / (moved @ turned)) * moved
+    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
+        values += (weight - y @ values / (s @ y)) * s
     direction[pattern] = -values
     return direction
 
@@ -99,20 +101,20 @@ def _line_search(
 ) -> Evaluation | None:
     """Backtracking by parabolas, with the textbook constants of Armijo's and Wolfe's rules."""
     slope, length = float(np.vdot(current.gradient, direction)), 1.0
-    blur = max(effort.cost_noise, 0.1 * accuracy**2) * current.cost
+    cost_error = max(effort.cost_noise, 0.1 * accuracy**2) * current.cost
     tries = effort.backtracks if slope < 0 else 0
     for _ in range(max(tries, _UNSTABLE_TRIES)):
         if not tries:
             break
         K = current.gain + length * direction
         trial = evaluate_trial(
-            oracle, K, ceiling=current.cost + blur, pattern=pattern, tolerance=tolerance
+            oracle, K, ceiling=current.cost + cost_error, pattern=pattern, tolerance=tolerance
         )
         rise = trial.cost - current.cost
         if rise <= 1e-4 * length * slope:
             return trial
-        # Where the costs differ by less than their own error, the slopes still tell.
-        if rise < blur and np.vdot(trial.gradient, direction) < -0.8 * slope:
+        # If the rise is within the cost's error, the slope decides (approximate Wolfe).
+        if rise < cost_error and np.vdot(trial.gradient, direction) < -0.8 * slope:
             return trial
         parabola = -slope * length / (2 * (rise - slope * length)) if trial.stable else 0.25
         length *= min(max(parabola, 0.1), 0.5)

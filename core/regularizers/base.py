@@ -85,7 +85,7 @@ class Regularizer(ABC):
         return np.abs(np.divide(self.huber_gradient(K, phi), K, out=secant, where=K != 0))
 
     def reweighted(self, K: Array) -> Regularizer:
-        """A copy that presses harder on what is small in K, and less on what is large."""
+        """A copy with larger weights on what is small in K, and smaller ones on what is large."""
         raise InputError(f"{type(self).__name__} cannot be reweighted: it defines no `reweighted`")
 
     def __add__(self, other: Regularizer) -> Regularizer:

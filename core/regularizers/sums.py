@@ -140,16 +140,16 @@ def _in_turn(terms: Sequence[_Term], X: Array, step: float | Array) -> Array:
 
 
 def _dykstra(terms: Sequence[_Term], K: Array, step: float | Array) -> Array:
-    """The prox of a sum, by Dykstra's algorithm: each term in turn revises its pull on K."""
+    """The prox of a sum, by Dykstra's algorithm: each term in turn revises its correction to K."""
     X, scale = K, np.abs(K).max()
-    pulls = [np.zeros_like(K) for _ in terms]
+    corrections = [np.zeros_like(K) for _ in terms]
     for _ in range(_PASSES):
         change, kept = 0.0, np.ones(K.shape, dtype=bool)
         for k, (weight, term) in enumerate(terms):
-            released = X + pulls[k]
+            released = X + corrections[k]
             revised = term.prox(released, weight * step)
             change = max(change, np.abs(revised - X).max())
-            X, pulls[k] = revised, released - revised
+            X, corrections[k] = revised, released - revised
             kept &= X != 0
         if change <= _SETTLED * scale:
             break

@@ -21,7 +21,7 @@ _LIGHT, _HEAVY = 0.03, 1000.0
 _LEAST_SPAN = 30.0
 # A factor in γ that one loose descent can follow without changing its local minimum.
 _STAGE = 4.0
-# The path bends where entries drop out, so a straight line holds for few strides.
+# The path bends where entries drop out, so extrapolate by at most this many steps in log γ.
 _FURTHEST = 2.0
 
 
@@ -35,11 +35,11 @@ def gamma_range(oracle: Oracle, regularizer: Regularizer, points: int) -> list[f
     high = _HEAVY * cost / size if size else math.inf
     if zero.stable:
         # From here on the zero gain is stationary.
-        silencing = _least(
+        gamma_max = _least(
             lambda gamma: regularizer.value(regularizer.prox(-zero.gradient, gamma)) == 0,
             float(np.abs(zero.gradient).max()),
         )
-        high = min(high, silencing)
+        high = min(high, gamma_max)
     if not 0 < high < math.inf:
         return [0.0]
 

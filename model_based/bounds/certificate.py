@@ -15,7 +15,7 @@ from sparsegain.budget.limits import Limits
 from sparsegain.errors import BudgetError, Interrupted, SparsegainWarning
 from sparsegain.model_based.bounds.branching.incumbent import PROVEN_GAP, Incumbent
 from sparsegain.model_based.bounds.branching.searches import Branching
-from sparsegain.model_based.bounds.branching.subsets import DIVERGED, idle_cost
+from sparsegain.model_based.bounds.branching.subsets import DIVERGED, open_loop_cost
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR, Optimum
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
@@ -82,8 +82,8 @@ def bound_design(
     >>> from sparsegain.model_based import ExactOracle
     >>> from sparsegain.model_based.bounds import bound_design
     >>> oracle = ExactOracle(System([[0.9, 0.2], [0.1, 0.8]], [[1, 0], [0, 1]]))
-    >>> wish = {"keep": 1, "structure": "actuators"}
-    >>> design = bound_design(oracle, Budget(oracle.wiring, **wish), meet_budget(oracle, **wish))
+    >>> asked = {"keep": 1, "structure": "actuators"}
+    >>> design = bound_design(oracle, Budget(oracle.wiring, **asked), meet_budget(oracle, **asked))
     >>> design.proven
     True
     """
@@ -128,13 +128,13 @@ class _Proof:
             return self.withdrawn()
         self._branching = Branching(optimum, C, self.oracle.starting_gain(), self.effort)
         if self.refusal:
-            self._rescue(limits)
-        limits, leanest = self._leanest(limits)
+            self._find_feasible(limits)
+        limits, sparsest = self._sparsest(limits)
         relaxed = RelaxedBound(optimum, C, limits)
         relaxed.tighten()
         self._bounded(relaxed.value, False)
         bound = max(relaxed.value, self._search(limits, self._met().cost, relaxed))
-        self._bounded(bound, leanest)
+        self._bounded(bound, sparsest)
         return self._finished(relaxed, limits)
 
     def adopt(self) -> bool:
@@ -190,30 +190,30 @@ class _Proof:
         self.adopt()
         return bound
 
-    def _rescue(self, limits: Limits) -> None:
+    def _find_feasible(self, limits: Limits) -> None:
         bound, floor = self._search(limits, self._ceiling), self._branching.optimum.floor
         if self.refusal and bound > min(self.incumbent.cutoff, DIVERGED * floor / 2):
             message = f"{self.refusal}. Branch and bound shows that no such gain exists"
             raise BudgetError(message, self.design)
         self._met()
 
-    def _leanest(self, limits: Limits) -> tuple[Limits, bool]:
+    def _sparsest(self, limits: Limits) -> tuple[Limits, bool]:
         """Under ``max_loss``, lower the price and then the count while a gain is found.
 
         Returns the limits that the design then fills, and whether less was shown not to do.
         """
         if self.budget.max_loss is None:
             return limits, True
-        leanest, structure = True, self.budget.structure
+        sparsest, structure = True, self.budget.structure
         for kind in ("price", structure) if limits.prices else (structure,):
             while taken := float(limits.usage(limits.wiring.links(self._met().gain), kind)):
                 before, less = self.design, taken * (1 - _CHEAPER) if kind == "price" else taken - 1
                 bound = self._search(limits.at_most(kind, less), self._ceiling)
                 if self.design is before:
-                    leanest &= bound >= self.incumbent.cutoff
+                    sparsest &= bound >= self.incumbent.cutoff
                     break
             limits = limits.at_most(kind, taken)
-        return limits, leanest
+        return limits, sparsest
 
     def _bounded(self, bound: float, may_be_proven: bool) -> Design:
         design = self._met()
@@ -233,8 +233,8 @@ class _Proof:
         if self.budget.max_loss is None or limits.prices is None:
             within = np.array(counts) <= getattr(limits, design.structure)
             bounds[within] = np.maximum(bounds[within], design.lower_bound or 0.0)
-        if counts[:1] == [0]:  # the zero gain has no rival
-            bounds[0] = idle_cost(self.model)
+        if counts[:1] == [0]:  # the zero gain is the only one with no link
+            bounds[0] = open_loop_cost(self.model)
         points = [
             FrontierPoint(point.count, min(float(bound), point.cost))
             for point, bound in zip(design.frontier, bounds, strict=True)

@@ -11,7 +11,8 @@ from sparsegain.optimizers.methods.method import Iterate, Method, Problem
 
 # As a share of the first φ. Narrower corners are lost in the rounding of the gain.
 _LEAST_WIDTH = 1e-12
-# Its square is the share of φ's own error that may be left to win: about a tenth.
+# φ shrinks once the decrease still to be had is under this number squared, about a tenth, of the
+# error that the smoothing causes.
 _SETTLED = 0.3
 
 
@@ -37,8 +38,8 @@ class Huber(Method):
         return point.evaluation.cost + self.problem.gamma * smoothed
 
     def slope(self, point: Iterate) -> Array:
-        pull = self.problem.regularizer.huber_gradient(point.gain, self._phi)
-        return point.gradient + self.problem.gamma * pull
+        penalty_slope = self.problem.regularizer.huber_gradient(point.gain, self._phi)
+        return point.gradient + self.problem.gamma * penalty_slope
 
     def stationarity(self, point: Iterate) -> float:
         """A fixed φ defines its own problem; a shrinking one is judged on the true objective."""

@@ -21,10 +21,10 @@ from sparsegain.errors import InputError, UnstableGainError
 from sparsegain.oracle import CountedOracle, Evaluation, Oracle
 from sparsegain.regularizers import Regularizer
 
-# The oracle's error that a step can bear, as a share of the residual that the step acts on.
+# The forcing term of an inexact step: the oracle's error as a share of the residual.
 _FORCING = 0.05
 # Stands in for the gradient's size where γ, and with it the gradient at a solution, is near zero.
-_LEAST_FORCE = 1e-2
+_LEAST_GRADIENT = 1e-2
 # As a share of the largest: below what states in units twelve decades apart would give.
 _LEAST_CURVATURE = 1e-24
 # Keeps a quotient finite where the divisor is zero, and its square too.
@@ -46,15 +46,15 @@ class Iterate:
     """A stabilizing gain on the way, evaluated to the oracle's tolerance ``accuracy``.
 
     ``curvature`` is the diagonal of the Gauss–Newton Hessian, or one number for a regularizer
-    that takes one step. ``force`` is the size of the cost's gradient on the entries in use, free
-    of units.
+    that takes one step. ``gradient_size`` is the size of the cost's gradient on the entries in
+    use, free of units.
     """
 
     evaluation: Evaluation
     accuracy: float
     objective: float
     curvature: Array
-    force: float
+    gradient_size: float
     stationarity: float
 
     @property
@@ -67,11 +67,11 @@ class Iterate:
 
     def accuracy_for(self, stationarity: float) -> float:
         """The oracle's tolerance at which a residual of this size is still seen clearly."""
-        return min(max(_FORCING * stationarity * self.force, TIGHTEST), ROUGH)
+        return min(max(_FORCING * stationarity * self.gradient_size, TIGHTEST), ROUGH)
 
     def relative(self, residual: Array) -> float:
         """The size of a residual gradient, as a share of the cost's gradient."""
-        return _size(residual, self.curvature, self.objective) / self.force
+        return _size(residual, self.curvature, self.objective) / self.gradient_size
 
 
 class Problem:
@@ -128,12 +128,14 @@ class Problem:
         if not self.regularizer.takes_step_arrays:
             curvature = curvature.max()
         stepped = self.prox(K - gradient / curvature, 1 / curvature)
-        force = _size(gradient * ((K != 0) | (stepped != 0)), curvature, objective) + _LEAST_FORCE
-        mapping = _size(curvature * (K - stepped), curvature, objective) / force
+        gradient_size = (
+            _size(gradient * ((K != 0) | (stepped != 0)), curvature, objective) + _LEAST_GRADIENT
+        )
+        mapping = _size(curvature * (K - stepped), curvature, objective) / gradient_size
         # Entries that are nearly zero hardly move in that step, yet many of them add up.
         won = float(np.vdot(gradient, K - stepped)) + penalty - self.penalty(stepped)
         stationarity = max(mapping, 10 * won / max(objective, TINY))
-        return Iterate(evaluation, accuracy, objective, curvature, force, stationarity)
+        return Iterate(evaluation, accuracy, objective, curvature, gradient_size, stationarity)
 
 
 def _diagonal(factor: Array) -> Array:
@@ -208,8 +210,11 @@ class Method(ABC):
             D = K - point.gain
             promised = np.vdot(D, self.metric(point, D)) / step
             # An entry that meets no curvature can still lower the penalty.
-            eased = self.problem.penalty(point.gain) - self.problem.penalty(K)
-            if not max(promised, eased - np.vdot(point.gradient, D)) > _ROUNDING * point.objective:
+            penalty_drop = self.problem.penalty(point.gain) - self.problem.penalty(K)
+            if (
+                not max(promised, penalty_drop - np.vdot(point.gradient, D))
+                > _ROUNDING * point.objective
+            ):
                 break
             trial = self.problem.at(K, accuracy, ceiling)
             if trial is not None and self.merit(trial) <= ceiling - _SUFFICIENT * promised:

@@ -38,11 +38,11 @@ class Proximal(Method):
     def next_step(self, old: Iterate, new: Iterate, step: float) -> float:
         """The shorter Barzilai–Borwein step where the two disagree, since it is refused less."""
         long = super().next_step(old, new, step)
-        moved = new.gain - old.gain
-        turned = (new.gradient - old.gradient) * (moved != 0)
-        if (met := np.vdot(moved, turned)) <= 0:
+        s = new.gain - old.gain
+        y = (new.gradient - old.gradient) * (s != 0)
+        if (met := np.vdot(s, y)) <= 0:
             return long
-        short = float(met / np.vdot(turned, turned / new.curvature))
+        short = float(met / np.vdot(y, y / new.curvature))
         return short if short < 0.8 * long else long
 
     def _update(self, point: Iterate, steps: float | Array) -> Array:

@@ -104,8 +104,8 @@ class DenseHessian:
         rows, columns, R, Sigma = _unit_factors(point)
         self.unit = np.outer(rows, columns)
         self._matrix = np.kron(R, Sigma)
-        for moved, turned in secants:
-            s, y = (moved * self.unit).ravel(), (turned / self.unit).ravel()
+        for change, gradient_change in secants:
+            s, y = (change * self.unit).ravel(), (gradient_change / self.unit).ravel()
             expected = self._matrix @ s
             modelled, met = s @ expected, s @ y
             if modelled <= 0:
@@ -142,32 +142,36 @@ def newton_step(problem: Problem, point: Iterate, hessian: Hessian, step: float)
     entrywise = isinstance(hessian, DenseHessian) and problem.regularizer.takes_step_arrays
     rho = np.full(K.shape if entrywise else (), _FIRST_RHO)
     inverse_squares = unit**-2 if problem.regularizer.takes_step_arrays else unit.max() ** -2
-    Z, pull = np.zeros(K.shape), -gradient
+    Z, dual = np.zeros(K.shape), -gradient
     best, record = K, step * problem.penalty(K)
     baseline, idle = record, 0
     for _ in range(_ROUNDS):
         solve, steps = hessian.shifted_inverse(rho), step * inverse_squares / rho
-        apart, moved = np.full((2, *K.shape), TINY)
+        primal_residual, dual_residual = np.full((2, *K.shape), TINY)
         for _ in range(_PASSES):
-            D = solve(rho * Z - pull - gradient)
-            target = Z + _RELAXATION * (D - Z) + pull / rho
+            D = solve(rho * Z - dual - gradient)
+            target = Z + _RELAXATION * (D - Z) + dual / rho
             X = problem.prox(K + target / unit, steps)
             previous, Z = Z, (X - K) * unit
-            pull = rho * (target - Z)
-            apart += np.abs(D - Z)
-            moved += np.abs(Z - previous)
+            dual = rho * (target - Z)
+            primal_residual += np.abs(D - Z)
+            dual_residual += np.abs(Z - previous)
 
-        bent = hessian(Z)
-        value = float(np.vdot(Z, gradient + bent / 2)) + step * problem.penalty(X)
+        HZ = hessian(Z)
+        value = float(np.vdot(Z, gradient + HZ / 2)) + step * problem.penalty(X)
         idle = idle + 1 if abs(value - record) < 1e-3 * (baseline - record) else 0
         if value < record:
             best, record = X, value
-        residual = gradient + bent + pull
-        if np.vdot(residual, solve(residual)) <= _NEWTON_ACCURACY**2 * np.vdot(Z, bent):
+        residual = gradient + HZ + dual
+        if np.vdot(residual, solve(residual)) <= _NEWTON_ACCURACY**2 * np.vdot(Z, HZ):
             return X
         if idle == 2:
             break
         # Residual balancing: ρ rises on the entries that the penalty holds, and falls on the rest.
-        imbalance = apart / moved if entrywise else np.sqrt(apart.sum() / moved.sum())
+        imbalance = (
+            primal_residual / dual_residual
+            if entrywise
+            else np.sqrt(primal_residual.sum() / dual_residual.sum())
+        )
         rho = np.clip(rho * np.clip(imbalance, 0.25, 4), _LEAST_RHO, _MOST_RHO)
     return best

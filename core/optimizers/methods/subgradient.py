@@ -10,19 +10,19 @@ from sparsegain.arrays import Array
 from sparsegain.optimizers.methods.huber import first_width
 from sparsegain.optimizers.methods.method import Iterate, Method
 
-# Long enough that each half of a round holds a few swings.
+# Long enough that each half of a round holds a few oscillations.
 _FIRST_ROUND = 8
-# A round that wins less than this share of a swing is only circling.
+# A round that gains less than this share of one oscillation is making no progress.
 _WORTHWHILE = 0.1
 # Steps this short cannot travel anywhere within the iteration limit.
 _LEAST_STEP = 1e-6
 
 
 class Subgradient(Method):
-    """Not a descent: the gain swings about the penalty's corners by the length of a step.
+    """Not a descent: the gain oscillates about the penalty's kinks by the length of a step.
 
     Entries near zero therefore take shorter steps than the rest, and all steps are halved when a
-    round of them wins little beside that swing. The rounds grow, to let short steps travel.
+    round of them lowers the objective by little beside that oscillation. Rounds then get longer.
     """
 
     tolerance = 1e-2

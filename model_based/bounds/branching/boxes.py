@@ -157,8 +157,8 @@ def _least_in_box(minorants: Minorants, cutoff: float) -> tuple[Array, Array, Ar
     d = np.clip(-np.einsum("bkl,bl->bk", H_inverse, slope) / 2, -1, 1)
     for k in list(range(H.shape[1])) * _SWEEPS:
         d[:, k] = np.clip(d[:, k] - (np.vecdot(H[:, k], d) + slope[:, k] / 2) / H[:, k, k], -1, 1)
-    bent = np.einsum("bkl,bl->bk", H, d)
+    Hd = np.einsum("bkl,bl->bk", H, d)
     # A convex function lies above its tangent at d, wherever the descent stopped.
-    least = value - shift * H.shape[1] - np.vecdot(bent, d) - np.abs(slope + 2 * bent).sum(axis=1)
+    least = value - shift * H.shape[1] - np.vecdot(Hd, d) - np.abs(slope + 2 * Hd).sum(axis=1)
     room = np.clip(cutoff - least, 0.0, 1e100)
     return least, d, np.sqrt(room[:, None] * np.einsum("bkk->bk", H_inverse))

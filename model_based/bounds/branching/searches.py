@@ -19,7 +19,7 @@ from sparsegain.model_based.bounds.branching.incumbent import Incumbent
 from sparsegain.model_based.bounds.branching.subsets import (
     SubsetSearch,
     has_exact_leaves,
-    idle_cost,
+    open_loop_cost,
 )
 from sparsegain.model_based.bounds.relaxation.optimum import Optimum
 from sparsegain.model_based.bounds.relaxation.perspective import Separable
@@ -41,15 +41,16 @@ class _Work:
         return int(effort * self.count * min(1.0, self.states / states) ** self.power)
 
 
+# A line is an actuator or a sensor: a row or a column of the links.
 # Each node is another set, so this is enough for 12 actuators. Past 400 states a node takes
 # seconds, and the count falls fast enough to stay below the time of the design.
-_CLOSING_LINES, _CLOSING = 12, _Work(2**12, 400, 8)
+_EXHAUSTIVE_LINES, _EXHAUSTIVE = 12, _Work(2**12, 400, 8)
 # Up to twice as many often close within this, in a few seconds.
-_HOPEFUL_LINES, _HOPEFUL = 24, _Work(500, 30, 2)
+_PARTIAL_LINES, _PARTIAL = 24, _Work(500, 30, 2)
 # Sets whose bound is not exact cannot close the search, so they get what tightens it cheaply.
 _INEXACT = _Work(30, 100, 2)
 # Among many lines, default effort would not get past the first few levels.
-_HOPELESS = _Work(6, 60, 1)
+_SHALLOW = _Work(6, 60, 1)
 
 # A box solves n² equations directly, and patterns are held as whole masks.
 _SMALL_STATES, _SMALL_ENTRIES = 8, 64
@@ -71,7 +72,7 @@ class Branching:
         optimum, states = self.optimum, len(self.optimum.P)
         if limits.admit_no_link():
             incumbent.offer(np.zeros_like(self.start), np.zeros_like(limits.allowed))
-            return idle_cost(optimum.model)
+            return open_loop_cost(optimum.model)
         bound = relaxed.value if relaxed else optimum.floor
         for unit in ("actuators", "sensors"):
             if bound < incumbent.cutoff and (nodes := self._nodes(limits, unit, incumbent)):
@@ -93,12 +94,12 @@ class Branching:
         if not (limits.only(unit).binding or (unit == "actuators" and not offered.all())):
             return 0
         lines, exact = offered.sum(), unit == "actuators" and has_exact_leaves(limits, self.C)
-        if exact and lines <= _CLOSING_LINES:
-            work = _CLOSING
-        elif incumbent.cost == math.inf or (exact and lines <= _HOPEFUL_LINES):
-            work = _HOPEFUL
+        if exact and lines <= _EXHAUSTIVE_LINES:
+            work = _EXHAUSTIVE
+        elif incumbent.cost == math.inf or (exact and lines <= _PARTIAL_LINES):
+            work = _PARTIAL
         else:
-            work = _INEXACT if lines <= _CLOSING_LINES else _HOPELESS
+            work = _INEXACT if lines <= _EXHAUSTIVE_LINES else _SHALLOW
         return work(len(self.optimum.P), self.effort)
 
 

@@ -117,9 +117,9 @@ class SubsetSearch:
         for available, chosen in self._splits(node, worth):
             # The other rows make up for the lost ones as far as they can, in the metric R*.
             lost = ~available[owners]
-            pull = np.linalg.solve(V[np.ix_(lost, lost)], K[lost])
-            bound = solved.floor + float(np.vdot(pull, K[lost] @ self._S))
-            start = solved.padded(K - V[:, lost] @ pull)
+            multipliers = np.linalg.solve(V[np.ix_(lost, lost)], K[lost])
+            bound = solved.floor + float(np.vdot(multipliers, K[lost] @ self._S))
+            start = solved.padded(K - V[:, lost] @ multipliers)
             yield _Node(max(node.bound, bound), available, chosen, start)
 
     def _splits(self, node: _Node, worth: Array) -> Iterator[tuple[Mask, Mask]]:
@@ -148,12 +148,12 @@ class SubsetSearch:
             return self._optimum
         if not rows.any():
             self._incumbent.offer(np.zeros_like(self._start), np.zeros_like(self._limits.allowed))
-            return idle_cost(whole)
+            return open_loop_cost(whole)
         model, K, bound = whole.with_inputs(rows), start[rows], 0.0
         if model.solve(K, 1e-3, with_covariance=False) is None:
-            hopeless = min(self._incumbent.cutoff, DIVERGED * self._optimum.floor)
-            bound, K = _value_iteration(model, self._optimum.P, hopeless)
-            if bound > hopeless:
+            enough = min(self._incumbent.cutoff, DIVERGED * self._optimum.floor)
+            bound, K = _value_iteration(model, self._optimum.P, enough)
+            if bound > enough:
                 return bound
         try:
             return Optimum.at(model, rows, solve_riccati(model, K)[0]) or bound
@@ -163,7 +163,7 @@ class SubsetSearch:
             return bound
 
 
-def idle_cost(model: Model) -> float:
+def open_loop_cost(model: Model) -> float:
     """A lower bound on the cost of the zero gain, which is infinite unless that stabilizes."""
     moments = model.solve(np.zeros_like(model.B.T), 1e-9)
     return math.inf if moments is None else (1 - COST_ERROR) * moments.cost

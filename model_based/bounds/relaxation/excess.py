@@ -22,8 +22,8 @@ from sparsegain.plant.noise import combined
 
 # Further terms of a series would raise the bound's excess over the optimum by less than this.
 _NEGLIGIBLE = 2e-3
-# t and γ. More of either gains height and loses curvature; these were about best on the paper's
-# network, the power grids and the karate club.
+# t and γ. Either raises the bound at K and lowers its curvature. These were about best on the
+# paper's network, the power grids and the karate club.
 _SHARE, _DISCOUNT = 0.28, 0.65
 # The residual of the sums over later steps, and the share of their effect that is given up for it.
 _TOLERANCE, _ERROR = 1e-7, 1e-4
@@ -31,8 +31,8 @@ _TOLERANCE, _ERROR = 1e-7, 1e-4
 _MOST_TAKEN = 0.8
 # Up to this condition number, a solve with S leaves nine digits.
 _CONDITION = 1e6
-# An unstable mode that no sensor sees grows without end, and would drown the others in rounding.
-_RUNAWAY = 1e6
+# An unstable mode that no sensor sees grows without end, and its rounding would hide the others.
+_LARGEST_GROWTH = 1e6
 # A measurement that repeats others to this accuracy differs from them only by rounding.
 _REPEATED = 1e-13
 # Each try takes the rate four times nearer to 1.
@@ -46,16 +46,16 @@ def least_covariance(model: Model, C: Array | None, steps: int) -> tuple[Array, 
     the recursion gives such an S, so stopping early is safe.
     """
     S = model.initial_covariance
-    unseen = np.zeros_like(S) if C is None else _unseen(S, C)
-    runaway = _RUNAWAY * S.trace()
+    error = np.zeros_like(S) if C is None else _estimation_error(S, C)
+    runaway = _LARGEST_GROWTH * S.trace()
     for _ in range(steps):
         last, S = S, symmetrized(model.initial_covariance + model.noise.on_state.forward(S))
         if C is not None:
-            S = S + symmetrized(model.A @ unseen @ model.A.T)
-            unseen = _unseen(S, C)
+            S = S + symmetrized(model.A @ error @ model.A.T)
+            error = _estimation_error(S, C)
         if (last.diagonal() >= (1 - _NEGLIGIBLE) * S.diagonal()).all() or S.trace() > runaway:
             break
-    return S, S - unseen
+    return S, S - error
 
 
 def with_later_steps(model: Model, first: Quadratic, seen: Array, K: Array) -> Quadratic | None:
@@ -65,7 +65,7 @@ def with_later_steps(model: Model, first: Quadratic, seen: Array, K: Array) -> Q
     of E·F, E·F², … in the weight ``seen``, where F = A + BK stands for Φ_K and the noise N after
     it. Take these products as free unknowns X_k, and tie them by X_k = X_(k−1)·F with multipliers:
     those that are exact at K, times t·γ^(k−1). The least over the X_k is a quadratic in the gain.
-    Its concave parts are paid for from the curvature of ``first``, which limits t and γ.
+    Its concave parts must stay below the curvature of ``first``, which limits t and γ.
     """
     R, S, E, noise = first.R, first.S, K - first.centre, model.noise
     on_state, F = noise.on_state, model.A + model.B @ K
@@ -78,13 +78,13 @@ def with_later_steps(model: Model, first: Quadratic, seen: Array, K: Array) -> Q
         both = symmetrized(weight), S if start is None else symmetrized(start)
         return solve_loop(loop, *both, _TOLERANCE, with_covariance=start is not None)
 
-    def pull(X: Array) -> Array:
+    def cross_term(X: Array) -> Array:
         on_inputs, across = noise.input_terms(X)
         return model.B.T @ X @ F + on_inputs @ K + across
 
-    if not (root := solved(0.0, E.T @ R @ E, input_reach(model, R))):
+    if not (root := solved(0.0, E.T @ R @ E, input_gramian(model, R))):
         return None
-    # The steps after the second need the inputs' reach to lie within a multiple of ``seen``.
+    # The steps after the second need the input Gramian to be below a multiple of ``seen``.
     reach = largest_ratio(root.Sigma, seen)
     discount, reach = (_DISCOUNT, reach) if reach < math.inf else (0.0, 0.0)
     back = moved(root.P)
@@ -102,7 +102,7 @@ def with_later_steps(model: Model, first: Quadratic, seen: Array, K: Array) -> Q
     t = _SHARE * min(1.0, _MOST_TAKEN / largest_ratio(_SHARE * linear + _SHARE**2 * square, S))
     left = S - t * linear - t**2 * square
     rise = 2 * t * np.vdot(R @ E, E @ sent) - t**2 * np.vdot(back + discount**2 * moved_later, seen)
-    slope = R @ E @ (S + t * sent) + t * pull(root.P + t * discount * later.P) @ M
+    slope = R @ E @ (S + t * sent) + t * cross_term(root.P + t * discount * later.P) @ M
     step = inverse(R) @ slope @ inverse(left)
     least = first(K) + rise - np.vdot(step, slope) - _ERROR * (abs(rise) + np.vdot(step, slope))
     return Quadratic(float(least), R, left, K - step)
@@ -116,7 +116,7 @@ def covariance_sensitivity(optimum: Optimum) -> float:
     This counts all steps, where a finely sampled plant makes the first two worth next to nothing.
     """
     model, Sigma = optimum.model, optimum.Sigma
-    forward, reach = model.closed_loop(optimum.K).transposed(), input_reach(model, optimum.R)
+    forward, reach = model.closed_loop(optimum.K).transposed(), input_gramian(model, optimum.R)
     # Any rate between the radius and 1 will do. Halfway is best, and this is a mean of 1 − radius.
     margin = optimum.floor / max(float(np.vdot(optimum.P, Sigma)), 1e-300)
     for gap in np.clip(margin, 1e-12, 1.0) / 2 / 4.0 ** np.arange(_RATE_TRIES):
@@ -126,7 +126,7 @@ def covariance_sensitivity(optimum: Optimum) -> float:
     return math.inf
 
 
-def input_reach(model: Model, R: Array) -> Array:
+def input_gramian(model: Model, R: Array) -> Array:
     """E B̃R⁻¹B̃' for the noisy B̃: the most that inputs of cost u'Ru = 1 add to a second moment."""
     V, noise = inverse(R), model.noise
     reach = model.B @ V @ model.B.T + noise.on_input.forward(V)
@@ -142,7 +142,7 @@ def largest_ratio(X: Array, S: Array) -> float:
     return float(eigvalsh(X, S, subset_by_index=(len(S) - 1,) * 2)[0])
 
 
-def _unseen(S: Array, C: Array) -> Array:
+def _estimation_error(S: Array, C: Array) -> Array:
     """The covariance of x given Cx."""
     root = square_root(S)
     sizes = np.abs(C) @ np.linalg.norm(root, axis=1)

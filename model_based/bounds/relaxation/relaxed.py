@@ -81,7 +81,7 @@ class RelaxedBound:
             if not (later := with_later_steps(optimum.model, self._plain, self._seen, K)):
                 break
             relaxation = self._relax(self._in_entries(later), limits.unit, shaping=self._shaping)
-            # The next quadratic is made for a gain halfway to this one's least, lest it swing.
+            # The next quadratic is made halfway to this one's minimum, to avoid oscillation.
             K = (K + self._on_states(relaxation)) / 2
         if len(optimum.P) > _FEW_STATES:
             return
