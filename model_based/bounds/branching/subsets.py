@@ -21,8 +21,7 @@ from sparsegain.model_based.bounds.relaxation.excess import least_covariance
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR, Optimum
 from sparsegain.model_based.bounds.relaxation.relaxed import RelaxedBound
 from sparsegain.model_based.dense.model import Model
-from sparsegain.model_based.dense.riccati import solve_riccati
-from sparsegain.model_based.dense.stabilizing import greedy
+from sparsegain.model_based.dense.riccati import greedy, solve_riccati
 
 # Value iteration runs this long to dismiss a set, which is less than a search for a start takes.
 _HORIZON = 50

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, eigvalsh
 from sparsegain.arrays import Array, is_definite, symmetrized
 from sparsegain.curvature import inverse
 from sparsegain.model_based.bounds.relaxation.optimum import Optimum, Quadratic, square_root
-from sparsegain.model_based.dense.closed_loop import ClosedLoop
+from sparsegain.model_based.dense.lyapunov import LyapunovOperator
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import Moments, solve_loop
 from sparsegain.plant.noise import combined
@@ -70,11 +70,11 @@ def with_later_steps(model: Model, first: Quadratic, seen: Array, K: Array) -> Q
     R, S, E, noise = first.R, first.S, K - first.centre, model.noise
     on_state, F = noise.on_state, model.A + model.B @ K
     others = replace(noise, on_state=on_state.with_variance(0 * on_state.variance)).under(K)
-    moved = ClosedLoop(F, others)
+    moved = LyapunovOperator(F, others)
 
     def solved(discount: float, weight: Array, start: Array | None = None) -> Moments | None:
-        part = moved.divided(1 / discount) if discount else ClosedLoop(0 * F, ())
-        loop = ClosedLoop(part.F, combined(on_state, *part.noises))
+        part = moved.divided(1 / discount) if discount else LyapunovOperator(0 * F, ())
+        loop = LyapunovOperator(part.F, combined(on_state, *part.noises))
         both = symmetrized(weight), S if start is None else symmetrized(start)
         return solve_loop(loop, *both, _TOLERANCE, with_covariance=start is not None)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsegain.arrays import Array, Mask, symmetrized
 from sparsegain.model_based.dense.model import Model
-from sparsegain.model_based.dense.stabilizing import greedy
+from sparsegain.model_based.dense.riccati import greedy
 
 # Measurements that repeat others to this accuracy cannot be solved for, and are left free.
 _REPEATED = 1e-5
