@@ -5,20 +5,21 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
 
-from sparsegain.arrays import Array, as_array, as_matrix
-from sparsegain.budget import meet_budget
+from sparsegain.arrays import Array, as_matrix
 from sparsegain.envs.readers.tables import read_prices
-from sparsegain.errors import InputError, UnstableGainError
+from sparsegain.errors import UnstableGainError
+from sparsegain.laws import Controller, Law
 from sparsegain.oracle import Oracle, wiring_of
 from sparsegain.prices import PricesLike
 from sparsegain.regularizers import Regularizer
-from sparsegain.results import Design, FrontierPoint
+from sparsegain.results import Assessment, Design, FrontierPoint
+from sparsegain.solving import Problem, Request, Solver, solve
 from sparsegain.sweeps import Sweep, sweep
 from sparsegain.wiring import Wiring
 
@@ -92,7 +93,7 @@ class Agent(ABC):
         6
         """
         if isinstance(prices, str | os.PathLike):
-            prices = read_prices(prices, self.wiring or wiring_of(self.oracle()))
+            prices = read_prices(prices, self._solver().law.wiring)
         limits = {
             "keep": keep,
             "max_loss": max_loss,
@@ -104,20 +105,22 @@ class Agent(ABC):
             "prices": prices,
             "max_price": max_price,
         }
-        design = self._meet(limits, effort, progress)
+        design = self._solve(Request(limits, effort, progress))
         self.gain = design.gain
         return design
 
-    def _meet(
-        self,
-        limits: dict[str, Any],
-        effort: float,
-        progress: Callable[[FrontierPoint], object] | None,
-    ) -> Design:
-        """The design for these keywords of ``Budget``."""
-        return meet_budget(
-            self.oracle(), **limits, wiring=self.wiring, effort=effort, progress=progress
-        )
+    def _solve(self, request: Request) -> Design:
+        return solve(self._solver(), request)
+
+    def _solver(self) -> Solver:
+        """The solver for one call. By default it trusts the figures of ``oracle``."""
+        return _OwnOracle(self.oracle(), self.wiring)
+
+    @property
+    def controller(self) -> Controller:
+        """The controller that ``gain`` makes. Before any ``design`` this designs the dense gain."""
+        gain = self.design().gain if self.gain is None else self.gain
+        return self._solver().law.controller(gain)
 
     def sweep(
         self, regularizer: str | Regularizer, gammas: Sequence[float] | None = None, **options: Any
@@ -183,21 +186,42 @@ class Agent(ABC):
         ----------
         observation
             One state, or one a row.
-        state, episode_start, deterministic
-            Unused: the law has no memory and no noise.
+        state, episode_start
+            For a controller with memory: what the last call returned, and where to start afresh.
+        deterministic
+            Unused.
 
         Returns
         -------
         action : ndarray
             Kx, one a row for a batch.
         state : Any
-            As it was given.
+            The controller's next state, or without memory what was given.
         """
-        gain = self.design().gain if self.gain is None else self.gain
-        gain = gain if issparse(gain) else np.asarray(gain)
-        states = np.atleast_1d(as_array("the observation", observation))
-        if states.shape[-1] != gain.shape[1]:
-            raise InputError(
-                f"the observation has shape {states.shape}, but the gain has shape {gain.shape}"
-            )
-        return states @ gain.T, state
+        controller = self.controller
+        if not controller.states:
+            return controller.step(observation)[0], state
+        if state is not None and episode_start is not None:
+            fresh = np.reshape(episode_start, (*np.shape(state)[:-1], 1))
+            state = np.where(fresh, 0.0, state)
+        return controller.step(observation, state)
+
+
+class _OwnOracle(Solver):
+    """For a user's subclass of ``Agent``, which has nothing but an oracle."""
+
+    name = "agent's"
+    supports = frozenset({"sweeps", "gradients"})
+
+    def __init__(self, oracle: Oracle, wiring: Wiring | None) -> None:
+        self._oracle, own = oracle, getattr(oracle, "law", None)
+        wiring = wiring_of(oracle, wiring)
+        self.problem = Problem(replace(own, wiring=wiring) if own else Law.named_by(wiring))
+        self.law = self.problem.law
+
+    def oracle(self, request: Request | None = None) -> Oracle:
+        return self._oracle
+
+    def assess(self, K: Any) -> Assessment:
+        cost = self._oracle.cost(K)
+        return Assessment(cost, stable=cost < np.inf, gain=K, law=self.law)

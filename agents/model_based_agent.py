@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,13 @@ from numpy.typing import ArrayLike
 
 from sparsegain.agents.agent import Agent
 from sparsegain.arrays import Array, as_array
-from sparsegain.budget import Budget, meet_budget
-from sparsegain.errors import BudgetError, InputError, unknown_name
-from sparsegain.model_based import ExactOracle, OutputFeedbackOracle
-from sparsegain.model_based.bounds import bound_design
-from sparsegain.plant.sparse_system import SparseSystem
-from sparsegain.plant.system import System
-from sparsegain.results import Design, FrontierPoint
+from sparsegain.errors import SparsegainWarning
+from sparsegain.model_based.solver import solver_for
+from sparsegain.oracle import Oracle
+from sparsegain.plant.plant import Plant
+from sparsegain.results import Design
+from sparsegain.solving import ModelSolver, Request, solve
 from sparsegain.wiring import Wiring
-
-_ORACLES: dict[str, Any] = {"state": ExactOracle, "output": OutputFeedbackOracle}
 
 
 class ModelBasedAgent(Agent):
@@ -58,25 +56,23 @@ class ModelBasedAgent(Agent):
 
     def __init__(
         self,
-        system: System | SparseSystem,
+        system: Plant,
         *,
         feedback: str = "state",
         certify: bool = False,
         jobs: int = 1,
         scheduler: str | None = None,
     ) -> None:
-        if not isinstance(system, System | SparseSystem):
-            raise InputError(
-                f"ModelBasedAgent needs a System, not a {type(system).__name__}; "
-                "sparsegain.envs.load_system makes one from a name, a file or a graph"
-            )
-        self.system, self.feedback, self.wiring = system, feedback, wiring_for(system, feedback)
-        self._C = np.asarray(getattr(system, "C", None))
+        self.system, self.feedback = system, feedback
+        self._law = solver_for(system, feedback).law
+        self.wiring = self._law.wiring
         self._certify, self._jobs, self._scheduler = certify, jobs, scheduler
 
-    def oracle(self) -> ExactOracle | OutputFeedbackOracle:
+    def oracle(self) -> Oracle:
         """A fresh oracle, which has no warm start: no result depends on the calls before it."""
-        return _ORACLES[self.feedback](self.system)
+        solver = self.solver()
+        solver.require("sweeps", "gradients")
+        return solver.oracle()
 
     def predict(
         self,
@@ -87,44 +83,30 @@ class ModelBasedAgent(Agent):
     ) -> tuple[Array, Any]:
         """The action for a state or a batch of states, as Stable-Baselines3 calls for it.
 
-        Under output feedback, an observation that has not the state's size is taken for Cx.
+        Under output feedback, an observation that has not the state's size is taken for Cx. If C
+        is square, the size cannot tell: the observation is taken for the state, with a warning.
         """
-        seen = np.atleast_1d(as_array("the observation", observation))
-        if self.feedback == "output" and seen.shape[-1] == self.system.states:
-            seen = seen @ self._C.T
+        seen, C = np.atleast_1d(as_array("the observation", observation)), self.system.C
+        if self.feedback == "output" and C is not None and seen.shape[-1] == self.system.states:
+            if len(C) == self.system.states and not np.array_equal(C, np.eye(len(C))):
+                warnings.warn(
+                    "C is square, so the observation could be the state x or the outputs Cx; it "
+                    "is taken for x. For outputs, call design.controller.step(y)",
+                    SparsegainWarning,
+                    stacklevel=2,
+                )
+            seen = seen @ C.T
         return super().predict(seen, state, episode_start, deterministic)
 
-    def _meet(
-        self,
-        limits: dict[str, Any],
-        effort: float,
-        progress: Callable[[FrontierPoint], object] | None,
-    ) -> Design:
-        if isinstance(self.system, SparseSystem):
-            from sparsegain.model_based.sparse import certify, design_sparse  # loads Numba
+    def solver(self) -> ModelSolver:
+        """A fresh solver for the system and the law, which also assesses gains."""
+        wiring = self.wiring or Wiring.entrywise(self._law.shape)
+        return solver_for(self.system, replace(self._law, wiring=wiring))
 
-            design = design_sparse(self.system, effort=effort, progress=progress, **limits)
-            if not self._certify:
-                return design
-            return certify(self.system, design, jobs=self._jobs, scheduler=self._scheduler)
-        oracle: Any = self.oracle()
-        wiring = self.wiring or Wiring.entrywise(oracle.shape)
-        found: Design | BudgetError
-        try:
-            found = meet_budget(oracle, **limits, wiring=wiring, effort=effort, progress=progress)
-        except BudgetError as shortfall:
-            found = shortfall  # branch and bound may still find a gain within the budget
-        return bound_design(oracle, Budget(wiring, **limits), found, effort=effort)
+    _solver = solver
 
-
-def wiring_for(system: System | SparseSystem, feedback: str) -> Wiring:
-    """What counts as a link, an actuator and a sensor under this kind of feedback."""
-    if feedback not in _ORACLES:
-        raise unknown_name("feedback", feedback, _ORACLES)
-    if feedback == "state":
-        return system.wiring
-    if isinstance(system, SparseSystem):
-        raise InputError(
-            "output feedback needs a plant with C, which the sparse solver cannot take"
-        )
-    return system.output_wiring
+    def _solve(self, request: Request) -> Design:
+        design = solve(solver := self.solver(), request)
+        if not self._certify:
+            return design
+        return solver.certified(design, jobs=self._jobs, scheduler=self._scheduler)

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sparsegain.model_based.analysis import (
+    assess,
     cost,
     cost_matrix,
     expected_stage_costs,
@@ -18,13 +19,12 @@ from sparsegain.model_based.bounds import bound_design
 from sparsegain.model_based.dense.oracle import ExactOracle
 from sparsegain.model_based.failures import Failure, Failures, rank_failures
 from sparsegain.model_based.output_feedback import OutputFeedbackOracle
+from sparsegain.results import Assessment
 
 if TYPE_CHECKING:
     from sparsegain.model_based.sparse import (
-        Assessment,
         SparseAnalysis,
         SparseOracle,
-        assess,
         candidate_links,
         certify,
         design_sparse,

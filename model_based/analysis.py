@@ -1,22 +1,31 @@
-"""One-call answers about a system and a gain, for u = Kx."""
+"""One-call answers about a system and a gain for u = Kx, or a ``Controller``.
+
+A controller's own states come after the plant's, and start at zero. Costs are about its
+operating point.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any, TypeAlias, cast
+
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, as_count
+from sparsegain.arrays import Array, as_count, as_matrix
 from sparsegain.effort import TIGHTEST, TOLERANCE
-from sparsegain.errors import InfeasibleError, UnstableGainError
-from sparsegain.model_based.dense.oracle import FOR_THE_COST, ExactOracle, dense_model
+from sparsegain.errors import UnstableGainError
+from sparsegain.laws import Controller
+from sparsegain.model_based.dense.oracle import ExactOracle, dense_model
 from sparsegain.model_based.dense.riccati import solve_riccati
-from sparsegain.model_based.dense.stability import loop_margin
+from sparsegain.model_based.solver import DenseSolver, solver_and_gain
 from sparsegain.oracle import Evaluation
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
+from sparsegain.results import Assessment
+
+GainLike: TypeAlias = ArrayLike | Controller
 
 
-def cost(system: System | SparseSystem, K: ArrayLike) -> float:
+def cost(system: Plant, K: GainLike) -> float:
     """Compute the cost J(K) = E Σ_t x'Qx + 2x'Nu + u'Ru.
 
     Parameters
@@ -25,7 +34,7 @@ def cost(system: System | SparseSystem, K: ArrayLike) -> float:
         The plant, its noise and its cost. A ``SparseSystem`` gets the exact pass of ``assess``,
         whose time grows with the square of its size; ``assess`` alone gives a quick estimate.
     K
-        The (inputs, states) gain, dense or SciPy sparse.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
 
     Returns
     -------
@@ -47,15 +56,40 @@ def cost(system: System | SparseSystem, K: ArrayLike) -> float:
     >>> round(cost(system, 0), 6), cost(system, 1)
     (2.0, inf)
     """
-    if isinstance(system, SparseSystem):
-        return _sparse_cost(system, K)
-    model = dense_model(system)
-    with model.threads():
-        moments = model.solve(system.as_gain(K), FOR_THE_COST, with_covariance=False, warn=True)
-    return np.inf if moments is None else moments.cost
+    solver, gain = solver_and_gain(system, K)
+    return solver.cost(gain)
 
 
-def gradient(system: System, K: ArrayLike) -> Array:
+def assess(system: Plant, K: GainLike | None, **options: Any) -> Assessment:
+    """Find the cost and the stability of a gain or a controller, with the solver for the system.
+
+    Parameters
+    ----------
+    system
+        The plant, its noise and its cost.
+    K
+        The gain, dense or SciPy sparse, or a ``Controller``. None means no control.
+    **options
+        For a ``SparseSystem``, those of ``SparseAnalysis.assess``.
+
+    Returns
+    -------
+    Assessment
+        For a ``System`` it is exact, and has the radius, the noise margin and the loss too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsegain.envs import load_system
+    >>> from sparsegain.model_based import assess
+    >>> assess(load_system("chain", solver="sparse"), np.eye(6)).stable
+    False
+    """
+    solver, gain = solver_and_gain(system, K)
+    return solver.assess(system.zero_gain() if gain is None else gain, **options)
+
+
+def gradient(system: System, K: GainLike) -> Array:
     """Compute the gradient of the cost.
 
     Parameters
@@ -63,12 +97,12 @@ def gradient(system: System, K: ArrayLike) -> Array:
     system
         The plant, its noise and its cost.
     K
-        The (inputs, states) gain, dense or SciPy sparse.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
 
     Returns
     -------
     ndarray
-        ∇J(K), of the shape of K.
+        ∇J(K), of the shape of K. For a controller it is by D, followed by C if it has states.
 
     Raises
     ------
@@ -90,10 +124,11 @@ def gradient(system: System, K: ArrayLike) -> Array:
     B. Gravell, Y. Guo and T. Summers, "Sparse optimal control of networks with multiplicative
     noise via policy gradient", 2019.
     """
-    return _evaluate(system, K, "gradient", TOLERANCE).gradient
+    solver, gain = _dense(system, K)
+    return solver.law.pull_back(gain, _evaluate(solver, gain, "gradient", TOLERANCE)).gradient
 
 
-def state_covariance(system: System, K: ArrayLike) -> Array:
+def state_covariance(system: System, K: GainLike) -> Array:
     """Compute the second moment of the state, summed over time.
 
     Parameters
@@ -101,7 +136,7 @@ def state_covariance(system: System, K: ArrayLike) -> Array:
     system
         The plant, its noise and its cost.
     K
-        The (inputs, states) gain, dense or SciPy sparse.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
 
     Returns
     -------
@@ -123,10 +158,10 @@ def state_covariance(system: System, K: ArrayLike) -> Array:
     >>> state_covariance(system, 0)
     array([[2.]])
     """
-    return _evaluate(system, K, "state covariance", TIGHTEST).Sigma_K
+    return _evaluate(*_dense(system, K), "state covariance", TIGHTEST).Sigma_K
 
 
-def cost_matrix(system: System, K: ArrayLike) -> Array:
+def cost_matrix(system: System, K: GainLike) -> Array:
     """Compute the cost as a function of the start.
 
     Parameters
@@ -134,7 +169,7 @@ def cost_matrix(system: System, K: ArrayLike) -> Array:
     system
         The plant, its noise and its cost.
     K
-        The (inputs, states) gain, dense or SciPy sparse.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
 
     Returns
     -------
@@ -156,9 +191,10 @@ def cost_matrix(system: System, K: ArrayLike) -> Array:
     >>> cost_matrix(system, 0)
     array([[2.]])
     """
-    P = ExactOracle(system).cost_matrix(system.as_gain(K))
+    solver, gain = _dense(system, K)
+    P = ExactOracle(solver.plant).cost_matrix(solver.law.state_gain(gain))
     if P is None:
-        raise _unstable(system, K, "cost matrix")
+        raise _unstable(solver, gain, "cost matrix")
     return P
 
 
@@ -233,7 +269,7 @@ def noise_blind_gain(system: System) -> Array:
         return solve_riccati(model.without_noise())[0]
 
 
-def mean_square_radius(system: System, K: ArrayLike | None = None) -> float:
+def mean_square_radius(system: System, K: GainLike | None = None) -> float:
     """Compute the factor by which second moments grow each step, in the long run.
 
     Parameters
@@ -241,7 +277,8 @@ def mean_square_radius(system: System, K: ArrayLike | None = None) -> float:
     system
         The plant, its noise and its cost.
     K
-        The (inputs, states) gain, dense or SciPy sparse. None means no feedback.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
+        None means no feedback.
 
     Returns
     -------
@@ -261,11 +298,11 @@ def mean_square_radius(system: System, K: ArrayLike | None = None) -> float:
     >>> mean_square_radius(system), mean_square_radius(system, -0.5)
     (0.5, 0.25)
     """
-    oracle = ExactOracle(system)
-    return oracle.radius(np.zeros(oracle.shape) if K is None else system.as_gain(K))
+    solver, gain = _dense(system, K)
+    return solver.oracle().radius(gain)
 
 
-def noise_margin(system: System, K: ArrayLike) -> float:
+def noise_margin(system: System, K: GainLike) -> float:
     """Compute the factor by which all variances can grow before K stops stabilizing.
 
     Parameters
@@ -273,7 +310,7 @@ def noise_margin(system: System, K: ArrayLike) -> float:
     system
         The plant, its noise and its cost.
     K
-        The (inputs, states) gain, dense or SciPy sparse.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
 
     Returns
     -------
@@ -294,12 +331,11 @@ def noise_margin(system: System, K: ArrayLike) -> float:
     >>> round(noise_margin(system, 0), 6)
     3.0
     """
-    model = dense_model(system)
-    with model.threads(), np.errstate(all="ignore"):
-        return loop_margin(model.closed_loop(system.as_gain(K)))
+    solver, gain = _dense(system, K)
+    return solver.noise_margin(gain)
 
 
-def expected_stage_costs(system: System, K: ArrayLike, steps: int) -> Array:
+def expected_stage_costs(system: System, K: GainLike, steps: int) -> Array:
     """Compute the expected cost of each step, also for a gain that does not stabilize.
 
     Parameters
@@ -307,7 +343,7 @@ def expected_stage_costs(system: System, K: ArrayLike, steps: int) -> Array:
     system
         The plant, its noise and its cost.
     K
-        The (inputs, states) gain, dense or SciPy sparse.
+        The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
     steps
         How many steps, from the first.
 
@@ -319,7 +355,7 @@ def expected_stage_costs(system: System, K: ArrayLike, steps: int) -> Array:
     Raises
     ------
     InputError
-        If K has the wrong shape or is not finite, or the system is a ``SparseSystem``.
+        If K has the wrong shape or is not finite.
 
     Examples
     --------
@@ -329,36 +365,26 @@ def expected_stage_costs(system: System, K: ArrayLike, steps: int) -> Array:
     >>> expected_stage_costs(system, 0, 3)
     array([1.  , 0.5 , 0.25])
     """
-    model, gain = dense_model(system), system.as_gain(K)
-    costs = np.full(as_count("steps", steps), np.inf)
-    with model.threads(), np.errstate(all="ignore"):
-        forward, weight = model.closed_loop(gain).transposed(), model.stage_weight(gain)
-        moment = model.initial_covariance
-        for step in range(len(costs)):
-            if not np.isfinite(expected := np.vdot(weight, moment)):
-                break
-            costs[step], moment = expected, forward(moment)
-    return costs
+    solver, gain = solver_and_gain(system, K)
+    return solver.stage_costs(gain, as_count("steps", steps))
 
 
-def _sparse_cost(system: SparseSystem, K: ArrayLike) -> float:
-    from sparsegain.model_based.sparse import assess  # only now, since it loads Numba
-
-    found = assess(system, K, exact=True)
-    if found.stable is None:
-        raise InfeasibleError(" ".join(found.warnings))
-    return found.cost
+def _dense(system: System, K: GainLike | None) -> tuple[DenseSolver, Array]:
+    dense_model(system)  # refuses any other plant, with the remedy
+    solver, gain = solver_and_gain(system, system.zero_gain() if K is None else K)
+    return cast("DenseSolver", solver), as_matrix("the gain K", gain, solver.law.shape)
 
 
-def _evaluate(system: System, K: ArrayLike, wanted: str, tolerance: float) -> Evaluation:
-    evaluation = ExactOracle(system).evaluate(system.as_gain(K), tolerance=tolerance)
-    if not evaluation.stable:
-        raise _unstable(system, K, wanted)
-    return evaluation
+def _evaluate(solver: DenseSolver, K: Array, wanted: str, tolerance: float) -> Evaluation:
+    """The evaluation on all the states of the loop."""
+    at = ExactOracle(solver.plant).evaluate(solver.law.state_gain(K), tolerance=tolerance)
+    if not at.stable:
+        raise _unstable(solver, K, wanted)
+    return at
 
 
-def _unstable(system: System, K: ArrayLike, wanted: str) -> UnstableGainError:
+def _unstable(solver: DenseSolver, K: Array, wanted: str) -> UnstableGainError:
     return UnstableGainError(
-        f"the gain is not mean-square stabilizing (radius {mean_square_radius(system, K):.6g}), "
+        f"the gain is not mean-square stabilizing (radius {solver.oracle().radius(K):.6g}), "
         f"so it has no {wanted}; mind that u = Kx, or start from optimal_gain(system)"
     )

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_matrix, as_number, is_definite, symmetrized
 from sparsegain.curvature import inverse
-from sparsegain.errors import UnstableGainError, unknown_name
+from sparsegain.errors import UnstableGainError
+from sparsegain.laws import Controller, Law, closed_by
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import Moments, solve_loop
 from sparsegain.model_based.dense.oracle import dense_model
@@ -17,7 +18,7 @@ from sparsegain.plant.system import System
 from sparsegain.results.failures import Failure, Failures, Ranking
 from sparsegain.wiring import Wiring
 
-__all__ = ["Failure", "Failures", "rank_failures"]
+__all__ = ["Failure", "Failures", "failures_under", "rank_failures"]
 
 # The exact solves allowed at each number of states: some seconds' worth, while one takes less.
 _STATES, _SOLVES = (10, 50, 120, 300, 1000, 2000), (10_000, 1500, 500, 100, 5, 0.5)
@@ -32,7 +33,7 @@ _FILL = 1e-6
 
 
 def rank_failures(
-    system: System, K: ArrayLike, feedback: str = "state", effort: float = 1.0
+    system: System, K: ArrayLike | Controller, feedback: str = "state", effort: float = 1.0
 ) -> Failures:
     """Compute the cost after losing each link and each actuator, with the other entries unchanged.
 
@@ -44,7 +45,7 @@ def rank_failures(
     system
         The plant.
     K
-        A mean-square stabilizing gain.
+        A mean-square stabilizing gain, or a ``Controller``, which brings its own feedback.
     feedback
         "state" for u = Kx, or "output" for u = KCx.
     effort
@@ -71,11 +72,15 @@ def rank_failures(
     >>> [(link.actuator, round(link.cost, 3), link.stable) for link in failures.links]
     [(0, inf, False), (1, 3.773, True)]
     """
-    model, effort = dense_model(system), as_number("effort", effort)
-    if feedback not in ("state", "output"):
-        raise unknown_name("feedback", feedback, ("state", "output"))
-    wiring, C = (system.wiring, None) if feedback == "state" else (system.output_wiring, system.C)
-    gain = as_matrix("the gain K", K, wiring.shape)
+    dense_model(system)
+    law, gain = closed_by(system, K) if isinstance(K, Controller) else (Law.of(system, feedback), K)
+    gain = as_matrix("the gain K", gain, law.shape)
+    return failures_under(law.plant(system), law, gain, as_number("effort", effort))
+
+
+def failures_under(system: System, law: Law, gain: Array, effort: float = 1.0) -> Failures:
+    """``rank_failures`` for any law. ``system`` already has the law's states."""
+    model, wiring, C = dense_model(system), law.wiring, law.C
     with model.threads():
         intact = model.solve(_on_states(gain, C), _TOLERANCE)
         if intact is None:

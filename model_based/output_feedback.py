@@ -13,6 +13,7 @@ from sparsegain.budget.polishing import descend_on_pattern, finish
 from sparsegain.curvature import damped
 from sparsegain.effort import TOLERANCE, usual_effort
 from sparsegain.errors import InfeasibleError
+from sparsegain.laws import Law
 from sparsegain.model_based.dense.oracle import ExactOracle, dense_model, shaped
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.plant.system import System
@@ -42,6 +43,8 @@ class OutputFeedbackOracle(BaseOracle):
         How many starts to descend from. By default 16 up to 12 states, falling to 2 from 100 on.
     seed
         For the random starts, which follow the state-feedback optimum's projection and K = 0.
+    law
+        Another law than u = KCx. ``system`` is then ``law.plant`` of the system to control.
 
     Attributes
     ----------
@@ -68,14 +71,16 @@ class OutputFeedbackOracle(BaseOracle):
     for linear multivariable systems", IEEE Transactions on Automatic Control 15, 1970.
     """
 
-    def __init__(self, system: System, *, starts: int | None = None, seed: int = 0) -> None:
+    def __init__(
+        self, system: System, *, starts: int | None = None, seed: int = 0, law: Law | None = None
+    ) -> None:
         self.state_feedback, self.system = ExactOracle(system), system
-        self.wiring = system.output_wiring
-        self.shape = (system.inputs, system.outputs)
+        self.law: Law = law or Law.of(system, "output")
+        self.wiring, self.shape = self.law.wiring, self.law.shape
         self.effort = usual_effort(system.states)
         if starts is None:
             starts = min(max(200 // system.states, 2), 16)
-        self._C = np.asarray(system.C)
+        self._C = np.asarray(self.law.C)
         self._starts = as_count("starts", starts, positive=True)
         self._seed = as_count("seed", seed)
         self._optimum: Array | None = None
@@ -125,7 +130,7 @@ class OutputFeedbackOracle(BaseOracle):
             KC, which ``cost``, ``noise_margin`` and the environment take.
         """
         with np.errstate(all="ignore"):
-            return shaped(K, self.shape) @ self._C
+            return self.law.state_gain(shaped(K, self.shape))
 
     def cost(self, K: ArrayLike) -> float:
         """Compute the cost of a gain.
@@ -161,11 +166,9 @@ class OutputFeedbackOracle(BaseOracle):
         Evaluation
             Its ``Sigma_K`` is the outputs' CΣC'. The cost is infinite if K does not stabilize.
         """
-        K, C = shaped(K, self.shape), self._C
+        K = shaped(K, self.shape)
         at = self.state_feedback.evaluate(self.state_gain(K), tolerance=tolerance)
-        if not at.stable:
-            return Evaluation.unstable(K)
-        return Evaluation(K, at.cost, at.gradient @ C.T, at.R_K, symmetrized(C @ at.Sigma_K @ C.T))
+        return self.law.pull_back(K, at) if at.stable else Evaluation.unstable(K)
 
     def radius(self, K: ArrayLike) -> float:
         """Compute the mean-square radius.
@@ -187,7 +190,7 @@ class OutputFeedbackOracle(BaseOracle):
         everything, found, least_radius = np.ones(self.shape, bool), [], math.inf
         for K in self._guesses(ideal):
             if not (start := self.evaluate(K)).stable:
-                K, radius = _lower_radius(self._seeing_every_mode(ideal), K)
+                K, radius = _lower_radius(self._seeing_every_mode(ideal), self.law, K)
                 start, least_radius = self.evaluate(K), min(radius, least_radius)
             if start.stable:
                 found.append(descend_on_pattern(self, start, everything, _RACE_TARGET, _RACE_STEPS))
@@ -221,18 +224,18 @@ class OutputFeedbackOracle(BaseOracle):
         return system.replace(Q=system.Q + Q, initial_covariance=system.initial_covariance + start)
 
 
-def _lower_radius(system: System, K: Array) -> tuple[Array, float]:
+def _lower_radius(system: System, law: Law, K: Array) -> tuple[Array, float]:
     """Descend on the system discounted by a rate that follows the radius down, until it is below 1.
 
     Returns the last gain and its radius.
     """
-    plain, everything = OutputFeedbackOracle(system), np.ones(K.shape, bool)
+    plain, everything = OutputFeedbackOracle(system, law=law), np.ones(K.shape, bool)
     radius = plain.radius(K)
     rate = 1.1 * radius
     for _ in range(_DISCOUNT_ROUNDS):
         if radius < 1 or not rate - radius > _STUCK * radius:
             break
-        discounted = OutputFeedbackOracle(_discounted(system, rate))
+        discounted = OutputFeedbackOracle(_discounted(system, rate), law=law)
         if not (start := discounted.evaluate(K)).stable:
             break
         K = descend_on_pattern(

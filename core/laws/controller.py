@@ -213,7 +213,7 @@ class Controller:
 
 def holds_controller(arrays: Mapping[str, Any]) -> bool:
     """Whether these, the arrays of an .npz file by name, are those of a controller."""
-    return "D" in arrays or "D_values" in arrays
+    return ("D" in arrays or "D_values" in arrays) and "K" not in arrays
 
 
 def _shaped(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +20,7 @@ from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.model_based.sparse.probes import Palette, Probes
 from sparsegain.model_based.sparse.response import Sums, UnsettledError
 from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.results import Assessment
 from sparsegain.wiring import Packing
 
 # Five of these standard errors are the 0.2% within which a reported cost is meant to lie.
@@ -31,41 +31,6 @@ _EXACT_AT_ONCE, _EXACT_IF_NEEDED = 256, 2048
 # Probes times states for a curve over time: about 1% of noise, which a chart does not show.
 _CURVE_SAMPLES, _MOST_COPIES = 200_000, 32
 _UNSHOWN = "The gain looks mean-square stable, but is too near the edge for that to be shown."
-
-
-@dataclass(frozen=True)
-class Assessment:
-    """The cost and the stability of a gain on a large network.
-
-    Attributes
-    ----------
-    cost, standard_error
-        J(K), infinite unless the gain is ``stable``; and the error of its estimate.
-    cost_exact
-        Whether all unit vectors were used, so that the standard error is 0.
-    stable
-        Whether the gain is mean-square stabilizing, or None if its response is too slow to tell.
-    stability
-        How that is known: "certified" by a Lyapunov certificate, "tested" by a randomized test
-        that an unstable gain passes with a probability under 1e-12, or an "estimate".
-    warnings
-        Why the gain is not stable, or what else fell short.
-
-    Examples
-    --------
-    >>> from sparsegain.envs import load_system
-    >>> from sparsegain.model_based.sparse import assess
-    >>> found = assess(load_system("karate", solver="sparse"), None)
-    >>> round(found.cost, 2), found.stable
-    (44.75, True)
-    """
-
-    cost: float
-    standard_error: float
-    cost_exact: bool
-    stable: bool | None
-    stability: str
-    warnings: tuple[str, ...] = ()
 
 
 class SparseAnalysis:
@@ -102,8 +67,7 @@ class SparseAnalysis:
         return Palette(self.system)
 
     def _gain(self, K: Any) -> sparse.csr_array:
-        shape = (self.system.inputs, self.system.states)
-        return sparse.csr_array(shape) if K is None else self.system.as_gain(K)
+        return self.system.zero_gain() if K is None else self.system.as_gain(K)
 
     def assess(
         self,
@@ -263,29 +227,7 @@ class SparseAnalysis:
 
 
 def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
-    """The cost and the stability of u = Kx on a large network.
-
-    Parameters
-    ----------
-    system
-        The network.
-    K
-        The gain, sparse or dense. None means no control.
-    **options
-        Those of ``SparseAnalysis.assess``.
-
-    Returns
-    -------
-    Assessment
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from sparsegain.envs import load_system
-    >>> from sparsegain.model_based.sparse import assess
-    >>> assess(load_system("chain", solver="sparse"), np.eye(6)).stable
-    False
-    """
+    """``SparseAnalysis(system).assess(K, **options)``."""
     return SparseAnalysis(system).assess(K, **options)
 
 

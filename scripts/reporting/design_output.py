@@ -10,11 +10,16 @@ from typing import Any
 
 from sparsegain.envs import save_gain
 from sparsegain.errors import InputError
-from sparsegain.plant.sparse_system import SparseSystem
-from sparsegain.plant.system import System
-from sparsegain.results import Design, Estimate, Status, relative_loss
+from sparsegain.laws import Law
+from sparsegain.plant.plant import Plant
+from sparsegain.results import (
+    Assessment,
+    Design,
+    Estimate,
+    Status,
+    relative_loss,
+)
 from sparsegain.runtime.limits import MAX_STATES
-from sparsegain.scripts.analysis.checking import CheckedGain
 from sparsegain.scripts.figures import plot_frontier
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS, gain_report, gain_summary
@@ -26,12 +31,11 @@ from sparsegain.scripts.terminal.formatting import as_text, percent, percent_at_
 _FRONTIER_CHART = "frontier.png"
 
 
-def design_files(
-    gain_formats: Sequence[str] = (), system: System | SparseSystem | None = None
-) -> list[str]:
+def design_files(gain_formats: Sequence[str] = (), system: Plant | None = None) -> list[str]:
     """The names to claim for ``write_design`` and the charts of ``design_report``."""
     return [
         *_gain_files(gain_formats, system),
+        "controller.npz",
         "links.csv",
         "frontier.csv",
         "system.npz",
@@ -40,8 +44,8 @@ def design_files(
     ]
 
 
-def _gain_files(formats: Sequence[str], system: System | SparseSystem | None) -> list[str]:
-    large = isinstance(system, SparseSystem) and system.states > MAX_STATES
+def _gain_files(formats: Sequence[str], system: Plant | None) -> list[str]:
+    large = system is not None and system.solver == "sparse" and system.states > MAX_STATES
     if large and "csv" in formats:
         raise InputError("this gain is too large for --save-gain csv; links.csv lists its entries")
     return [f"gain.{suffix}" for suffix in ("npz" if large else "npy", *formats)]
@@ -49,13 +53,14 @@ def _gain_files(formats: Sequence[str], system: System | SparseSystem | None) ->
 
 def write_design(
     folder: ResultsFolder,
-    system: System | SparseSystem | None,
+    system: Plant | None,
     design: Design,
     gain_formats: Sequence[str] = (),
 ) -> None:
-    """Write the gain, its links, the frontier and the system, if one is known."""
+    """Write the gain, its controller, its links, the frontier and the system, if one is known."""
     for name in _gain_files(gain_formats, system):
         folder.save(name, lambda path: save_gain(path, design.gain))
+    folder.save("controller.npz", design.controller.save)
     write_links(folder, design.wiring, design.gain)
     points = (
         (point.count, point.cost, relative_loss(point.cost, design.optimal_cost))
@@ -66,9 +71,9 @@ def write_design(
         folder.save("system.npz", system.save)
 
 
-def design_summary(design: Design, checked: CheckedGain | None) -> dict[str, Any]:
+def design_summary(design: Design, checked: Assessment | None) -> dict[str, Any]:
     """The figures of the saved gain on the model, null without one, and a learner's estimates."""
-    summary = gain_summary(checked or CheckedGain(design.gain, design.wiring)) | {
+    summary = gain_summary(checked or _unassessed(design)) | {
         "structure": design.structure,
         "status": design.status,
         "price": design.price,
@@ -91,15 +96,13 @@ def design_summary(design: Design, checked: CheckedGain | None) -> dict[str, Any
 
 
 def design_report(
-    title: str, design: Design, checked: CheckedGain | None, rivals: str = "within the budget"
+    title: str, design: Design, checked: Assessment | None, rivals: str = "within the budget"
 ) -> Report:
     """Without a model to be ``checked`` on, the answer is the learner's estimate.
 
     ``rivals`` says which gains the design's lower bound holds for.
     """
-    report = gain_report(
-        title, checked or CheckedGain(design.gain, design.wiring), design.structure
-    )
+    report = gain_report(title, checked or _unassessed(design), design.structure)
     answer, facts = [report.answer], list(report.facts)
     caption = f"The least cost found for each number of {design.structure}."
     if design.price is not None:
@@ -132,6 +135,10 @@ def design_report(
         charts=[frontier, *report.charts] if design.frontier else report.charts,
         warnings=[*unfinished, *report.warnings],
     )
+
+
+def _unassessed(design: Design) -> Assessment:
+    return Assessment(gain=design.gain, law=design.law or Law.named_by(design.wiring))
 
 
 def _estimated_stability(estimate: Estimate) -> Fact:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from sparsegain.plant.system import System
-from sparsegain.scripts.analysis.baselines import OPTIMUM, STAND_IN, STATE_OPTIMUM
-from sparsegain.scripts.analysis.checking import CheckedGain, Resampled
+from sparsegain.results import Assessment, Resampled
+from sparsegain.results.assessment import STAND_IN, STATE_OPTIMUM
 from sparsegain.scripts.reporting.page import Fact
 from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
 from sparsegain.wiring import STRUCTURES
@@ -18,9 +18,11 @@ _HOW_SHOWN = {
 }
 
 
-def gain_facts(checked: CheckedGain) -> list[Fact]:
+def gain_facts(checked: Assessment) -> list[Fact]:
     facts = [
-        Fact(name.capitalize(), f"{checked.count(name):,}", f"of {checked.wiring.total(name):,}")
+        Fact(
+            name.capitalize(), f"{checked.count(name):,}", f"of {checked.law.wiring.total(name):,}"
+        )
         for name in STRUCTURES
     ]
     if checked.system is None:
@@ -33,40 +35,31 @@ def gain_facts(checked: CheckedGain) -> list[Fact]:
     return facts
 
 
-def reference_name(checked: CheckedGain) -> str:
-    """What the loss is measured against, to stand in a sentence."""
-    if checked.reference == STAND_IN and checked.accuracy:
-        return checked.accuracy.optimum
-    return (
-        "the dense optimum" if checked.reference == OPTIMUM else f"the {checked.reference.lower()}"
-    )
-
-
-def _cost_fact(checked: CheckedGain) -> Fact:
+def _cost_fact(checked: Assessment) -> Fact:
     label, details = "Cost", []
-    if (accuracy := checked.accuracy) and not accuracy.cost_exact and math.isfinite(checked.cost):
+    if not checked.cost_exact and math.isfinite(checked.cost):
         label = "Estimated cost"
-        if math.isfinite(accuracy.standard_error):
-            details.append(f"standard error {accuracy.standard_error:.2g}")
+        if math.isfinite(checked.standard_error):
+            details.append(f"standard error {checked.standard_error:.2g}")
     if not math.isnan(checked.loss):
         above = f"{percent(checked.loss)} above" if math.isfinite(checked.loss) else "against"
-        name = "the stand-in" if checked.reference == STAND_IN else reference_name(checked)
+        name = "the stand-in" if checked.reference == STAND_IN else checked.reference_name
         details.append(f"{above} {name}, {as_text(checked.optimal_cost)}")
     return Fact(label, as_text(checked.cost), "; ".join(details))
 
 
-def stability_facts(checked: CheckedGain) -> list[Fact]:
+def stability_facts(checked: Assessment) -> list[Fact]:
     """The verdict, and beside it the noise margin where that is known."""
     if checked.stable is None:
         return [Fact("Stability", "unknown", "it could not be shown", "bad")]
     verdict = "stable" if checked.stable else "unstable"
-    if isinstance(checked.system, System):
+    if not math.isnan(checked.radius):
         radius = f"mean-square radius {radius_text(checked.radius)}"
         margin = margin_fact(checked.system, checked.noise_margin, checked.stable)
         return [Fact("Stability", verdict, radius, "good" if checked.stable else "bad"), margin]
     if not checked.stable:
         return [Fact("Stability", verdict, "the response to probes grows", "bad")]
-    how = checked.accuracy.stability if checked.accuracy else "estimate"
+    how = checked.stability
     if how == "estimate":
         return [Fact("Stability", "likely stable", _HOW_SHOWN[how])]
     return [Fact("Stability", verdict, _HOW_SHOWN[how], "good")]

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from sparsegain.model_based.failures import Failure, Failures
 from sparsegain.results import relative_loss
+from sparsegain.results.failures import Failure, Failures
 from sparsegain.scripts.reporting.page import Fact, Formatted, Table
 from sparsegain.scripts.terminal.formatting import percent
 from sparsegain.wiring import Wiring

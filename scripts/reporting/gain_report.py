@@ -6,13 +6,12 @@ import math
 from functools import partial
 from typing import Any
 
-from sparsegain.results import relative_loss
-from sparsegain.scripts.analysis.baselines import STATE_OPTIMUM, THIS_GAIN, baseline_gains
-from sparsegain.scripts.analysis.checking import Baseline, CheckedGain
+from sparsegain.results import Assessment, Baseline, relative_loss
+from sparsegain.results.assessment import STATE_OPTIMUM, THIS_GAIN
 from sparsegain.scripts.figures import plot_cost_over_time
 from sparsegain.scripts.figures.network import CROWD, draw_detail, draw_network
 from sparsegain.scripts.figures.pattern import draw_pattern
-from sparsegain.scripts.reporting.facts import gain_facts, reference_name, stability_facts
+from sparsegain.scripts.reporting.facts import gain_facts, stability_facts
 from sparsegain.scripts.reporting.failures import failure_fact, failure_summary, failure_tables
 from sparsegain.scripts.reporting.links import link_table
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Formatted, Report, Table
@@ -23,8 +22,9 @@ GAIN_CHARTS = ("pattern.png", "network.png", "detail.png", "cost_over_time.png")
 SIGN_NOTE = "The gain is for u = Kx. python-control and MATLAB mean u = -Kx."
 
 
-def gain_summary(checked: CheckedGain) -> dict[str, Any]:
-    inputs, states = checked.state_gain.shape
+def gain_summary(checked: Assessment) -> dict[str, Any]:
+    system, law = checked.system, checked.law
+    inputs, states = (system.inputs, system.states) if system else law.shape
     summary = {
         "states": states,
         "inputs": inputs,
@@ -35,49 +35,48 @@ def gain_summary(checked: CheckedGain) -> dict[str, Any]:
         "stable": checked.stable,
         "radius": checked.radius,
         "noise_margin": checked.noise_margin,
-        "convention": checked.law,
+        "convention": law.equation,
         "notes": checked.system.notes if checked.system else (),
     }
-    if checked.C is not None:
+    if law.feedback == "output":
         best = checked.baselines.get(STATE_OPTIMUM)
         summary |= {
             "format": 2,
-            "outputs": len(checked.C),
+            "outputs": len(law.sensor_names),
             "state_feedback_cost": best and best.cost,
         }
-    if accuracy := checked.accuracy:
+    if checked.solver == "sparse":
         summary |= {
             "format": 2,
             "solver": "sparse",
-            "cost_standard_error": accuracy.standard_error,
-            "cost_exact": accuracy.cost_exact,
-            "stability": accuracy.stability,
-            "loss_reference": accuracy.optimum or None,
-            "warnings": accuracy.warnings,
+            "cost_standard_error": checked.standard_error,
+            "cost_exact": checked.cost_exact,
+            "stability": checked.stability,
+            "loss_reference": checked.reference_name if checked.baselines else None,
+            "warnings": checked.warnings,
         }
     if resampled := checked.resampled:
         summary |= {"exact_sampling_cost": resampled.cost, "exact_sampling_loss": resampled.loss}
     return summary | (failure_summary(checked.failures) if checked.failures else {})
 
 
-def gain_report(title: str, checked: CheckedGain, structure: str = "links") -> Report:
+def gain_report(title: str, checked: Assessment, structure: str = "links") -> Report:
     """The answer counts ``structure``. The charts are among ``GAIN_CHARTS``."""
     facts, tables = gain_facts(checked), [_comparison(checked)] if checked.baselines else []
-    tables.append(link_table(checked.wiring, checked.gain, MOST_ROWS))
+    tables.append(link_table(checked.law.wiring, checked.gain, MOST_ROWS))
     notes = [*(checked.system.notes if checked.system else ())]
     if (failures := checked.failures) and failures.links:
-        facts.append(failure_fact(checked.wiring, failures))
-        tables += failure_tables(checked.wiring, failures)
+        facts.append(failure_fact(checked.law.wiring, failures))
+        tables += failure_tables(checked.law.wiring, failures)
         notes += failures.notes
-    notes.append(SIGN_NOTE if checked.C is None else SIGN_NOTE.replace("Kx", "KCx"))
-    warnings = checked.accuracy.warnings if checked.accuracy else ()
+    notes.append(SIGN_NOTE.replace("Kx", checked.law.equation.split(",")[0].removeprefix("u = ")))
     return Report(
-        title, _answer(checked, structure), facts, _charts(checked), tables, notes, warnings
+        title, _answer(checked, structure), facts, _charts(checked), tables, notes, checked.warnings
     )
 
 
-def _answer(checked: CheckedGain, structure: str) -> str:
-    uses = f"{checked.count(structure):,} of {checked.wiring.total(structure):,} {structure}"
+def _answer(checked: Assessment, structure: str) -> str:
+    uses = f"{checked.count(structure):,} of {checked.law.wiring.total(structure):,} {structure}"
     if checked.system is None:
         return f"The gain uses {uses}."
     if checked.stable is None:
@@ -88,11 +87,11 @@ def _answer(checked: CheckedGain, structure: str) -> str:
         )
         verdict = f"the gain is not mean-square stabilizing{radius}"
         return f"With {uses}, {verdict}, so its cost is infinite."
-    price = f"{percent(checked.loss)} more than {reference_name(checked)}"
+    price = f"{percent(checked.loss)} more than {checked.reference_name}"
     if not math.isfinite(checked.loss):
         price = as_text(checked.cost)
-    if checked.accuracy:
-        about = "" if checked.accuracy.cost_exact else "about "
+    if checked.solver == "sparse":
+        about = "" if checked.cost_exact else "about "
         verdict = stability_facts(checked)[0].value
         return f"With {uses}, the gain costs {about}{price}, and is {verdict}."
     margin = f"at radius {radius_text(checked.radius)}"
@@ -101,11 +100,11 @@ def _answer(checked: CheckedGain, structure: str) -> str:
     return f"With {uses}, the gain costs {price} and is mean-square stable {margin}."
 
 
-def _charts(checked: CheckedGain) -> list[Chart]:
-    system, wiring, K = checked.system, checked.wiring, checked.gain
+def _charts(checked: Assessment) -> list[Chart]:
+    system, wiring, K = checked.system, checked.law.wiring, checked.gain
     pattern, network, detail, over_time = GAIN_CHARTS
     # Outputs have no place in the graph.
-    graph = system.network if system and checked.C is None else None
+    graph = system.network if system and checked.law.C is None else None
     caption = "Each coloured cell is a link from a sensor to an actuator."
     charts = [Chart(pattern, "Pattern", caption, partial(draw_pattern, wiring, K))]
     caption, size = "The sensors and the actuators stand in two rows.", (11.0, 3.6)
@@ -123,13 +122,13 @@ def _charts(checked: CheckedGain) -> list[Chart]:
     if system is None:
         return charts
     others = {name: b.gain for name, b in checked.baselines.items() if b.gain is not None}
-    own = None if checked.is_optimum else checked.state_gain
-    draw = partial(plot_cost_over_time, system, own, baselines=others or baseline_gains(system))
+    own = None if checked.is_optimum else checked.law.controller(K)
+    draw = partial(plot_cost_over_time, system, own, baselines=others or None)
     caption = "The mean cost of each step. It dies away under a stabilizing gain."
     return [*charts, Chart(over_time, "Expected cost over time", caption, draw, (11, 3.8))]
 
 
-def _comparison(checked: CheckedGain) -> Table:
+def _comparison(checked: Assessment) -> Table:
     gains = dict(checked.baselines)
     if not checked.is_optimum:
         gains = {THIS_GAIN: Baseline(checked.cost, links=checked.count("links")), **gains}
@@ -142,9 +141,9 @@ def _comparison(checked: CheckedGain) -> Table:
         verdict = "stable" if math.isfinite(gain.cost) else "unstable"
         rows.append([name, gain.links, gain.cost, Formatted(percent(loss)), verdict])
     caption = "Noise-blind LQR is the ordinary LQR gain, designed as if there were no noise."
-    if checked.accuracy:
+    if checked.solver == "sparse":
         caption = (
-            f"The dense optimum is out of reach, so the loss is against {reference_name(checked)}."
+            f"The dense optimum is out of reach, so the loss is against {checked.reference_name}."
         )
         rows = [row[:-1] for row in rows]
     return Table(

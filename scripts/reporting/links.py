@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.model_based.failures import Failures
+from sparsegain.results.failures import Failures
 from sparsegain.scripts.reporting.failures import FAILURE_COLUMNS, failure_cells
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import csv_bytes

@@ -22,7 +22,9 @@ from sparsegain.envs.readers.tables.matrix import table_matrix
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.table import read_table
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.runtime.archive import FilePath, about, read_npy, read_npz
+from sparsegain.laws import Controller, Law
+from sparsegain.laws.controller import holds_controller
+from sparsegain.runtime.archive import FilePath, about, npz_shapes, read_npy, read_npz
 from sparsegain.runtime.atomic import atomic_write
 from sparsegain.runtime.limits import MAX_STATES, require_memory
 
@@ -82,6 +84,13 @@ def load_gain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
             )
         stays_sparse = suffix == ".npz" or max(gain.shape, default=0) > MAX_STATES
         return gain.toarray() if sparse.issparse(gain) and not stays_sparse else gain
+
+
+def load_feedback(path: FilePath, law: Law) -> Any:
+    """The ``Controller`` in a file, or else the gain in it, which is to act under this law."""
+    if format_suffix(path) == ".npz" and holds_controller(npz_shapes(path)):
+        return Controller.load(path)
+    return load_gain(path, law.shape)
 
 
 def save_gain(path: FilePath, K: Any) -> None:

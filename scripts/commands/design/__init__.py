@@ -60,7 +60,7 @@ def command(
     if budgets[0].unlimited and not dense:
         budgets = (replace(budgets[0], max_loss=_DEFAULT_LOSS),)
 
-    from sparsegain.agents.model_based_agent import ModelBasedAgent, wiring_for
+    from sparsegain.agents.model_based_agent import ModelBasedAgent
     from sparsegain.scripts.commands.design.batch import run_batch
     from sparsegain.scripts.commands.design.job import Job, run_job
 
@@ -71,7 +71,7 @@ def command(
             if "--solver sparse" in note:  # of no use once the wait is over
                 show_note(note)
         shared = budgets[0].keywords(
-            agent.system if feedback == "state" else wiring_for(agent.system, feedback)
+            agent.system if feedback == "state" else agent.solver().law.wiring
         )
         exact = load.exact_counterpart(source)
         for budget in budgets:

@@ -11,7 +11,7 @@ from typing import Any
 from sparsegain.errors import InfeasibleError, InputError, Interrupted, SparsegainError
 from sparsegain.runtime.parallel import run_tasks
 from sparsegain.scripts.commands.design.job import Job, Outcome, record, solve, solve_and_check
-from sparsegain.scripts.figures.overview import plot_overview
+from sparsegain.scripts.figures.frontier import plot_overview
 from sparsegain.scripts.reporting.design_output import design_files
 from sparsegain.scripts.reporting.folder import slug
 from sparsegain.scripts.reporting.gain_report import SIGN_NOTE

@@ -12,11 +12,9 @@ from typing import Any
 
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.errors import BudgetError, Interrupted, SparsegainError
-from sparsegain.plant.sparse_system import SparseSystem
-from sparsegain.plant.system import System
-from sparsegain.results import Design, FrontierPoint
+from sparsegain.plant.plant import Plant
+from sparsegain.results import Assessment, Design, FrontierPoint
 from sparsegain.runtime.parallel import run_tasks
-from sparsegain.scripts.analysis.checking import CheckedGain, check_design, with_risks
 from sparsegain.scripts.options.budget import Budget
 from sparsegain.scripts.reporting.design_output import (
     design_files,
@@ -28,6 +26,7 @@ from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.links import write_links
 from sparsegain.scripts.reporting.output import Findings, Output
 from sparsegain.scripts.terminal.console import activity, growing_bar, progress_bar
+from sparsegain.solving import ModelSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +37,12 @@ class Job:
     agent: ModelBasedAgent
     budget: Budget
     limits: dict[str, Any]
-    exact: System | SparseSystem | None
+    exact: Plant | None
     certify: bool
+
+    @property
+    def solver(self) -> ModelSolver:
+        return self.agent.solver()
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Outcome:
     design: Design | None
     error: SparsegainError | Interrupted | None
     seconds: float
-    checked: CheckedGain | None = None
+    checked: Assessment | None = None
 
 
 def run_job(
@@ -75,17 +78,17 @@ def run_job(
 def solve(
     job: Job, show_progress: bool = False, jobs: int = 1, scheduler: str | None = None
 ) -> Outcome:
-    system, started = job.agent.system, time.perf_counter()
+    started = time.perf_counter()
     design: Design | None = None
     error: SparsegainError | Interrupted | None = None
     try:
         with _pruning_bar(job.budget, show_progress) as advance:
             design = job.agent.design(**job.limits, progress=advance)
-        if job.certify and isinstance(system, SparseSystem):
-            from sparsegain.model_based.sparse import certify  # loads Numba
-
+        if job.certify:
             with growing_bar("Certifying", "column", shown=show_progress) as report:
-                design = certify(system, design, jobs=jobs, scheduler=scheduler, progress=report)
+                design = job.solver.certified(
+                    design, jobs=jobs, scheduler=scheduler, progress=report
+                )
     except Interrupted as interruption:
         design, error = interruption.partial, interruption
     except BudgetError as shortfall:
@@ -119,10 +122,10 @@ def solve_and_check(job: Job) -> Outcome:
     )
 
 
-def _check(job: Job, design: Design, outcome: Outcome) -> CheckedGain:
-    checked = check_design(job.agent.system, design, job.agent.feedback)
+def _check(job: Job, design: Design, outcome: Outcome) -> Assessment:
+    checked = job.solver.assess_design(design)
     if outcome.error is None or isinstance(outcome.error, BudgetError):
-        return with_risks(checked, job.exact)
+        return job.solver.with_risks(checked, job.exact, design)
     # Whoever pressed Ctrl-C is not kept waiting. Any other error came from certifying.
     return checked if isinstance(outcome.error, Interrupted) else replace(checked, stable=None)
 

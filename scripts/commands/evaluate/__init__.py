@@ -23,7 +23,8 @@ from sparsegain.scripts.terminal.console import activity, growing_bar
     "--gain",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="K for u = Kx: .npy, .npz, .csv, .mat or links.csv. Negate one from python-control.",
+    help="A controller.npz, or K for u = Kx: .npy, .npz, .csv, .mat or links.csv. "
+    "Negate one from python-control.",
 )
 @feedback_option
 @certify_option
@@ -47,23 +48,24 @@ def command(
     An unstable gain is a finding, not an error: its cost is infinite
     (null in JSON) and the exit status is 0.
     """
-    from sparsegain.agents.model_based_agent import wiring_for
-    from sparsegain.envs import load_gain
-    from sparsegain.scripts.commands.evaluate.findings import check, describe_gain, describe_system
+    from sparsegain.envs.readers.plants.gains import load_feedback
+    from sparsegain.model_based.solver import solver_and_gain, solver_for
+    from sparsegain.scripts.commands.evaluate.findings import describe_gain, describe_system
     from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS
 
     system, name = load(source), Path(source).name
-    wiring = wiring_for(system, feedback)
-    shape = len(wiring.actuator_of_row), len(wiring.sensor_of_column)
-    K = None if gain is None else load_gain(gain, shape=shape)
+    law = solver_for(system, feedback).law
+    solver, K = solver_and_gain(system, gain and load_feedback(gain, law), law)
     folder = output.claim(f"evaluate-{Path(source).stem}", ["system.npz", *GAIN_CHARTS])
     with activity("Checking"), growing_bar("Certifying", "column", shown=certify) as progress:
-        checked = check(
-            system, K, feedback, exact=certify, jobs=jobs, scheduler=scheduler, progress=progress
-        )
+        checked = solver.assess(K, exact=certify, jobs=jobs, scheduler=scheduler, progress=progress)
         if checked.is_optimum:
-            findings = describe_system(name, checked)
+            findings = describe_system(name, solver.with_radii(checked))
+        elif K is None:
+            findings = describe_gain(name, checked, given=False)
         else:
-            findings = describe_gain(name, checked, load.exact_counterpart(source), K is not None)
+            findings = describe_gain(
+                name, solver.with_risks(checked, load.exact_counterpart(source))
+            )
     folder.save("system.npz", system.save)
     output.finish(folder, findings.summary, findings.report)

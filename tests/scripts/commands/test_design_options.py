@@ -167,7 +167,7 @@ def test_a_gain_that_fails_its_certificate_is_saved_but_not_called_stable(monkey
     def refuse(*_, **__):
         raise InfeasibleError("it failed its check")
 
-    monkeypatch.setattr("sparsegain.model_based.sparse.certify", refuse)
+    monkeypatch.setattr("sparsegain.model_based.sparse.solver.SparseSolver.certified", refuse)
     found = run("design karate --solver sparse --keep 9 --certify --out out", 3)
     assert found["stable"] is None and len(links()) == 9 and "could not be shown" in page()
 
