@@ -12,8 +12,14 @@ from scipy import sparse
 
 from sparsegain.arrays import Array, as_array, as_number
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.runtime.archive import FilePath, about, checked_sparse, parsing, read_npz
-from sparsegain.runtime.atomic import atomic_write
+from sparsegain.runtime.archive import (
+    FilePath,
+    about,
+    atomic_write,
+    checked_sparse,
+    parsing,
+    read_npz,
+)
 
 FEEDBACKS = ("state", "output")
 FORMAT = 1

@@ -12,12 +12,12 @@ from scipy import sparse
 from sparsegain.arrays import Array, Indices, as_count, as_number
 from sparsegain.errors import UnstableGainError
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
-from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, Plant
+from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, FactoredPlant
+from sparsegain.model_based.sparse.curvature import stiffness_shares
 from sparsegain.model_based.sparse.estimate import estimate_cost, passes_stability_test
 from sparsegain.model_based.sparse.exact import ExactPass, Progress
-from sparsegain.model_based.sparse.holding import holding_shares
 from sparsegain.model_based.sparse.oracle import SparseOracle
-from sparsegain.model_based.sparse.probes import Palette, Probes
+from sparsegain.model_based.sparse.probes import Colouring, Probes
 from sparsegain.model_based.sparse.response import Sums, UnsettledError
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.results import Assessment
@@ -59,12 +59,12 @@ class SparseAnalysis:
         self.system = system
 
     @cached_property
-    def _plant(self) -> Plant:
-        return Plant(self.system, ESTIMATE)
+    def _plant(self) -> FactoredPlant:
+        return FactoredPlant(self.system, ESTIMATE)
 
     @cached_property
-    def _palette(self) -> Palette:
-        return Palette(self.system)
+    def _colouring(self) -> Colouring:
+        return Colouring(self.system)
 
     def _gain(self, K: Any) -> sparse.csr_array:
         return self.system.zero_gain() if K is None else self.system.as_gain(K)
@@ -104,12 +104,12 @@ class SparseAnalysis:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 # This finds an unstable gain in a few blocks, where the exact pass might not.
-                tested = passes_stability_test(loop, self._palette)
+                tested = passes_stability_test(loop, self._colouring)
                 if not exact and states > _EXACT_AT_ONCE:
-                    cost, spread = estimate_cost(loop, self._palette, error)
+                    cost, spread = estimate_cost(loop, self._colouring, error)
                     if spread <= error * cost or states > _EXACT_IF_NEEDED:
                         return _estimated(cost, spread, error, tested)
-                exact_pass = ExactPass(loop, self._palette, jobs, scheduler, progress)
+                exact_pass = ExactPass(loop, self._colouring, jobs, scheduler, progress)
                 cost, certified = exact_pass.cost_and_stability()
         except UnsettledError as unsettled:
             verdict = "is not" if unsettled.grew else "could not be shown to be"
@@ -141,7 +141,7 @@ class SparseAnalysis:
         error = as_number("error", error, positive=True)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                return estimate_cost(loop, self._palette, error)[0]
+                return estimate_cost(loop, self._colouring, error)[0]
         except UnsettledError:
             return math.inf
 
@@ -169,19 +169,19 @@ class SparseAnalysis:
             return next(Probes(colours, rng).blocks(np.sqrt(variances / copies), plant.dtype))
 
         blocks = [
-            drawn(self._palette.states(WIDTH), system.initial_covariance) for _ in range(copies)
+            drawn(self._colouring.states(WIDTH), system.initial_covariance) for _ in range(copies)
         ]
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(len(costs)):
                 sums = Sums(loop)
                 for X in blocks:
-                    sums.add_move(0.0, X, loop.read(X))
+                    sums.add_step(0.0, X, loop.read(X))
                 if not math.isfinite(sums.cost):
                     break
                 costs[step], noise = sums.cost, plant.variances * sums.readings
                 blocks = [loop.step(X) for X in blocks]
                 for X in blocks:
-                    X += plant.disturb(drawn(self._palette.directions(WIDTH), noise))
+                    X += plant.disturb(drawn(self._colouring.directions(WIDTH), noise))
         return costs
 
     def failure_rises(self, K: Any) -> tuple[sparse.csr_array, Array]:
@@ -216,7 +216,7 @@ class SparseAnalysis:
             raise UnstableGainError("the gain is not mean-square stabilizing to begin with")
         rises = (found.gain * (found.curvature().diagonal * found.gain / 2 - found.gradient))[0]
         shape = (len(wiring.actuator_names), len(wiring.sensor_names))
-        shares = holding_shares(self.system.continuous, oracle.packing, found.gain)
+        shares = stiffness_shares(self.system.continuous, oracle.packing, found.gain)
         numbers = np.ravel_multi_index((rows, wiring.sensor_of_column[columns]), shape)
         links, link_of_entry = np.unique(numbers, return_inverse=True)
         by_link, by_actuator = (

@@ -101,9 +101,7 @@ class SparseSolver(ModelSolver):
 
     def certified(self, design: Design, **options: Any) -> Design:
         if design.accuracy is None:
-            raise InputError(
-                "only a sparse solver's design needs certifying; others are exact"
-            )
+            raise InputError("only a sparse solver's design needs certifying; others are exact")
         try:
             found = self.analysis.assess(design.gain, exact=True, **options)
         except KeyboardInterrupt:

@@ -24,8 +24,7 @@ from sparsegain.envs.readers.text.table import read_table
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.laws import Controller, Law
 from sparsegain.laws.controller import holds_controller
-from sparsegain.runtime.archive import FilePath, about, npz_shapes, read_npy, read_npz
-from sparsegain.runtime.atomic import atomic_write
+from sparsegain.runtime.archive import FilePath, about, atomic_write, npz_shapes, read_npy, read_npz
 from sparsegain.runtime.limits import MAX_STATES, require_memory
 
 BINARY_SUFFIXES = (".npy", ".npz", ".mat")
