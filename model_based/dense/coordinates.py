@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.linalg import schur
@@ -33,56 +32,37 @@ _NOISE_ROUNDS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
-    """States z with x = Tz, where ``forth`` is T and ``back`` its inverse.
-
-    A vector stands for a diagonal T. Its entries are powers of two, so that the change is exact.
-    """
-
-    forth: Array
-    back: Array
-
-    def weight(self, X: Array) -> Array:
-        """T'XT: a cost matrix for z."""
-        return _congruent(self.forth, X)
-
-    def moment(self, X: Array) -> Array:
-        """T⁻¹XT⁻¹': a second moment of z."""
-        return _congruent(self.back.T, X)
-
-    def inverse(self) -> Self:
-        return type(self)(self.back, self.forth)
-
-    def units(self) -> Array:
-        """The size of each x, for a z of size 1, as a power of two."""
-        return np.exp2(np.log2(np.linalg.norm(_matrix(self.forth), axis=1)).round())
-
-    def then(self, other: Self) -> Self:
-        if self.forth.ndim == other.forth.ndim == 1:
-            return type(self)(self.forth * other.forth, self.back * other.back)
-        forth = _matrix(self.forth) @ _matrix(other.forth)
-        return type(self)(forth, _matrix(other.back) @ _matrix(self.back))
-
-
-@dataclass(frozen=True, eq=False)
 class View:
-    """A loop and the squarings of its F, in the given coordinates, or the user's if None."""
+    """A loop and the squarings of its F, for the states z with x = Tz.
+
+    ``forth`` is T and ``back`` its inverse; None stands for the user's own states. A vector stands
+    for a diagonal T. Its entries are powers of two, so that the change is exact.
+    """
 
     loop: LyapunovOperator
     squarings: Squarings
-    coordinates: Coordinates | None = None
+    forth: Array | None = None
+    back: Array | None = None
 
     def weight(self, X: Array) -> Array:
-        return X if self.coordinates is None else self.coordinates.weight(X)
+        """T'XT: a cost matrix for z. ``users_weight`` is the way back."""
+        return X if self.forth is None else _congruent(self.forth, X)
 
     def moment(self, X: Array) -> Array:
-        return X if self.coordinates is None else self.coordinates.moment(X)
+        """T⁻¹XT⁻¹': a second moment of z. ``users_moment`` is the way back."""
+        return X if self.back is None else _congruent(self.back.T, X)
 
     def users_weight(self, X: Array) -> Array:
-        return X if self.coordinates is None else self.coordinates.inverse().weight(X)
+        return X if self.back is None else _congruent(self.back, X)
 
     def users_moment(self, X: Array) -> Array:
-        return X if self.coordinates is None else self.coordinates.inverse().moment(X)
+        return X if self.forth is None else _congruent(self.forth.T, X)
+
+    def units(self) -> Array | None:
+        """The size of each x, for a z of size 1, as a power of two."""
+        if self.forth is None:
+            return None
+        return np.exp2(np.log2(np.linalg.norm(_matrix(self.forth), axis=1)).round())
 
     @property
     def peak(self) -> float:
@@ -94,9 +74,9 @@ class View:
 
     def rounding_error(self, P: Array, Sigma: Array) -> float:
         """How far the rounding of the user's F can move the cost, if the basis had to change."""
-        if self.coordinates is None or self.coordinates.forth.ndim == 1:
+        forth, back, F = self.forth, self.back, self.loop.F
+        if forth is None or back is None or forth.ndim == 1:
             return 0.0
-        forth, back, F = self.coordinates.forth, self.coordinates.back, self.loop.F
         slopes = back.T @ (2 * P @ F @ Sigma) @ forth.T
         return float(np.finfo(float).eps * np.abs(slopes * (forth @ F @ back)).sum())
 
@@ -143,8 +123,7 @@ class View:
     def _changed(
         self, loop: LyapunovOperator, squarings: Squarings, forth: Array, back: Array
     ) -> View:
-        change = Coordinates(forth, back)
-        return View(loop, squarings, self.coordinates.then(change) if self.coordinates else change)
+        return View(loop, squarings, _product(self.forth, forth), _product(back, self.back))
 
 
 def like_units(unit: Array) -> bool:
@@ -196,6 +175,12 @@ def _stationary_variances(squares: Sequence[Array], noise: Array, source: Array)
 
 def _congruent(T: Array, X: Array) -> Array:
     return X * T * T[:, None] if T.ndim == 1 else symmetrized(T.T @ X @ T)
+
+
+def _product(left: Array | None, right: Array | None) -> Array | None:
+    if left is None or right is None:
+        return right if left is None else left
+    return left * right if left.ndim == right.ndim == 1 else _matrix(left) @ _matrix(right)
 
 
 def _matrix(T: Array) -> Array:

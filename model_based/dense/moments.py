@@ -112,8 +112,7 @@ def solve_loop(
             return None
         if warn and (error := view.rounding_error(backward.X, forward.X)) > _NOTICEABLE * cost > 0:
             _warn(f"rounding in A + BK alone can change its cost by {error / cost:.2%}")
-        units = view.coordinates.units() if view.coordinates else None
-        return Moments(max(cost, 0.0), view.users_weight(backward.X), Sigma, units)
+        return Moments(max(cost, 0.0), view.users_weight(backward.X), Sigma, view.units())
     if warn and is_stable(loop):
         _warn("although it is stable, its cost cannot be computed, and counts as infinite")
     return None
