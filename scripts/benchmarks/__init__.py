@@ -1,0 +1,1 @@
+"""The benchmarks. Each function under ``@benchmark``, in any module here, is a command."""

@@ -1,4 +1,4 @@
-"""``sparsegain benchmark identification``: gains from closed-loop logs, beside SIPPY and LQR."""
+"""``benchmark identification``: gains from closed-loop logs, beside SIPPY and LQR."""
 
 from __future__ import annotations
 
@@ -8,18 +8,22 @@ import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from importlib.util import find_spec
+from itertools import product
 from typing import TYPE_CHECKING
 
-import click
-
-from sparsegain.errors import InputError, SparsegainError
-from sparsegain.scripts.options.common import output_options, parallel_options
-from sparsegain.scripts.options.values import CommaList, Count
-from sparsegain.scripts.reporting.output import Output
-from sparsegain.scripts.reporting.page import Formatted, Report, Table
-from sparsegain.scripts.terminal.console import progress_bar
-from sparsegain.scripts.terminal.formatting import percent
+from sparsegain.errors import SparsegainError
+from sparsegain.scripts.benchmarks._harness.runner import (
+    Row,
+    Run,
+    benchmark,
+    option,
+    require,
+    some_of,
+    table,
+)
+from sparsegain.scripts.options.common import Count, parallel_options
+from sparsegain.scripts.reporting.output import Findings
+from sparsegain.scripts.reporting.page import Report
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Array
@@ -68,79 +72,35 @@ class _Outcome:
     width: float | None = None
 
 
-@click.command("identification")
-@click.option(
-    "--only",
-    type=CommaList(click.Choice(list(_CASES))),
-    default=",".join(_CASES),
-    metavar="CASE[,...]",
-    help=f"Some of: {', '.join(_CASES)}.  [default: all]",
+@benchmark(
+    some_of("--only", _CASES),
+    some_of("--methods", _METHODS, "The last two are SIPPY's."),
+    option("--steps", Count(500), 20_000, "In each log."),
+    option("--seeds", Count(1), 20, "For each case."),
+    parallel_options,
 )
-@click.option(
-    "--methods",
-    type=CommaList(click.Choice(_METHODS)),
-    default=",".join(_METHODS),
-    metavar="NAME[,...]",
-    help=f"Some of: {', '.join(_METHODS)}. The last two are SIPPY's.  [default: all]",
-)
-@click.option("--steps", type=Count(500), default=20_000, show_default=True, help="In each log.")
-@click.option("--seeds", type=Count(1), default=20, show_default=True, help="For each case.")
-@parallel_options
-@output_options
-def command(
-    only: tuple[str, ...],
-    methods: tuple[str, ...],
-    steps: int,
-    seeds: int,
-    jobs: int,
-    scheduler: str | None,
-    output: Output,
-) -> None:
+def identification(
+    run: Run, only: tuple[str, ...], methods: tuple[str, ...], steps: int, seeds: int
+) -> Findings:
     """The true loss of gains from the same closed-loop logs of unstable plants, by method."""
-    from sparsegain.runtime.parallel import run_tasks
-
-    if set(methods) & set(_SIPPY) and find_spec("sippy_unipi") is None:
-        raise InputError(
-            'this needs SIPPY: pip install "sparsegain[benchmark]", '
-            "or pass --methods sparsegain,least-squares"
-        )
-    folder = output.claim("benchmark-identification")
-    results: dict[str, dict[str, dict[str, float | None]]] = {name: {} for name in only}
+    if set(methods) & set(_SIPPY):
+        require("sippy_unipi", "SIPPY", "benchmark", ", or pass --methods sparsegain,least-squares")
+    results: dict[str, Row] = {name: {} for name in only}
     rows = []
-    with progress_bar("Logs", len(only) * len(methods) * seeds, "fit") as bar:
-        for name in only:
-            for method in methods:
-                work = partial(_learn, _CASES[name], method, steps)
-                outcomes = run_tasks(
-                    work,
-                    range(seeds),
-                    jobs=jobs,
-                    scheduler=scheduler,
-                    progress=lambda _: bar.update(),
-                )
-                results[name][method] = found = _summary(outcomes)
-                shares = (found[key] for key in ("median_loss", "coverage", "median_width"))
-                loss, *interval = (None if s is None else Formatted(percent(s)) for s in shares)
-                counts = [found["unstable"], found["unstable_called_stable"]]
-                rows.append([name, method, loss, *counts, *interval, found["seconds"]])
-    header = [
-        "case",
-        "method",
-        "median loss",
-        "unstable",
-        "called stable",
-        "held",
-        "width",
-        "seconds",
-    ]
+    for name, method in product(only, methods):
+        trial = partial(_learn, _CASES[name], method, steps)
+        results[name][method] = _summary(run.map(f"{name}, {method}", trial, range(seeds)))
+        rows.append({"case": name, "method": method, **results[name][method]})
+    columns = """case, method, median_loss:%, unstable, called stable=unstable_called_stable,
+        held=coverage:%, width=median_width:%, seconds"""
     caption = (
         "A loss is the true cost over the optimum's. 'unstable' counts the logs that gave no "
         "stabilizing gain, and 'called stable' those of them with a finite interval. 'held' is "
         "the share of 90% intervals that held the true cost, and 'width' their median width."
     )
-    table = Table(f"Over {seeds} seeds", header, rows, caption, on_terminal=True)
+    tables = [table(f"Over {seeds} seeds", rows, columns, caption)]
     answer = f"Gains from {steps:,} steps that were logged in closed loop."
-    output.finish(folder, {"cases": results}, Report("Identification", answer, tables=[table]))
+    return Findings({"cases": results}, Report("Identification", answer, tables=tables))
 
 
 def _summary(outcomes: list[_Outcome]) -> dict[str, float | None]:

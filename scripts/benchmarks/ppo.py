@@ -1,22 +1,27 @@
-"""``sparsegain benchmark ppo``: how near PPO with a linear policy comes to the exact optimum."""
+"""``benchmark ppo``: how near PPO with a linear policy comes to the exact optimum."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, astuple, dataclass
 from functools import partial
-from importlib.util import find_spec
 from itertools import product
 from typing import TYPE_CHECKING
 
 import click
 
 from sparsegain.errors import InputError
-from sparsegain.scripts.options.common import output_options, parallel_options
-from sparsegain.scripts.options.values import CommaList, Count
-from sparsegain.scripts.reporting.output import Output
-from sparsegain.scripts.reporting.page import Report, Table
-from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.benchmarks._harness.runner import (
+    Row,
+    Run,
+    benchmark,
+    option,
+    require,
+    system_option,
+    table,
+)
+from sparsegain.scripts.options.common import CommaList, Count, parallel_options
+from sparsegain.scripts.reporting.output import Findings
+from sparsegain.scripts.reporting.page import Report
 from sparsegain.scripts.terminal.formatting import percent
 
 if TYPE_CHECKING:
@@ -24,64 +29,41 @@ if TYPE_CHECKING:
     from sparsegain.plant.system import System
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One training, judged on the model. ``gap_closed`` is 0 at zero gain and 1 at the optimum."""
-
-    strength: float | None
-    seed: int
-    links: int
-    cost: float
-    loss: float
-    gap_closed: float
-    keep: int | None
-
-
-@click.command("ppo")
-@click.option("--system", "name", default="chain", show_default=True, help="Name or file.")
-@click.option("--steps", type=Count(1), default=60_000, show_default=True, help="For a training.")
-@click.option("--seeds", type=Count(1), default=5, show_default=True, help="For each strength.")
-@click.option(
-    "--strengths",
-    type=CommaList(click.FloatRange(min=0)),
-    default="0,0.05,0.1",
-    show_default=True,
-    help="Of the l1 callback; 0 learns a dense gain.",
+@benchmark(
+    system_option("chain"),
+    option("--steps", Count(1), 60_000, "For a training."),
+    option("--seeds", Count(1), 5, "For each strength."),
+    option(
+        "--strengths",
+        CommaList(click.FloatRange(min=0)),
+        "0,0.05,0.1",
+        "Of the l1 callback; 0 learns a dense gain.",
+    ),
+    option(
+        "--keep",
+        CommaList(Count(1)),
+        None,
+        "Budgets of links, met as `train --algorithm` meets them, in place of the strengths.",
+    ),
+    option("--algorithm", click.Choice(["ppo", "sac"]), "ppo", "For --keep."),
+    parallel_options,
 )
-@click.option(
-    "--keep",
-    type=CommaList(Count(1)),
-    metavar="N[,...]",
-    help="Budgets of links, met as `train --algorithm` meets them, in place of the strengths.",
-)
-@click.option(
-    "--algorithm",
-    type=click.Choice(["ppo", "sac"]),
-    default="ppo",
-    help="For --keep.  [default: ppo]",
-)
-@parallel_options
-@output_options
-def command(
+def ppo(
+    run: Run,
     name: str,
     steps: int,
     seeds: int,
     strengths: tuple[float, ...],
     keep: tuple[int, ...] | None,
     algorithm: str,
-    jobs: int,
-    scheduler: str | None,
-    output: Output,
-) -> None:
+) -> Findings:
     """The share of the gap between zero gain and the optimum that PPO closes."""
     import numpy as np
 
     from sparsegain.envs.loading import load_system
     from sparsegain.model_based import cost, optimal_gain
-    from sparsegain.runtime.parallel import run_tasks
 
-    if find_spec("stable_baselines3") is None:
-        raise InputError('this benchmark needs Stable-Baselines3: pip install "sparsegain[sb3]"')
+    require("stable_baselines3", "Stable-Baselines3", "sb3")
     if algorithm != "ppo" and not keep:
         raise click.UsageError("the l1 callback is for PPO alone; give --keep")
     system = load_system(name, solver="dense")
@@ -89,52 +71,33 @@ def command(
     idle = cost(system, np.zeros((system.inputs, system.states)))
     if not best < idle < math.inf:
         raise InputError(f"{name} has no gap to close: zero gain is either unstable or optimal")
-    folder = output.claim("benchmark-ppo")
     tasks = list(product(keep or strengths, range(seeds)))
-    with progress_bar("training", len(tasks), "run") as bar:
-        train = partial(_within_budget, algorithm) if keep else _with_callback
-        gains = run_tasks(
-            partial(train, system, steps),
-            tasks,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=lambda _: bar.update(),
-        )
-    trials = []
+    train = partial(_within_budget, algorithm) if keep else _with_callback
+    gains, trials = run.map("Trainings", partial(train, system, steps), tasks), []
     for (setting, seed), K in zip(tasks, gains, strict=True):
-        J, links = cost(system, K), int(np.count_nonzero(K))
-        strength, most = (None, int(setting)) if keep else (setting, None)
-        closed = (idle - J) / (idle - best)
-        trials.append(Trial(strength, seed, links, J, J / best - 1, closed, most))
-    worst = max(trials[:seeds], key=lambda trial: trial.cost)
+        J = cost(system, K)
+        trial: Row = {"strength": None, "keep": None, "keep" if keep else "strength": setting}
+        trial |= {"seed": seed, "links": int(np.count_nonzero(K)), "cost": J, "loss": J / best - 1}
+        trials.append(trial | {"gap_closed": (idle - J) / (idle - best)})
+    worst = max(trials[:seeds], key=lambda trial: trial["cost"])
     first = f"With {keep[0]:,} links" if keep else f"At strength {strengths[0]:g}"
     summary = {
         "system": name,
         "steps": steps,
         "optimal_cost": best,
         "zero_gain_cost": idle,
-        "trials": [asdict(trial) for trial in trials],
+        "trials": trials,
     }
-    header = [
-        "Keep" if keep else "Strength",
-        "Seed",
-        "Nonzero entries",
-        "Cost",
-        "Loss",
-        "Gap closed",
-    ]
-    rows = [
-        [t.keep or t.strength, *astuple(t)[1:4], percent(t.loss), percent(t.gap_closed)]
-        for t in trials
-    ]
+    columns = "keep" if keep else "strength"
+    columns += ", seed, nonzero entries=links, cost, loss:%, gap_closed:%"
     report = Report(
         f"{algorithm.upper()} on {name}",
-        f"{first}, the worst seed loses {percent(worst.loss)}, and closes "
-        f"{percent(worst.gap_closed)} of the gap from zero gain (cost {idle:.6g}) to the "
+        f"{first}, the worst seed loses {percent(worst['loss'])}, and closes "
+        f"{percent(worst['gap_closed'])} of the gap from zero gain (cost {idle:.6g}) to the "
         f"optimum ({best:.6g}) in {steps:,} steps.",
-        tables=[Table("Trainings", header, rows, "Exact costs of the gains.", on_terminal=True)],
+        tables=[table("Trainings", trials, columns, "Exact costs of the gains.")],
     )
-    output.finish(folder, summary, report)
+    return Findings(summary, report)
 
 
 def _within_budget(algorithm: str, system: System, steps: int, task: tuple[float, int]) -> Array:

@@ -1,10 +1,9 @@
-"""``sparsegain benchmark speed``: the model-based solvers against SciPy and common baselines."""
+"""``benchmark speed`` and ``environment``: the solvers and the simulator against baselines."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,14 +11,30 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sparsegain.scripts.options.common import data_option, output_options
-from sparsegain.scripts.options.values import CommaList, Count
-from sparsegain.scripts.reporting.output import Output
-from sparsegain.scripts.reporting.page import Formatted, Report, Table
-from sparsegain.scripts.terminal.console import progress_bar
+from sparsegain.scripts.benchmarks._harness.measuring import (
+    Work,
+    best_times,
+    cpu_timed,
+    growth_exponent,
+    measure,
+)
+from sparsegain.scripts.benchmarks._harness.runner import (
+    Row,
+    Run,
+    benchmark,
+    option,
+    some_of,
+    system_option,
+    table,
+    verdict,
+)
+from sparsegain.scripts.options.common import CommaList, Count, data_option
+from sparsegain.scripts.reporting.output import Findings
+from sparsegain.scripts.reporting.page import Fact, Report
 
 if TYPE_CHECKING:
-    from sparsegain.scripts.benchmarks._harness.measuring import Measurement, Work
+    from gymnasium.vector import VectorEnv
+
 
 _PARTS = ("gradient", "sweep", "design", "pegase", "growth", "threads", "baselines", "small")
 # One more size would take the Kronecker solve many gigabytes, and the program many minutes.
@@ -35,88 +50,102 @@ class _Case:
     threads: int | None = 1
 
 
-@click.command("speed")
-@click.option(
-    "--only",
-    type=CommaList(click.Choice(_PARTS)),
-    default=_PARTS,
-    metavar="PART[,...]",
-    help=f"Some of: {', '.join(_PARTS)}. All of them take about 20 minutes.",
+# The title and columns of each part's table. Parts that are not named go into the first.
+_TABLES = {
+    None: (
+        "One thread",
+        """work=name, units:short, target, seconds:short, peak MB=peak_memory:MB,
+        added=added_memory:MB, BLAS=blas_share:.0%, result""",
+    ),
+    "threads": ("Threads", "work=name, seconds:short"),
+    "baselines": (
+        "Baselines",
+        """baseline=name, its seconds=unit_seconds:short, ours=seconds:short,
+        times_faster:short, check=result""",
+    ),
+    "small": (
+        "Small systems",
+        """states, work=name, Kronecker µs=kronecker_seconds:µs, ours=seconds:µs,
+        times_faster:short, difference:.0e""",
+    ),
+}
+
+
+@benchmark(
+    some_of("--only", _PARTS, "All of them take about 20 minutes."),
+    option(
+        "--sizes",
+        CommaList(Count(5)),
+        "100,300,1000",
+        "States of the graphs for growth and threads. The last is the large gradient's.",
+    ),
+    option(
+        "--baseline-sizes",
+        CommaList(Count(5)),
+        "10,25,50,100",
+        f"States for the Kronecker solve (up to {_LARGEST_KRONECKER}) "
+        f"and the semidefinite program (up to {_LARGEST_SEMIDEFINITE}).",
+    ),
+    option(
+        "--small-sizes",
+        CommaList(Count(2)),
+        "2,3,5,8,10,13,16,20,25",
+        "States for small, which times cost, gradient and optimal_gain against Kronecker solves.",
+    ),
+    option("--seconds", click.FloatRange(0), 6, "How long to repeat each case."),
+    data_option,
 )
-@click.option(
-    "--sizes",
-    type=CommaList(Count(5)),
-    default="100,300,1000",
-    show_default=True,
-    help="States of the graphs for growth and threads. The last is the large gradient's.",
-)
-@click.option(
-    "--baseline-sizes",
-    type=CommaList(Count(5)),
-    default="10,25,50,100",
-    show_default=True,
-    help=f"States for the Kronecker solve (up to {_LARGEST_KRONECKER}) "
-    f"and the semidefinite program (up to {_LARGEST_SEMIDEFINITE}).",
-)
-@click.option(
-    "--small-sizes",
-    type=CommaList(Count(2)),
-    default="2,3,5,8,10,13,16,20,25",
-    show_default=True,
-    help="States for small, which times cost, gradient and optimal_gain against Kronecker solves.",
-)
-@click.option(
-    "--seconds", type=click.FloatRange(0), default=6, help="How long to repeat each case.  [6]"
-)
-@data_option
-@output_options
-def command(
+def speed(
+    run: Run,
     only: tuple[str, ...],
     sizes: tuple[int, ...],
     baseline_sizes: tuple[int, ...],
     small_sizes: tuple[int, ...],
     seconds: float,
-    data: Path | None,
-    output: Output,
-) -> None:
+) -> Findings:
     """Time, memory and BLAS share of gradients, sweeps and designs.
 
     The unit of time is one scipy.linalg.solve_discrete_lyapunov call of the same size, on one
     thread, in the same process. Without --data, paper-low stands in for the paper's system and
     the power grids are left out.
     """
-    from sparsegain.scripts.benchmarks._harness.measuring import measure
-
-    folder = output.claim("benchmark-speed")
-    cases = [case for case in _cases(data, sorted(sizes), baseline_sizes) if case.part in only]
-    results = []
-    with progress_bar("Benchmarks", len(cases), "case") as bar:
-        for case in cases:
-            results.append((case, measure(case.prepare, seconds, case.threads)))
-            bar.update()
-
+    cases = [case for case in _cases(run.data, sorted(sizes), baseline_sizes) if case.part in only]
+    rows = run.map("Benchmarks", partial(_measured, seconds), cases)
     small = [row for n in small_sizes if "small" in only for row in _small(n, seconds)]
 
-    judged = [found.units <= case.target for case, found in results if case.target]
-    judged += [row["times_faster"] >= 1 for row in small]
-    growth = _growth([found for case, found in results if case.part == "growth"], sorted(sizes))
-    notes = [] if data else ["Without --data: paper-low stands in, and the grids are left out."]
+    notes = [] if run.data else ["Without --data: paper-low stands in, and the grids are left out."]
     if "baselines" in only and not find_spec("cvxpy"):
         notes.append('The semidefinite program is left out; it needs the extra "benchmark".')
-    if growth:
+    growth = {}
+    if len(growing := [row for row in rows if row["part"] == "growth"]) > 1:
+        for name, key in (("time", "seconds"), ("memory", "added_memory")):
+            growth[name] = growth_exponent([row[key] for row in growing], sorted(sizes))
         notes.append(
             f"From {min(sizes)} to {max(sizes)} states, time grows as n^{growth['time']:.2f} "
             f"and the memory that the work adds as n^{growth['memory']:.2f}."
         )
-    rows = [
-        {"part": case.part, "name": case.name, "target": case.target, "units": found.units}
-        | asdict(found)
-        for case, found in results
+    shown: dict[str | None, list[Row]] = {part: [] for part in _TABLES} | {"small": small}
+    for row in rows:
+        shown.get(row["part"], shown[None]).append(row | {"times_faster": 1 / row["units"]})
+    tables = [
+        table(title, shown[part], columns)
+        for part, (title, columns) in _TABLES.items()
+        if shown[part]
     ]
-    verdict = f"; {sum(judged)} of {len(judged)} with a target meet it" if judged else ""
-    answer = f"Cases timed: {len(cases) + len(small)}{verdict}."
-    report = Report("Speed", answer, tables=_tables(results, small), notes=notes)
-    output.finish(folder, {"cases": rows, "small": small, "growth_exponents": growth}, report)
+    met = [row["units"] <= row["target"] for row in rows if row["target"]]
+    met += [row["times_faster"] >= 1 for row in small]
+    report = Report(
+        "Speed",
+        f"Cases timed: {len(rows) + len(small)}. {verdict(met)}",
+        tables=tables,
+        notes=notes,
+    )
+    return Findings({"cases": rows, "small": small, "growth_exponents": growth}, report)
+
+
+def _measured(seconds: float, case: _Case) -> Row:
+    found = measure(case.prepare, seconds, case.threads)
+    return {"part": case.part, "name": case.name, "target": case.target, **found}
 
 
 def _cases(data: Path | None, sizes: list[int], baseline_sizes: tuple[int, ...]) -> list[_Case]:
@@ -151,10 +180,9 @@ def _cases(data: Path | None, sizes: list[int], baseline_sizes: tuple[int, ...])
     return cases
 
 
-def _small(states: int, seconds: float) -> list[dict[str, Any]]:
+def _small(states: int, seconds: float) -> list[Row]:
     import numpy as np
 
-    from sparsegain.scripts.benchmarks._harness.measuring import best_times
     from sparsegain.scripts.benchmarks._harness.workloads import one_call_pairs
 
     rows = []
@@ -167,47 +195,55 @@ def _small(states: int, seconds: float) -> list[dict[str, Any]]:
     return rows
 
 
-def _growth(found: list[Measurement], sizes: list[int]) -> dict[str, float]:
-    if len(found) < 2:
-        return {}
-    first, last, span = found[0], found[-1], math.log(sizes[-1] / sizes[0])
-    return {
-        "time": math.log(last.seconds / first.seconds) / span,
-        "memory": math.log(max(last.added_memory, 1) / max(first.added_memory, 1)) / span,
+@benchmark(
+    system_option("paper-low"),
+    option("--copies", Count(1), 256, "Copies in a batch."),
+    option("--steps", Count(1), 202, "Batches in a run."),
+    option("--repeats", Count(1), 3, "The best run counts."),
+)
+def environment(run: Run, name: str, copies: int, steps: int, repeats: int) -> Findings:
+    """Steps a second of the native vector environment, against SyncVectorEnv."""
+    import gymnasium
+
+    from sparsegain.envs.loading import load_system
+
+    system = load_system(name)
+    make = partial(gymnasium.make_vec, "sparsegain.envs:NoisyNetwork-v0", copies, system=system)
+    native, sync = make(), make("sync")
+    rates = [(_rate(native, steps), _rate(sync, steps)) for _ in range(repeats)]
+    native_rate, sync_rate = map(max, zip(*rates, strict=True))
+    ratio = native_rate / sync_rate
+    summary = {
+        "system": name,
+        "states": system.states,
+        "inputs": system.inputs,
+        "copies": copies,
+        "steps": steps,
+        "native_steps_per_second": native_rate,
+        "sync_steps_per_second": sync_rate,
+        "ratio": ratio,
+        "seed": 0,
     }
+    report = Report(
+        f"Environment speed on {name}",
+        f"With {copies} copies, the native vector environment makes {ratio:.3g} times the steps "
+        "a second of SyncVectorEnv.",
+        facts=[
+            Fact("Native", f"{native_rate:,.0f}", "steps a second"),
+            Fact("SyncVectorEnv", f"{sync_rate:,.0f}", "steps a second"),
+        ],
+        notes=[f"CPU time on one thread, with resets; the best of {repeats} runs each, in turns."],
+    )
+    return Findings(summary, report)
 
 
-def _tables(results: list[tuple[_Case, Measurement]], small: list[dict[str, Any]]) -> list[Table]:
-    own: list[list[Any]] = []
-    threads: list[list[Any]] = []
-    baselines: list[list[Any]] = []
-    for case, found in results:
-        seconds = _short(found.seconds)
-        if case.part == "baselines":
-            theirs, ratio = _short(found.unit_seconds), _short(1 / found.units)
-            baselines.append([case.name, theirs, seconds, ratio, found.result])
-        elif case.part == "threads":
-            threads.append([case.name, seconds])
-        else:
-            share = None if found.blas_share is None else Formatted(f"{found.blas_share:.0%}")
-            memory = [round(size / 1e6) for size in (found.peak_memory, found.added_memory)]
-            units = _short(found.units)
-            own.append([case.name, units, case.target, seconds, *memory, share, found.result])
-    headers = {
-        "One thread": ["Work", "Units", "Target", "Seconds", "Peak MB", "Added", "BLAS", "Result"],
-        "Threads": ["Work", "Seconds"],
-        "Baselines": ["Baseline", "Its seconds", "Ours", "Times faster", "Check"],
-        "Small systems": ["States", "Work", "Kronecker µs", "Ours", "Times faster", "Difference"],
-    }
-    quick = [
-        [row["states"], row["name"]]
-        + [_short(1e6 * row[key]) for key in ("kronecker_seconds", "seconds")]
-        + [_short(row["times_faster"]), Formatted(f"{row['difference']:.0e}")]
-        for row in small
-    ]
-    pairs = zip(headers.items(), (own, threads, baselines, quick), strict=True)
-    return [Table(title, header, rows, on_terminal=True) for (title, header), rows in pairs if rows]
+def _rate(envs: VectorEnv[Any, Any, Any], steps: int) -> float:
+    envs.action_space.seed(0)
+    actions = envs.action_space.sample() / 100
+    envs.reset(seed=0)
 
+    def play() -> None:
+        for _ in range(steps):
+            envs.step(actions)
 
-def _short(number: float) -> Formatted:
-    return Formatted(f"{number:,.0f}" if number >= 100 else f"{number:.3g}")
+    return envs.num_envs * steps / cpu_timed(play)[1]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import time
 import warnings
 from typing import Any
 
@@ -27,6 +26,7 @@ from sparsegain.scripts.benchmarks._harness.enumeration import (
     random_problem,
     random_system,
 )
+from sparsegain.scripts.benchmarks._harness.measuring import cpu_timed
 
 # Two polished costs that agree to this share are those of one minimum.
 _SAME_COST = 1e-5
@@ -34,17 +34,11 @@ _SAME_COST = 1e-5
 
 def time_bound(name: str, system: System, wish: dict[str, Any]) -> dict[str, Any]:
     """The search, the bound alone, the bound with branch and bound, and the ranking of failures."""
-    oracle, clock = ExactOracle(system), [time.process_time()]
-
-    def timed(result: Any) -> Any:
-        clock.append(time.process_time())
-        return result
-
-    found, budget = timed(meet_budget(oracle, **wish)), Budget(system.wiring, **wish)
-    relaxed = timed(bound_design(oracle, budget, found, effort=0))
-    design = timed(bound_design(oracle, budget, found))
-    failures = timed(rank_failures(system, design.gain))
-    search, bound, branching, ranking = np.diff(clock).tolist()
+    oracle, budget = ExactOracle(system), Budget(system.wiring, **wish)
+    found, search = cpu_timed(meet_budget, oracle, **wish)
+    relaxed, bound = cpu_timed(bound_design, oracle, budget, found, effort=0)
+    design, branching = cpu_timed(bound_design, oracle, budget, found)
+    failures, ranking = cpu_timed(rank_failures, system, design.gain)
     losses = [*failures.links, *failures.actuators]
     return {
         "name": name,

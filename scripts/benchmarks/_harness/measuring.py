@@ -1,19 +1,29 @@
-"""Timing a piece of work in a process of its own, with its memory and its share in BLAS."""
+"""Time, memory and share in BLAS of a piece of work, in this process or in a fresh one."""
 
 from __future__ import annotations
 
+import io
+import json
 import math
 import multiprocessing
+import os
+import runpy
 import signal
+import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any, TypeVar
 
 import psutil
 from threadpoolctl import threadpool_limits
+
+from sparsegain.errors import InfeasibleError
+
+Result = TypeVar("Result")
 
 # Two hundred samples give the share in BLAS to a few points, and slow the work by little.
 _SAMPLE_EVERY = 0.01
@@ -30,49 +40,75 @@ class Work:
     unit: Callable[[], object]
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """Best times of the work and of the unit, bytes, and None where sampling is impossible."""
-
-    seconds: float
-    unit_seconds: float
-    result: str
-    peak_memory: int
-    added_memory: int
-    blas_share: float | None
-
-    @property
-    def units(self) -> float:
-        return self.seconds / self.unit_seconds
+def cpu_timed(call: Callable[..., Result], *given: Any, **options: Any) -> tuple[Result, float]:
+    """The call's result and its processor time on one thread, which is at least one tick."""
+    with threadpool_limits(1):
+        started = time.process_time()
+        result = call(*given, **options)
+        seconds = time.process_time() - started
+    return result, max(seconds, time.get_clock_info("process_time").resolution)
 
 
-def measure(prepare: Callable[[], Work], seconds: float, threads: int | None = 1) -> Measurement:
+def growth_exponent(figures: Sequence[float], sizes: Sequence[int]) -> float:
+    """The p for which the figures grow as size^p, from the first to the last. Zero counts as 1."""
+    return math.log((figures[-1] or 1) / (figures[0] or 1), sizes[-1] / sizes[0])
+
+
+def lyapunov_seconds(states: int) -> float:
+    """The processor time of SciPy's solver on one thread, for diffusion on a random graph."""
+    import numpy as np
+    from scipy import sparse
+    from scipy.linalg import solve_discrete_lyapunov
+
+    weights = sparse.random_array((states, states), density=min(1.3 / states, 1), rng=0).toarray()
+    weights += weights.T + np.eye(states, k=1) + np.eye(states, k=-1)
+    rates, modes = np.linalg.eigh(np.diag(weights.sum(axis=1) + 0.01) - weights)
+    A = modes * np.exp(-rates) @ modes.T
+    return cpu_timed(solve_discrete_lyapunov, A, np.eye(states))[1]
+
+
+def measure_process(call: Callable[..., Any], *given: Any) -> tuple[Any, dict[str, float]]:
+    """The result of one call in a fresh process on one thread, and what the whole process took.
+
+    The figures are ``seconds`` of processor time, ``wall_seconds``, and ``peak_memory`` in bytes.
+    """
+    started = time.perf_counter()
+    with _fresh_process(_call_once, call, given) as (process, pipe):
+        peak, _ = _watch(process, pipe, [])
+        result, seconds = _receive(pipe)
+        wall = time.perf_counter() - started
+    return result, {"seconds": seconds, "wall_seconds": wall, "peak_memory": peak}
+
+
+def run_command(arguments: Sequence[str]) -> dict[str, Any]:
+    """The summary of a sparsegain command. It sets sys.argv: call it in ``measure_process``."""
+    sys.argv = ["sparsegain", *arguments, "--json"]
+    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()) as errors:
+        try:
+            runpy.run_module("sparsegain.scripts", run_name="__main__")
+        except SystemExit as end:
+            if end.code:
+                cause = errors.getvalue().rpartition("Error: ")[2].strip()
+                raise InfeasibleError(f"sparsegain {' '.join(arguments)} failed: {cause}") from None
+    return json.loads(printed.getvalue())
+
+
+def measure(prepare: Callable[[], Work], seconds: float, threads: int | None = 1) -> dict[str, Any]:
     """Repeat the work and the unit in turns for about ``seconds``, and keep the best of each.
 
     The first run is watched from outside. It is also the timed one only if it takes that long.
+    Memory is in bytes, and ``blas_share`` is None where sampling is impossible.
     """
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    child = context.Process(target=_run, args=(prepare, seconds, threads, theirs), daemon=True)
-    child.start()
-    theirs.close()
-    try:
-        _receive(ours)
-        process = psutil.Process(child.pid)
-        peak = start = process.memory_info().rss
-        libraries, samples = _blas_addresses(child.pid), []
-        ours.send(None)
-        while not ours.poll(_SAMPLE_EVERY):
-            peak = max(peak, process.memory_info().rss)
-            if libraries and (address := _instruction_address(process)):
-                samples.append(any(address in library for library in libraries))
-        _receive(ours)
-        best, unit, result = _receive(ours)
-    finally:
-        child.kill()
-        child.join()
-    share = sum(samples) / len(samples) if samples else None
-    return Measurement(best, unit, result, peak, peak - start, share)
+    with _fresh_process(_repeat, prepare, seconds, threads) as (process, pipe):
+        _receive(pipe)
+        start, libraries = process.memory_info().rss, _blas_addresses(process.pid)
+        pipe.send(None)
+        peak, share = _watch(process, pipe, libraries)
+        _receive(pipe)
+        best, unit, result = _receive(pipe)
+    times = {"units": best / unit, "seconds": best, "unit_seconds": unit, "result": result}
+    peak = max(peak, start)
+    return times | {"peak_memory": peak, "added_memory": peak - start, "blas_share": share}
 
 
 def best_times(calls: Sequence[Callable[[], object]], seconds: float) -> list[float]:
@@ -87,41 +123,81 @@ def best_times(calls: Sequence[Callable[[], object]], seconds: float) -> list[fl
                 return best
 
 
-def _receive(connection: Connection) -> tuple[float, float, str]:
+@contextmanager
+def _fresh_process(
+    target: Callable[..., Any], *given: Any
+) -> Iterator[tuple[psutil.Process, Connection]]:
+    """Runs ``target(pipe, *given)`` in a child, which sends its result or its error last."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    child = context.Process(target=_serve, args=(theirs, target, given), daemon=True)
+    child.start()
+    theirs.close()
     try:
-        message = connection.recv()
-    except EOFError:
+        yield psutil.Process(child.pid), ours
+    except (EOFError, psutil.NoSuchProcess):
         raise MemoryError("The benchmark's process was killed.") from None
-    if isinstance(message, Exception):
+    finally:
+        child.kill()
+        child.join()
+
+
+def _serve(parent: Connection, target: Callable[..., Any], given: tuple[Any, ...]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        parent.send(target(parent, *given))
+    except Exception as error:
+        parent.send(error)
+
+
+def _receive(pipe: Connection) -> Any:
+    if isinstance(message := pipe.recv(), Exception):
         raise message
     return message
 
 
-def _run(
-    prepare: Callable[[], Work], seconds: float, threads: int | None, parent: Connection
-) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        work = prepare()
-        with threadpool_limits(threads):
-            units = _timed_alone(work.unit, 1)
-            parent.send(None)
-            parent.recv()
-            started = time.perf_counter()
-            results: list[str] = []
-            times = [_timed(lambda: results.append(work.run()))]
-            while time.perf_counter() - started < min(seconds, _SAMPLED_SECONDS):
-                work.run()
-            parent.send(None)
-            started = time.perf_counter()
-            while True:
-                units += _timed_alone(work.unit, 10 if units[0] < 0.05 else 1)
-                if times[0] > seconds or time.perf_counter() - started > seconds:
-                    break
-                times.append(_timed(work.run))
-        parent.send((min(times), min(units), results[0]))
-    except Exception as error:
-        parent.send(error)
+def _watch(
+    process: psutil.Process, pipe: Connection, blas: list[range]
+) -> tuple[int, float | None]:
+    """The child's peak memory until its next message, and its share of time in ``blas``."""
+    peak, samples = 0, []
+    while not pipe.poll(_SAMPLE_EVERY):
+        peak = max(peak, process.memory_info().rss)
+        if blas and (address := _instruction_address(process)):
+            samples.append(any(address in library for library in blas))
+    return peak, sum(samples) / len(samples) if samples else None
+
+
+def _call_once(
+    _: Connection, call: Callable[..., Any], given: tuple[Any, ...]
+) -> tuple[Any, float]:
+    # The limit holds for libraries that are loaded already, and the variables for later ones.
+    os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})
+    with threadpool_limits(1):
+        return call(*given), time.process_time()
+
+
+def _repeat(
+    parent: Connection, prepare: Callable[[], Work], seconds: float, threads: int | None
+) -> tuple[float, float, str]:
+    work = prepare()
+    with threadpool_limits(threads):
+        units = _timed_alone(work.unit, 1)
+        parent.send(None)
+        parent.recv()
+        started = time.perf_counter()
+        results: list[str] = []
+        times = [_timed(lambda: results.append(work.run()))]
+        while time.perf_counter() - started < min(seconds, _SAMPLED_SECONDS):
+            work.run()
+        parent.send(None)
+        started = time.perf_counter()
+        while True:
+            units += _timed_alone(work.unit, 10 if units[0] < 0.05 else 1)
+            if times[0] > seconds or time.perf_counter() - started > seconds:
+                break
+            times.append(_timed(work.run))
+    return min(times), min(units), results[0]
 
 
 def _timed(call: Callable[[], object]) -> float:

@@ -1,28 +1,36 @@
-"""The work that ``sparsegain benchmark speed`` times. Each function prepares one piece."""
+"""The work that the benchmarks of speed and scale time."""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_discrete_lyapunov
+from scipy.spatial import Delaunay
 
 from sparsegain import meet_budget, model_based
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
 from sparsegain.model_based import ExactOracle, cost, optimal_gain
+from sparsegain.model_based.sparse import SparseAnalysis, SparseOracle, candidate_links
+from sparsegain.model_based.sparse.blocks.operators import Product
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.scripts.benchmarks._harness.baselines import (
     kronecker_cost,
     kronecker_cost_and_gradient,
     kronecker_optimal_gain,
     semidefinite_optimal_cost,
+    simulate,
 )
-from sparsegain.scripts.benchmarks._harness.measuring import Work
+from sparsegain.scripts.benchmarks._harness.measuring import Work, measure_process, run_command
 
 # A file, a built-in name, or the number of states of a small-world graph.
 Source = Path | str | int
@@ -89,6 +97,62 @@ def against_semidefinite(states: int) -> Work:
         lambda: f"costs differ by {abs(found[0] / cost(system, optimal_gain(system)) - 1):.0e}",
         lambda: found.append(semidefinite_optimal_cost(system)),
     )
+
+
+def write_planar(nodes: int, folder: Path) -> Path:
+    """The edge list of a Delaunay triangulation, with weights log-uniform over four decades."""
+    rng = np.random.default_rng(0)
+    corners = Delaunay(rng.random((nodes, 2))).simplices
+    edges = np.unique(np.sort(corners[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+    table = np.column_stack([edges, 10 ** rng.uniform(-2, 2, len(edges))])
+    path = folder / f"planar{nodes}.csv"
+    np.savetxt(path, table, "%d,%d,%.6g", header="source,target,weight", comments="")
+    return path
+
+
+def large_design(path: Path, scratch: Path, exact_up_to: int) -> dict[str, Any]:
+    """Design with one link for each node, and check the gain that the command wrote."""
+    system = load_system(path, solver="sparse", sampling="exact")
+    assert isinstance(system, SparseSystem)
+    analysis, links = SparseAnalysis(system), len(system.inertia)
+    # This also leaves the kernels compiled, as they are in every run but an installation's first.
+    diagonal = analysis.cost(meet_budget(SparseOracle(system, candidate_links(system, 1))).gain)
+    out = scratch / f"design-{path.stem}"
+    options = ["--solver", "sparse", "--sampling", "exact", "--keep", str(links), "--out", str(out)]
+    (summary, solving), usage = measure_process(_design, [str(path), *options])
+    dense_file = out / "gain.npy"
+    gain = np.load(dense_file) if dense_file.exists() else sparse.load_npz(out / "gain.npz")
+    started = time.process_time()
+    exact = analysis.assess(gain, exact=True) if system.states <= exact_up_to else None
+    exact_seconds = time.process_time() - started
+    simulated, error = simulate(system, system.as_gain(gain))
+    return {
+        **{key: summary[key] for key in ("cost", "stability", "status", "links")},
+        **usage,
+        "standard_error": summary["cost_standard_error"],
+        "solve_share": solving / usage["seconds"],
+        "name": path.stem,
+        "states": system.states,
+        "diagonal_cost": diagonal,
+        "exact_cost": exact and exact.cost,
+        "exact_stability": exact and exact.stability,
+        "exact_seconds": exact and exact_seconds,
+        "simulated_cost": simulated,
+        "simulated_error": error,
+    }
+
+
+def _design(arguments: list[str]) -> tuple[dict[str, Any], float]:
+    """The command's summary, and the seconds that it spent in sparse solves."""
+    solving, substitute = [0.0], Product.substitute
+
+    def timed(*given: Any, **options: Any) -> None:
+        started = time.process_time()
+        substitute(*given, **options)
+        solving[0] += time.process_time() - started
+
+    with patch.object(Product, "substitute", timed):
+        return run_command(["design", *arguments]), solving[0]
 
 
 def _system(source: Source, noise: str = "edge") -> System:

@@ -1,0 +1,151 @@
+"""``benchmark commands`` and ``scale``: whole commands, each in a fresh process."""
+
+from __future__ import annotations
+
+import shlex
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sparsegain.scripts.benchmarks._harness.measuring import (
+    growth_exponent,
+    lyapunov_seconds,
+    measure_process,
+    run_command,
+)
+from sparsegain.scripts.benchmarks._harness.runner import (
+    Row,
+    Run,
+    benchmark,
+    meets,
+    option,
+    some_of,
+    table,
+    verdict,
+)
+from sparsegain.scripts.options.common import CommaList, Count, data_option
+from sparsegain.scripts.reporting.output import Findings
+from sparsegain.scripts.reporting.page import Report
+
+if TYPE_CHECKING:
+    pass
+
+# A name, a command line in which {data} is the folder of --data, and ceilings on the row's figures.
+_COMMANDS: dict[str, tuple[str, dict[str, float]]] = {
+    "design": ("design karate", {}),
+    "evaluate": ("evaluate karate", {}),
+    "sweep": ("sweep chain", {}),
+    "train": ("train two-state --steps 2000", {}),
+}
+# Networks and planar graphs for scale, with ceilings on the true cost, the time and the memory.
+_FILES: dict[str, tuple[str, dict[str, float]]] = {
+    "case1354": ("case1354pegase.m", {"true_cost": 1612.6, "units": 3, "peak_memory": 400e6}),
+    "case9241": ("case9241pegase.m", {"true_cost": 10726, "units": 15, "peak_memory": 700e6}),
+    "case2383": ("case2383wp.m", {}),
+    "western": ("Power Grid.gml", {}),
+    "internet": ("as20000102.txt", {}),
+}
+_PLANAR = {12_000: {"units": 25, "peak_memory": 1e9}, 100_000: {"peak_memory": 6e9}}
+_GROWTH = 1.3
+
+_unit_option = partial(option, "--unit-size", Count(2), text="States of the unit.")
+
+
+@benchmark(some_of("--only", _COMMANDS), _unit_option(300), data_option)
+def commands(run: Run, only: tuple[str, ...], unit_size: int) -> Findings:
+    """Processor time, wall time and peak memory of whole commands, from start to exit.
+
+    Each runs in a process of its own, on one thread. The unit is such a process that imports SciPy
+    and makes one scipy.linalg.solve_discrete_lyapunov call. Without --data, the commands that
+    read its files are left out.
+    """
+    _, unit = measure_process(lyapunov_seconds, unit_size)
+    names = [name for name in only if run.data or "{data}" not in _COMMANDS[name][0]]
+    rows = run.map("Commands", partial(_command, run.data, unit), names)
+    columns = """name, seconds:short, units:short, wall_units:short, MB=peak_memory:MB,
+        memory_units:short, met"""
+    notes = [f"The unit takes {unit['seconds']:.3g} s and {unit['peak_memory'] / 1e6:.0f} MB."]
+    notes += [f"Without --data, {name} is left out." for name in only if name not in names]
+    answer = verdict([row["met"] for row in rows if row["met"] is not None])
+    report = Report("Commands", answer, tables=[table("Commands", rows, columns)], notes=notes)
+    return Findings({"cases": rows, "unit": unit}, report)
+
+
+def _command(data: Path | None, unit: dict[str, float], name: str) -> Row:
+    line, ceilings = _COMMANDS[name]
+    with tempfile.TemporaryDirectory() as out:
+        words = [word.replace("{data}", str(data)) for word in shlex.split(line)]
+        summary, usage = measure_process(run_command, [*words, "--out", out])
+    ratios = {"units": "seconds", "wall_units": "wall_seconds", "memory_units": "peak_memory"}
+    row: Row = {"name": name, "line": line, "cost": summary.get("cost"), **usage}
+    row |= {ratio: usage[key] / unit[key] for ratio, key in ratios.items()}
+    return row | {"met": meets(row, ceilings) if ceilings else None}
+
+
+@benchmark(
+    some_of("--only", [*_FILES, "planar"], "All of them take about half an hour."),
+    option("--sizes", CommaList(Count(5)), "12000,100000", "Nodes of the planar graphs."),
+    option(
+        "--exact-up-to",
+        Count(0),
+        10_000,
+        "The most states for which the exact pass checks the cost. At 12,000 that is 20 minutes.",
+    ),
+    _unit_option(1353),
+    data_option,
+)
+def scale(
+    run: Run, only: tuple[str, ...], sizes: tuple[int, ...], exact_up_to: int, unit_size: int
+) -> Findings:
+    """Time, memory and true cost of sparse designs with one link for each node.
+
+    Each case is the whole design command, with exact sampling, in a process of its own and on one
+    thread. The unit is the processor time of one scipy.linalg.solve_discrete_lyapunov call. The
+    exact pass and an independent simulation check each cost. Without --data, only the planar
+    graphs are run.
+    """
+    from sparsegain.scripts.benchmarks._harness.workloads import large_design, write_planar
+
+    unit = lyapunov_seconds(unit_size)
+    with tempfile.TemporaryDirectory() as scratch:
+        cases = {
+            run.data / "networks" / name: ceilings
+            for part, (name, ceilings) in _FILES.items()
+            if run.data and part in only
+        }
+        for size in sorted(sizes) if "planar" in only else ():
+            cases[write_planar(size, Path(scratch))] = _PLANAR.get(size, {})
+        rows = run.map(
+            "Networks", lambda path: large_design(path, Path(scratch), exact_up_to), cases
+        )
+    for row, ceilings in zip(rows, cases.values(), strict=True):
+        row |= {"units": row["seconds"] / unit, "better_by": 1 - row["cost"] / row["diagonal_cost"]}
+        row["met"] = _is_good(row, ceilings)
+
+    planar, growth = [row for row in rows if row["name"].startswith("planar")], None
+    notes = [f"The unit is {unit:.3g} s of processor time, for {unit_size:,} states."]
+    if len(planar) > 1:
+        growth = growth_exponent(*([row[key] for row in planar] for key in ("seconds", "states")))
+        notes.append(
+            f"On the planar graphs, time grows as n^{growth:.2f}; the target is {_GROWTH}."
+        )
+    times = """network=name, links, seconds:.1f, units:.2f, MB=peak_memory:MB,
+        in sparse solves=solve_share:.0%, targets met=met"""
+    costs = """network=name, reported=cost:.2f, ±=standard_error:.2g, exact pass=exact_cost:.2f,
+        simulation=simulated_cost:.1f, ±=simulated_error:.2g, best diagonal=diagonal_cost:.2f,
+        better_by:.2%"""
+    tables = [table("Speed", rows, times), table("Costs", rows, costs)]
+    report = Report("Scale", verdict([row["met"] for row in rows]), tables=tables, notes=notes)
+    return Findings({"cases": rows, "unit_seconds": unit, "growth_exponent": growth}, report)
+
+
+def _is_good(row: Row, ceilings: dict[str, float]) -> bool:
+    """Every case must also be no worse than the diagonal gain, and report its cost to 0.2%."""
+    true = row["simulated_cost"] if row["exact_cost"] is None else row["exact_cost"]
+    slack = 3 * row["simulated_error"] if row["exact_cost"] is None else 0
+    return (
+        meets(row | {"true_cost": true - slack}, ceilings)
+        and true - slack <= row["diagonal_cost"]
+        and abs(row["cost"] - true) <= 0.002 * true + slack
+    )
