@@ -14,16 +14,17 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number
 from sparsegain.envs.loading import load_system
-from sparsegain.envs.plants import AnySystem, as_plant
+from sparsegain.envs.scales import SCALES_BY_SOLVER
 from sparsegain.envs.spec import READER_OPTIONS, unpacked
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.plant.plant import Plant
 
 DEFAULT_SYSTEM = "chain"
 # Many time constants of a controlled network, and part of what NoisyNetwork-v0 promises.
 HORIZON = 100
 # The default action bounds, in root mean squares of an action: a Gaussian rarely goes beyond.
 _BOUND_MARGIN = 4
-# A learner that bootstraps sees no horizon, but 1 / (1 − γ) steps: this many at γ = 0.999.
+# The effective horizon 1 / (1 − γ) of a learner with the discount factor γ = 0.999.
 _BOOTSTRAPPED_STEPS = 1000
 # Costs grow with its square, and must stay finite.
 _LARGEST_FACTOR = 1e100
@@ -62,17 +63,22 @@ class Dynamics:
     ) -> None:
         self.horizon = None if horizon is None else as_count("horizon", horizon, positive=True)
         self.dtype = _as_dtype(dtype)
-        self._law = NoiseLaw(noise_law, dropout_probability)
+        if noise_law not in NOISE_LAWS:
+            raise unknown_name("noise law", noise_law, NOISE_LAWS)
+        if as_number("dropout_probability", dropout_probability, positive=True) >= 1:
+            raise InputError(f"dropout_probability must be below 1, not {dropout_probability}")
+        self._law, self._dropout = noise_law, dropout_probability
         factor = as_number("divergence_factor", divergence_factor)
         if not 1 <= factor <= _LARGEST_FACTOR:
             raise InputError(f"divergence_factor must be from 1 to {_LARGEST_FACTOR:g}")
         self.system = system = _load(system, reader_options)
         self._start = Gaussian(system.initial_covariance)
-        self._plant = as_plant(system, additive_noise)
-        additive = self._plant.additive
+        additive = None
+        if additive_noise is not None:
+            additive = system.as_covariance("additive_noise", additive_noise)
         self._additive = Gaussian(additive) if additive is not None and additive.any() else None
 
-        scales = self._plant.scales()
+        scales = SCALES_BY_SOLVER[system.solver](system, additive)
         if action_bound is None:
             action_bound = [_rounded(_BOUND_MARGIN * size) for size in scales.actions]
         self._action_bound = self._representable("action_bound", _as_bound(action_bound, system))
@@ -105,7 +111,7 @@ class Dynamics:
 
     def draw_noise(self, rng: np.random.Generator, count: int) -> Array:
         """The noise of one step, a row for each copy: that on A, that on B, and the additive."""
-        draws = self._law.draw(rng, (count, self._plant.noises))
+        draws = _unit_draws(rng, (count, self.system.noises), self._law, self._dropout)
         if self._additive is None:
             return draws
         return np.hstack([draws, self._additive.draw(rng, count)])
@@ -114,10 +120,10 @@ class Dynamics:
         """One step of each row of ``states``, which has taken ``elapsed`` steps before."""
         x = states.astype(np.float64, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
-            costs = self._plant.stage_costs(x, actions)
-            following = self._plant.next_states(x, actions, noise[:, : self._plant.noises])
+            costs = self.system.stage_costs(x, actions)
+            following = self.system.next_states(x, actions, noise[:, : self.system.noises])
             if self._additive is not None:
-                following += noise[:, self._plant.noises :]
+                following += noise[:, self.system.noises :]
         # Written so that a NaN from an overflow counts as diverged.
         bounded = (costs <= self.cost_limit) & (np.abs(following).max(axis=1) <= self.state_limit)
         diverged = ~bounded
@@ -154,7 +160,7 @@ def check_reset_options(options: dict[str, Any] | None, known: tuple[str, ...]) 
     return options or {}
 
 
-def _load(source: Any, reader_options: dict[str, Any]) -> AnySystem:
+def _load(source: Any, reader_options: dict[str, Any]) -> Plant:
     for name in reader_options:
         if name not in READER_OPTIONS:
             own = inspect.signature(Dynamics).parameters.values()
@@ -162,7 +168,7 @@ def _load(source: Any, reader_options: dict[str, Any]) -> AnySystem:
             choices = unknown_name("option", name, [*known, "render_mode", *READER_OPTIONS])
             raise UnknownOptionError(f"got an unexpected keyword argument {name!r}: {choices}")
     source = unpacked(source)
-    if isinstance(source, AnySystem) and not reader_options:
+    if isinstance(source, Plant) and not reader_options:
         return source
     return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
 
@@ -174,7 +180,7 @@ def _as_dtype(dtype: DTypeLike) -> type[np.floating[Any]]:
     raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
 
 
-def _as_bound(bound: ArrayLike, system: AnySystem) -> Array:
+def _as_bound(bound: ArrayLike, system: Plant) -> Array:
     sizes = as_array("action_bound", bound)
     if sizes.shape not in ((), (system.inputs,)) or sizes.min() <= 0:
         raise InputError(
@@ -188,26 +194,16 @@ def _rounded(size: float) -> float:
     return float(f"{size:.1e}")
 
 
-@dataclass(frozen=True)
-class NoiseLaw:
-    """One of ``NOISE_LAWS``, with mean zero and variance one."""
-
-    name: str
-    dropout_probability: float
-
-    def __post_init__(self) -> None:
-        if self.name not in NOISE_LAWS:
-            raise unknown_name("noise law", self.name, NOISE_LAWS)
-        if as_number("dropout_probability", self.dropout_probability, positive=True) >= 1:
-            raise InputError(f"dropout_probability must be below 1, not {self.dropout_probability}")
-
-    def draw(self, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
-        if self.name == "gaussian":
-            return rng.standard_normal(shape)
-        if self.name == "uniform":
-            return rng.uniform(-math.sqrt(3), math.sqrt(3), shape)
-        low = self.dropout_probability if self.name == "dropout" else 0.5
-        return (np.greater_equal(rng.random(shape), low) - (1 - low)) / math.sqrt(low * (1 - low))
+def _unit_draws(
+    rng: np.random.Generator, shape: tuple[int, int], law: str, dropout: float
+) -> Array:
+    """Independent draws from one of ``NOISE_LAWS``, with mean zero and variance one."""
+    if law == "gaussian":
+        return rng.standard_normal(shape)
+    if law == "uniform":
+        return rng.uniform(-math.sqrt(3), math.sqrt(3), shape)
+    low = dropout if law == "dropout" else 0.5
+    return (np.greater_equal(rng.random(shape), low) - (1 - low)) / math.sqrt(low * (1 - low))
 
 
 class Gaussian:

@@ -11,19 +11,37 @@ from gymnasium.error import ResetNeeded
 
 from sparsegain.arrays import Array
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
-from sparsegain.envs.plants import AnySystem
-from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
+from sparsegain.envs.rendering import RENDER_METADATA, Frame, Renderer
 from sparsegain.envs.spec import portable
+from sparsegain.plant.plant import Plant
 
 
 class Simulation:
-    _dynamics: Dynamics
+    """What both environments hold: the dynamics, and each copy's state and step count."""
+
     _spec: EnvSpec | None = None
 
+    def __init__(self, copies: int, dynamics: Dynamics, render_mode: str | None) -> None:
+        self._dynamics = dynamics
+        self._renderer = Renderer(dynamics.system, render_mode)
+        self.render_mode = render_mode
+        self._states = np.zeros((copies, dynamics.system.states), dynamics.dtype)
+        self._elapsed = np.zeros(copies, np.intp)
+        self._started = False
+
+    def _observe(self) -> Array:
+        self._renderer.record(self._states, self._elapsed)
+        return self._states.copy()
+
     @property
-    def system(self) -> AnySystem:
+    def system(self) -> Plant:
         """The system that is simulated, for exact answers about a policy."""
         return self._dynamics.system
+
+    @property
+    def dt(self) -> float | None:
+        """The length of a step, or None if the system does not say."""
+        return self.system.dt
 
     @property
     def horizon(self) -> int | None:
@@ -109,15 +127,11 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        self._dynamics = Dynamics(system, horizon, **options)
-        self._film = Film(self.system, render_mode)
+        super().__init__(1, Dynamics(system, horizon, **options), render_mode)
         # Gymnasium's vector environments write their autoreset mode into this dictionary.
         self.metadata = dict(self.metadata)
-        self.render_mode = render_mode
         self.observation_space = self._dynamics.observation_space()
         self.action_space = self._dynamics.action_space()
-        self._states: Array | None = None
-        self._elapsed = np.zeros(1, np.intp)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -139,9 +153,8 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
         state = check_reset_options(options, ("state",)).get("state")
         super().reset(seed=seed)
         self._states = self._dynamics.start(self.np_random, 1, state)
-        self._elapsed[0] = 0
-        self._film.record(self._states, self._elapsed)
-        return self._states[0].copy(), {}
+        self._elapsed[0], self._started = 0, True
+        return self._observe()[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Apply the input ``action``, of shape (inputs,).
@@ -157,19 +170,18 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
         InputError
             If the action has another shape, or is not finite.
         """
-        if self._states is None:
+        if not self._started:
             raise ResetNeeded("call reset() before step()")
         actions = as_action(action, (self.system.inputs,))[None]
         noise = self._dynamics.draw_noise(self.np_random, 1)
         step = self._dynamics.step(noise, self._states, actions, self._elapsed)
         self._states = step.states
         self._elapsed += 1
-        self._film.record(self._states, self._elapsed)
         diverged, truncated = bool(step.diverged[0]), bool(step.truncated[0])
         info = {"diverged": diverged}
-        return step.states[0].copy(), float(step.rewards[0]), diverged, truncated, info
+        return self._observe()[0], float(step.rewards[0]), diverged, truncated, info
 
     def render(self) -> Frame | None:
         """The graph coloured by state, or without a graph the state's trace."""
-        frames = self._film.frames()
+        frames = self._renderer.frames()
         return None if frames is None else frames[0]

@@ -14,9 +14,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
 from sparsegain.arrays import Array
-from sparsegain.envs.plants import AnySystem
 from sparsegain.envs.rendering import Frame
 from sparsegain.plant.network import Network
+from sparsegain.plant.plant import Plant
 
 # Matplotlib's cycle has this many colours, so a longer legend would be ambiguous.
 _MOST_NAMED_STATES = 10
@@ -48,7 +48,7 @@ class Painter(ABC):
 class GraphPainter(Painter):
     """Each node takes the colour of its first state. A node without one is a black square."""
 
-    def __init__(self, system: AnySystem, network: Network) -> None:
+    def __init__(self, system: Plant, network: Network) -> None:
         super().__init__()
         places = _layout(network)
         nodes, self._shown = np.unique(network.state_nodes, return_index=True)
@@ -84,7 +84,7 @@ class GraphPainter(Painter):
 class TracePainter(Painter):
     """A line for each state, over the latest steps of the episode."""
 
-    def __init__(self, system: AnySystem) -> None:
+    def __init__(self, system: Plant) -> None:
         super().__init__()
         self._lines = self._axes.plot(np.zeros((1, system.states)), marker=".", markevery=[-1])
         self._axes.set(xlabel="step", ylabel="state")
@@ -103,7 +103,7 @@ class TracePainter(Painter):
         self._axes.set(xlim=(steps[0], max(step, 20) + 1), ylim=(-height, height))
 
 
-def make_painter(system: AnySystem) -> Painter:
+def make_painter(system: Plant) -> Painter:
     return TracePainter(system) if system.network is None else GraphPainter(system, system.network)
 
 

@@ -11,8 +11,8 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.envs.plants import AnySystem
 from sparsegain.errors import unknown_name
+from sparsegain.plant.plant import Plant
 
 if TYPE_CHECKING:
     from sparsegain.envs.painting import Painter
@@ -24,10 +24,10 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 
 _TRACE_STEPS = 200
 
 
-class Film:
+class Renderer:
     """The latest states of every copy. Without a render mode it keeps nothing."""
 
-    def __init__(self, system: AnySystem, render_mode: str | None) -> None:
+    def __init__(self, system: Plant, render_mode: str | None) -> None:
         if render_mode is not None and render_mode not in RENDER_METADATA["render_modes"]:
             raise unknown_name("render mode", render_mode, RENDER_METADATA["render_modes"])
         self._system = system

@@ -1,13 +1,15 @@
 """How large a system's states, actions and costs are, in its own units.
 
 Action bounds and the test for divergence rest on these sizes. They need be right only within a
-small factor, but they must come quickly for any system, stabilizable or not. So they are read off
-a short look-ahead with a fixed allowance of work, and not off a Riccati solution.
+small factor, but they must come quickly for any system, stabilizable or not. So they come from
+a finite-horizon Riccati recursion with a cap on its work, and not from the algebraic equation.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,17 +19,17 @@ from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 
 # The values below set the spaces of NoisyNetwork-v0, so a change needs a new version of it.
-# Three default horizons; fewer than the least say too little to be worth their work.
+# Steps of the recursion: at most three default episodes. With under ten, it is skipped.
 _MOST_STEPS, _LEAST_STEPS = 300, 10
-# About a tenth of a second.
+# The cap on the work: about a tenth of a second.
 _MOST_FLOPS = 2e9
-# Well below the two digits to which the sizes are rounded.
-_SETTLED = 1e-3
-# An input should move the state by at least this share of its spread.
-_FAINTEST = 1e-2
-# An input that would need more than this to be felt counts as useless.
+# The relative tolerance: well below the two digits to which the sizes are rounded.
+_TOLERANCE = 1e-3
+# An input should move the state by at least this share of its standard deviation.
+_LEAST_EFFECT = 1e-2
+# An input's size is multiplied by at most this to reach that effect; else it is left as it is.
 _MOST_WIDENING = 100
-# They give a mean square within about a third, and so a size within a sixth.
+# Random probes of a sparse plant: a mean square within about a third, a size within a sixth.
 _PROBES = 16
 
 
@@ -65,9 +67,9 @@ def measure_scales(system: System, additive: Array | None) -> Scales:
     start = system.initial_covariance + W
     with np.errstate(all="ignore"):
         moments = (
-            _closed_loop_moments(system, start, W, final_weight=1)
-            # Where control is dear, a short look-ahead lets a slow instability be, unless forced.
-            or _closed_loop_moments(system, start, W, final_weight=1e9)
+            _closed_loop_moments(system, start, W, terminal_weight=1)
+            # With a large R, only a heavy terminal weight makes the gain stabilize a slow mode.
+            or _closed_loop_moments(system, start, W, terminal_weight=1e9)
             or _first_moments(system, start)
         )
     states, costs = moments.states, moments.costs
@@ -105,17 +107,22 @@ def probe_scales(system: SparseSystem, additive: Array | None) -> Scales:
     )
 
 
-def _exciting_actions(effect: Array, weights: Array, variances: Array, stage_cost: float) -> Array:
-    """Each input at the size where it moves the state by its spread, or costs as a state does.
+SCALES_BY_SOLVER: dict[str, Callable[[Any, Array | None], Scales]] = {
+    "dense": measure_scales,
+    "sparse": probe_scales,
+}
 
-    ``effect`` is the square of what a unit input moves, in spreads; ``weights`` is R's diagonal.
+
+def _exciting_actions(effect: Array, weights: Array, variances: Array, stage_cost: float) -> Array:
+    """Each input's size that moves the state by a standard deviation, or costs as a state does.
+
+    ``effect`` is Σ_i B_ij² / variances_i for each input j, and ``weights`` is R's diagonal.
     """
     state_cost = stage_cost / np.count_nonzero(variances > 0) if stage_cost > 0 else 1.0
-    price = weights / state_cost
-    sizes = 1 / np.sqrt(effect + price)
-    # A dear input is widened until it is felt; one that is next to useless is left alone.
-    felt = sizes * np.sqrt(effect) / _FAINTEST
-    return sizes / np.where(felt * _MOST_WIDENING > 1, np.minimum(felt, 1), 1)
+    sizes = 1 / np.sqrt(effect + weights / state_cost)
+    # A large R would make the size too small to excite the plant, so it is raised.
+    reach = sizes * np.sqrt(effect) / _LEAST_EFFECT
+    return sizes / np.where(reach * _MOST_WIDENING > 1, np.minimum(reach, 1), 1)
 
 
 def _affordable_steps(system: System) -> int:
@@ -135,14 +142,14 @@ def _first_moments(system: System, X: Array) -> _Moments:
 
 
 def _closed_loop_moments(
-    system: System, X: Array, W: Array, final_weight: float
+    system: System, X: Array, W: Array, terminal_weight: float
 ) -> _Moments | None:
-    """Moments from X on under the look-ahead's gain; None if they grow, or are too much work."""
+    """Moments from X on under the finite-horizon gain; None if they grow, or are too much work."""
     steps = _affordable_steps(system)
     if steps < _LEAST_STEPS:
         return None
     try:
-        K, P = _look_ahead(system, X, steps, final_weight)
+        K, P = _finite_horizon(system, X, steps, terminal_weight)
     except np.linalg.LinAlgError:
         return None
     F, noises = system.A + system.B @ K, system.noise.under(K)
@@ -153,7 +160,7 @@ def _closed_loop_moments(
         to_go = np.vdot(P, X)
         if not to_go < 2 * (total + step * inflow):
             return None
-        if to_go < _SETTLED * total:
+        if to_go < _TOLERANCE * total:
             break
         U = K @ X @ K.T
         states.append(X.diagonal().copy())
@@ -163,17 +170,22 @@ def _closed_loop_moments(
     return _Moments(np.array(states), np.array(actions), costs)
 
 
-def _look_ahead(system: System, X: Array, steps: int, final_weight: float) -> tuple[Array, Array]:
+def _finite_horizon(
+    system: System, X: Array, steps: int, terminal_weight: float
+) -> tuple[Array, Array]:
     """The first gain and the cost matrix of the problem with a horizon of at most ``steps``."""
     A, B = system.A, system.B
-    # A definite final weight lets the gain see unstable modes that Q does not.
-    P = system.Q + np.eye(system.states) * final_weight * (np.vdot(system.Q, X) or 1.0) / X.trace()
+    # A definite terminal weight lets the gain see unstable modes that Q does not.
+    P = (
+        system.Q
+        + np.eye(system.states) * terminal_weight * (np.vdot(system.Q, X) or 1.0) / X.trace()
+    )
     for _ in range(steps):
         PB, (on_inputs, across) = P @ B, system.noise.input_terms(P)
         coupling = PB.T @ A + system.N.T + across
         K = -np.linalg.solve(system.R + B.T @ PB + on_inputs, coupling)
         previous = P.diagonal()
         P = symmetrized(system.Q + A.T @ P @ A + system.noise.state_term(P) + coupling.T @ K)
-        if not (np.abs(P.diagonal() - previous) > _SETTLED * previous).any():
+        if not (np.abs(P.diagonal() - previous) > _TOLERANCE * previous).any():
             break
     return K, P

@@ -18,8 +18,8 @@ from gymnasium.envs.registration import EnvSpec
 from sparsegain.arrays import as_array
 from sparsegain.envs.loading import load_system
 from sparsegain.envs.loading.builtin import BUILTIN_NAMES
-from sparsegain.envs.plants import AnySystem
 from sparsegain.errors import InputError
+from sparsegain.plant.plant import Plant
 
 READER_OPTIONS = tuple(inspect.signature(load_system).parameters)[1:]
 
@@ -35,7 +35,7 @@ class PackedSystem(_Packed):
     The field is computed when it is read: every ``make`` builds a spec, and few are ever written.
     """
 
-    def __init__(self, system: AnySystem) -> None:
+    def __init__(self, system: Plant) -> None:
         self.system = system
 
     @property
@@ -71,7 +71,7 @@ def unpacked(source: Any) -> Any:
         return load_system(path)
 
 
-def portable(spec: EnvSpec, system: AnySystem, horizon: int | None) -> EnvSpec:
+def portable(spec: EnvSpec, system: Plant, horizon: int | None) -> EnvSpec:
     """``spec`` with plain keywords and with its time limit, whichever wrappers are around."""
     given = dict(spec.kwargs)
     reading = {name: given.pop(name) for name in ("system", *READER_OPTIONS) if name in given}

@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_space
 from sparsegain.arrays import Array, Mask, as_count
 from sparsegain.envs.dynamics import HORIZON, Dynamics, as_action, check_reset_options
 from sparsegain.envs.environment import Simulation
-from sparsegain.envs.rendering import RENDER_METADATA, Film, Frame
+from sparsegain.envs.rendering import RENDER_METADATA, Frame
 from sparsegain.errors import InputError, unknown_name
 
 
@@ -31,7 +31,7 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
     All copies draw from one generator, so ``reset`` takes one seed. Its options are ``state``, one
     start for all copies or one for each, and Gymnasium's ``reset_mask``. The noise that a seed
     gives does not depend on the actions, so two policies can be compared on the same draws. A
-    copy that diverges falls out of step with the others, and draws from side streams until all are
+    copy that diverges restarts before the others, and draws from separate streams until all are
     reset without a mask. So it changes nothing for any other copy.
 
     Examples
@@ -60,21 +60,16 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
         self.num_envs = as_count("num_envs", num_envs, positive=True)
         self.autoreset_mode = _as_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._dynamics = Dynamics(system, horizon, **options)
-        self._film = Film(self.system, render_mode)
-        self.render_mode = render_mode
+        super().__init__(self.num_envs, Dynamics(system, horizon, **options), render_mode)
         self.single_observation_space = self._dynamics.observation_space()
         self.single_action_space = self._dynamics.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._states = np.zeros((self.num_envs, self.system.states), self._dynamics.dtype)
-        self._elapsed = np.zeros(self.num_envs, np.intp)
         self._ended = np.zeros(self.num_envs, bool)
-        self._started = False
-        self._strayed = np.zeros(self.num_envs, bool)
-        # Since the last seed. They number the side streams.
+        self._desynced = np.zeros(self.num_envs, bool)
+        # Counts since the last seed, which key the random streams of the copies that diverged.
         self._steps_taken = 0
-        self._side_starts = np.zeros(self.num_envs, np.intp)
+        self._separate_starts = np.zeros(self.num_envs, np.intp)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -104,12 +99,12 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
             raise ResetNeeded("the first reset() must reset every copy")
         super().reset(seed=seed)
         if seed is not None:
-            self._steps_taken = self._side_starts[:] = 0
+            self._steps_taken = self._separate_starts[:] = 0
         if "reset_mask" not in options or (seed is not None and chosen.all()):
-            self._strayed[:] = False
+            self._desynced[:] = False
         self._restart(chosen, options.get("state"))
         self._started = True
-        self._film.drop_latest()  # no time has passed for the copies that go on
+        self._renderer.drop_latest()  # no time has passed for the copies that go on
         return self._observe(), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
@@ -141,7 +136,7 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
         self._ended = diverged | truncated
         # A lone copy has no others to disturb, and stays equal to the single environment.
         if self.num_envs > 1:
-            self._strayed |= diverged
+            self._desynced |= diverged
         info: dict[str, Any] = {"diverged": diverged.copy(), "_diverged": running}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             info |= self._final_info(diverged)
@@ -150,7 +145,7 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
 
     def render(self) -> tuple[Frame, ...] | None:
         """One frame for each copy."""
-        return self._film.frames()
+        return self._renderer.frames()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """An attribute or a method's result for each copy, as ``SyncVectorEnv`` gives them."""
@@ -159,39 +154,37 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
         return value if name == "render" and value else (value,) * self.num_envs
 
     def _noise(self, running: Mask) -> Array:
-        """The generator moves on only as it would have, had no copy diverged."""
-        draw, strayed = self._dynamics.draw_noise, self._strayed
-        if not strayed.any():
+        """One step's noise. The shared generator advances as if no copy had diverged."""
+        draw, desynced = self._dynamics.draw_noise, self._desynced
+        if not desynced.any():
             return draw(self.np_random, self.num_envs)
-        noise = draw(self._side_stream(self.num_envs, self._steps_taken), self.num_envs)
-        if (running & ~strayed).any():
-            noise[~strayed] = draw(self.np_random, self.num_envs)[~strayed]
+        noise = draw(self._separate_stream(self.num_envs, self._steps_taken), self.num_envs)
+        if (running & ~desynced).any():
+            noise[~desynced] = draw(self.np_random, self.num_envs)[~desynced]
         return noise
 
-    def _side_stream(self, family: int, number: int) -> np.random.Generator:
+    def _separate_stream(self, family: int, number: int) -> np.random.Generator:
         # Gymnasium gives the seed as -1 for a generator that was assigned.
         seed = np.random.SeedSequence(abs(self.np_random_seed or 0), spawn_key=(family, number))
         return np.random.default_rng(seed)
 
     def _restart(self, chosen: Mask, state: Any = None) -> None:
-        start, steady = self._dynamics.start, chosen & ~self._strayed
+        start, in_step = self._dynamics.start, chosen & ~self._desynced
         if state is not None:
             self._states[chosen] = start(self.np_random, self.num_envs, state)[chosen]
         else:
-            if (chosen | self._strayed).all() and steady.any():
-                self._states[steady] = start(self.np_random, self.num_envs)[steady]
-            elif steady.any():
+            if (chosen | self._desynced).all() and in_step.any():
+                self._states[in_step] = start(self.np_random, self.num_envs)[in_step]
+            elif in_step.any():
                 # A child generator, so that a reset of some copies leaves the others' noise alone.
-                self._states[steady] = start(self.np_random.spawn(1)[0], int(steady.sum()))
-            for copy in np.flatnonzero(chosen & self._strayed).tolist():
-                self._side_starts[copy] += 1
-                self._states[copy] = start(self._side_stream(copy, self._side_starts.item(copy)), 1)
+                self._states[in_step] = start(self.np_random.spawn(1)[0], int(in_step.sum()))
+            for copy in np.flatnonzero(chosen & self._desynced).tolist():
+                self._separate_starts[copy] += 1
+                self._states[copy] = start(
+                    self._separate_stream(copy, self._separate_starts.item(copy)), 1
+                )
         self._elapsed[chosen] = 0
         self._ended = self._ended & ~chosen
-
-    def _observe(self) -> Array:
-        self._film.record(self._states, self._elapsed)
-        return self._states.copy()
 
     def _final_info(self, diverged: Mask) -> dict[str, Any]:
         """The last step of the copies that have ended, laid out as ``SyncVectorEnv`` does."""

@@ -1,4 +1,4 @@
-"""One door for everything that can become a ``System``."""
+"""``load_system``: from a built-in name, a file or a Python object to a system."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from scipy import sparse
 
@@ -21,13 +21,12 @@ from sparsegain.envs.readers.graphs.graph import Graph, from_matrix, from_networ
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIGHT_OPTIONS, Options
 from sparsegain.envs.readers.plants.state_space import from_state_space
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.plant.sparse_file import is_sparse_file
+from sparsegain.plant.plant import Plant
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
+from sparsegain.plant.system_file import is_sparse_file
 from sparsegain.runtime.archive import FilePath, about, npz_shapes
 from sparsegain.runtime.limits import require_room
-
-Source: TypeAlias = Graph | System | SparseSystem
 
 _SOLVERS = ("auto", "dense", "sparse")
 _FLAGS = ("discrete", "unweighted", "edge_noise_on_inputs")
@@ -147,9 +146,8 @@ def load_system(
     with _opened(source, options) as (read, options):
         if isinstance(read, Graph):
             return network_system(read, options, "tustin" if _is_builtin(source) else "auto")
-        if isinstance(read, SparseSystem):
-            return stored_network(read, options)
-        return _finished_plant(read, options)
+        finish: Any = stored_network if read.solver == "sparse" else _finished_plant
+        return finish(read, options)
 
 
 def exact_counterpart(source: Any, **keywords: Any) -> System | SparseSystem | None:
@@ -210,11 +208,11 @@ def _is_builtin(source: Any) -> bool:
 
 
 @contextmanager
-def _opened(source: Any, options: Options) -> Iterator[tuple[Source, Options]]:
+def _opened(source: Any, options: Options) -> Iterator[tuple[Graph | Plant, Options]]:
     """What the source holds, and its options. Errors inside the block name the source's file."""
     if _is_builtin(source):
         read, options = builtin_source(source, options)
-        if isinstance(read, System):
+        if isinstance(read, Plant):
             require_room(read.states, read.inputs, 0, options.dense_limit)
         yield read, options
     elif not isinstance(source, str | os.PathLike):
@@ -229,11 +227,11 @@ def _opened(source: Any, options: Options) -> Iterator[tuple[Source, Options]]:
             yield _read_path(source, options), options
 
 
-def _read_object(source: Any, options: Options) -> Source:
-    if isinstance(source, SparseSystem):
+def _read_object(source: Any, options: Options) -> Graph | Plant:
+    if isinstance(source, Plant) and source.solver == "sparse":
         options.allow_only(("discrete",), "a system that is built already")
         return source
-    if isinstance(source, System):
+    if isinstance(source, Plant):
         options.allow_only(("discrete", "actuator_noise"), "a System")
         if options.max_states is not None:  # one that exists already needs no default limit
             require_room(source.states, source.inputs, 0, options.max_states)
@@ -253,7 +251,7 @@ def _read_object(source: Any, options: Options) -> Source:
     )
 
 
-def _read_path(path: FilePath, options: Options) -> Source:
+def _read_path(path: FilePath, options: Options) -> Graph | Plant:
     if Path(path).suffix.lower() == ".npz" and is_sparse_file(
         npz_shapes(path, options.dense_limit)
     ):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -19,23 +18,23 @@ from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, nearest
 from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain
 from sparsegain.envs.readers.tables.matrix import table_matrix
+from sparsegain.envs.readers.tables.rows import KnownNames
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, find_pairs, named_ends
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table
 from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.plant.network import Network
-from sparsegain.plant.sparse_system import SparseSystem
-from sparsegain.plant.system import System
+from sparsegain.plant.plant import Plant
 from sparsegain.runtime.archive import FilePath, about
 from sparsegain.runtime.limits import require_memory
 from sparsegain.wiring import Wiring
 
-# An index and a flag, in the few copies that a step of the walk holds at once.
+# An index and a flag, in the few copies that a step of the search holds at once.
 _BYTES_PER_LINK = 30
 
 
-def allowed_links(system: System | SparseSystem | Wiring, hops_or_path: int | FilePath) -> Any:
+def allowed_links(system: Plant | Wiring, hops_or_path: int | FilePath) -> Any:
     """The mask of the entries of K that may be nonzero, for ``design(allow=...)``.
 
     Parameters
@@ -78,11 +77,12 @@ def allowed_links(system: System | SparseSystem | Wiring, hops_or_path: int | Fi
                 "this system has no graph to count hops in; give --allow a file of links"
             )
         mask = _within_hops(system.network, hops)
-    return mask.sorted_indices() if isinstance(system, SparseSystem) else mask.toarray()
+    dense = isinstance(system, Wiring) or system.solver == "dense"
+    return mask.toarray() if dense else mask.sorted_indices()
 
 
 def _within_hops(network: Network, hops: int) -> sparse.csr_array:
-    """A breadth-first walk from all actuators at once, in time linear in what it reaches."""
+    """A breadth-first search from all actuators at once, in time linear in what it reaches."""
     size = len(network.nodes)
     adjacency = _mask(network.edges, (size, size))
     adjacency += adjacency.T
@@ -113,7 +113,7 @@ def _from_matrix(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array(matrix != 0)
 
 
-def _from_file(system: System | SparseSystem | Wiring, path: FilePath) -> sparse.csr_array:
+def _from_file(system: Plant | Wiring, path: FilePath) -> sparse.csr_array:
     wiring = system if isinstance(system, Wiring) else system.wiring
     if format_suffix(path) in BINARY_SUFFIXES:
         return _from_matrix(load_gain(path), wiring.shape)
@@ -123,8 +123,8 @@ def _from_file(system: System | SparseSystem | Wiring, path: FilePath) -> sparse
     if not isinstance(system, Wiring):
         rows = _positions(system.input_names, range(system.inputs)) | rows
         columns = _positions(system.state_names, range(system.states)) | columns
-        nodes = {_key(node) for node in system.network.nodes} if system.network else nodes
-    names = {*rows, *columns, *nodes}
+        nodes = set(system.network.nodes) if system.network else nodes
+    names = KnownNames([*rows, *columns, *nodes], "name")
     text = read_text(path, Options(), MATRIX_BYTES, named_ends)
     table = read_table(text, named_ends, names)
     if _is_matrix(table, names, wiring.shape):
@@ -138,7 +138,7 @@ def _from_file(system: System | SparseSystem | Wiring, path: FilePath) -> sparse
     impossible = []
     for row in pairs.rows:
         actuator, sensor = (
-            _unguarded(name, names) for name in pairs.ends(row)[:: -1 if backwards else 1]
+            names.get(name) or name for name in pairs.ends(row)[:: -1 if backwards else 1]
         )
         for kind, name, known in (("actuator", actuator, rows), ("sensor", sensor, columns)):
             if name not in known and name not in nodes:
@@ -163,22 +163,11 @@ def _positions(owners: Sequence[str], owner_of: Iterable[int]) -> dict[str, list
     """The rows or columns of K that each owner's name means."""
     positions = defaultdict(list)
     for position, owner in enumerate(owner_of):
-        positions[_key(owners[owner])].append(position)
+        positions[owners[owner]].append(position)
     return dict(positions)
 
 
-def _key(name: str) -> str:
-    """A name as it comes back from a table."""
-    return unicodedata.normalize("NFC", name).strip()
-
-
-def _unguarded(name: str, names: set[str]) -> str:
-    """Without the apostrophe that keeps a name such as =A1 from becoming a formula."""
-    bare = name.removeprefix("'").strip()
-    return bare if bare in names and name not in names else name
-
-
-def _is_matrix(table: Table, names: set[str], shape: tuple[int, ...]) -> bool:
+def _is_matrix(table: Table, names: KnownNames, shape: tuple[int, ...]) -> bool:
     """Whether the table is a grid of numbers, rather than pairs of names that may be numbers."""
     if not table.rows or any(named_ends(row.cells) for row in table.rows[:LONGEST_TITLE]):
         return False
@@ -190,4 +179,4 @@ def _is_matrix(table: Table, names: set[str], shape: tuple[int, ...]) -> bool:
     if width > 2 and all(cell in ("0", "1") for cells in body for cell in cells[1:]):
         return True
     fits = width - shape[1] in (0, 1) and len(table.rows) >= shape[0]
-    return (fits or width > 3) and not all(set(cells[:2]) <= names for cells in body)
+    return (fits or width > 3) and not all(x in names for cells in body for x in cells[:2])

@@ -150,6 +150,7 @@ def _dense(system: SparseSystem, matrices: dict[str, Any], options: Options) -> 
         model.A,
         model.B,
         **diagonals | matrices | noise,
+        dt=system.dt,
         state_names=system.state_names,
         input_names=system.input_names,
         network=system.network,

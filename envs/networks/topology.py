@@ -10,11 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.envs.readers.graphs.graph import Graph
+from sparsegain.envs.readers.graphs.graph import Graph, components
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import read_text
@@ -69,8 +67,7 @@ def _simple_edges(graph: Graph, notes: list[str]) -> tuple[Indices, Array]:
 def _grounds(graph: Graph, edges: Indices, chosen: Any, notes: list[str]) -> list[int]:
     """The chosen nodes, and for each component that has none of them the format's or the first."""
     names = list(graph.nodes)
-    adjacency = sparse.coo_array((np.ones(len(edges)), edges.T), shape=(len(names),) * 2)
-    component = connected_components(adjacency, directed=False)[1]
+    component = components(len(names), edges)
     grounds = [] if chosen is None else _find_nodes(graph, chosen, "--ground")
     grounded = set(component[grounds])
     for node in [*(graph.nodes[name] for name in graph.grounds), *range(len(names))]:

@@ -15,7 +15,7 @@ from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.blocks import Block
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, Pairs, find_pairs, named_ends
 from sparsegain.envs.readers.text.table import Table, column_numbers, is_numeric
-from sparsegain.envs.readers.text.titles import count_titles, find_column, option_names
+from sparsegain.envs.readers.text.titles import find_column, option_names, title_test
 from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 
@@ -64,9 +64,8 @@ class LinkLayout:
 
 def header_test(options: Options) -> HeaderTest:
     """Whether a row has the titles of --columns, or else familiar ones."""
-    if titles := [name for name in _given_columns(options) if not name.isdecimal()]:
-        return lambda cells: len(cells) > 1 and count_titles(cells, titles)
-    return named_ends
+    given = _given_columns(options)
+    return named_ends if all(map(str.isdecimal, given)) else title_test(given)
 
 
 def link_layout(table: Table, options: Options) -> LinkLayout:
@@ -111,12 +110,9 @@ def _given_columns(options: Options) -> list[str]:
 def _pairs(table: Table, given: list[str], options: Options) -> Pairs:
     header_line = None
     if not all(map(str.isdecimal, given)) and options.header is not False:
-        top = sorted(table.rows + table.comments)[:LONGEST_TITLE]
-        hits = {
-            row.line: count_titles(row.cells, [x for x in given if not x.isdecimal()])
-            for row in top
-        }
-        header_line = max(hits, key=hits.__getitem__) if any(hits.values()) else None
+        hits = title_test(given)
+        best = max(sorted(table.rows + table.comments)[:LONGEST_TITLE], key=lambda x: hits(x.cells))
+        header_line = best.line if hits(best.cells) else None
     pairs = find_pairs(table, options.header, header_line=header_line)
     if not pairs.rows:
         raise InputError("it has a header but no links")
@@ -134,7 +130,7 @@ def _pairs(table: Table, given: list[str], options: Options) -> Pairs:
         return replace(pairs, columns=(source, target))
     if named_ends(pairs.header):
         return pairs
-    pairs = replace(pairs, columns=inferred_ends(pairs, pairs.notes))
+    pairs = replace(pairs, columns=inferred_ends(pairs))
     if pairs.header:
         ends = " and ".join(repr("".join(pairs.header[i : i + 1])) for i in pairs.columns)
         pairs.notes.append(

@@ -14,7 +14,13 @@ from sparsegain.arrays import Array, as_array, is_definite
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import MatFile
-from sparsegain.envs.readers.plants.time_domain import STEP_KEYS, TIME_KEYS, sampled, sampling_time
+from sparsegain.envs.readers.plants.time_domain import (
+    STEP_KEYS,
+    TIME_KEYS,
+    sampled,
+    sampling_time,
+    stated_step,
+)
 from sparsegain.envs.readers.text.decoding import JsonFile, without_repeats
 from sparsegain.errors import InputError
 from sparsegain.plant.system import System
@@ -31,7 +37,14 @@ from sparsegain.runtime.archive import FilePath, require_array_bytes
 
 _H2_KEYS = ("B1", "B2", "C1", "D12")
 _OUTPUT_KEYS = ("D", "C2", "D11", "D21", "D22")
-_DESCRIPTIVE_KEYS = ("notes", "format", "state_names", "input_names", "output_names")
+_DESCRIPTIVE_KEYS = (
+    "notes",
+    "format",
+    "state_names",
+    "input_names",
+    "output_names",
+    "sampling_time",
+)
 PLANT_KEYS = (*KEYS, *_H2_KEYS, *TIME_KEYS, *_OUTPUT_KEYS)
 
 
@@ -57,7 +70,11 @@ def plant_system(
     _refuse_descriptor(unread)
     discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
     outputs = {} if "format" in unread else _measured_outputs(unread, notes)
-    own = (key for key in KEYS if "format" in arrays or key not in ("C", "output_names"))
+    own = (
+        key
+        for key in KEYS
+        if "format" in arrays or key not in ("C", "output_names", "sampling_time")
+    )
     keywords = {key: unread.pop(key) for key in own if key in unread} | outputs
     if "B2" in unread:
         with np.errstate(over="ignore", invalid="ignore"):  # System refuses what is not finite
@@ -73,8 +90,9 @@ def plant_system(
     dt = sampling_time(
         times, options, notes, discrete_unless_said=discrete_unless_said, stray=stray
     )
-    if notes:
-        system = system.replace(notes=[*system.notes, *notes])
+    step = system.dt or stated_step(times)
+    if notes or step:
+        system = system.replace(notes=[*system.notes, *notes], dt=step)
     return system if dt is None else sampled(system, dt)
 
 

@@ -77,6 +77,13 @@ def sampling_time(
     return None if options.dt is None else as_number("--dt", options.dt, positive=True)
 
 
+def stated_step(times: Mapping[str, Any]) -> float | None:
+    """A discrete-time plant's step. MATLAB's Ts = −1 and python-control's True leave it open."""
+    given = (times[key] for key in STEP_KEYS if key in times)
+    steps = {as_array("dt", x).item() for x in given if np.asarray(x).dtype != bool}
+    return steps.pop() if len(steps) == 1 and min(steps) > 0 else None
+
+
 def sampled(system: System, dt: float) -> System:
     """Take A and B as continuous-time, and sample them with a zero-order hold.
 
@@ -105,4 +112,4 @@ def sampled(system: System, dt: float) -> System:
     notes = [*system.notes, f"Sampled with a zero-order hold at dt = {dt:g}."]
     if len(system.state_noise) or len(system.input_noise):
         notes.append("Took each noise as acting on the continuous plant, held over one step.")
-    return system.replace(**changes, notes=notes)
+    return system.replace(**changes, dt=dt, notes=notes)

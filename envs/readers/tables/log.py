@@ -12,12 +12,12 @@ import numpy as np
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
-from sparsegain.envs.readers.tables.log_layout import find_layout, header_test
+from sparsegain.envs.readers.tables.log_layout import find_layout
 from sparsegain.envs.readers.tables.log_samples import Samples, read_samples
 from sparsegain.envs.readers.tables.times import timeline
 from sparsegain.envs.readers.text.decoding import Text, stream_lines
 from sparsegain.envs.readers.text.table import checked_decimal
-from sparsegain.envs.readers.text.titles import option_names
+from sparsegain.envs.readers.text.titles import option_names, title_test
 from sparsegain.envs.readers.text.workbook import is_workbook
 from sparsegain.errors import InputError
 from sparsegain.runtime.archive import FilePath, about
@@ -95,7 +95,7 @@ def read_log(
     state_titles, input_titles = option_names(states, "--states"), option_names(inputs, "--inputs")
     options = Options(decimal=checked_decimal(decimal), encoding=encoding)
     notes: list[str] = []
-    is_header = header_test(state_titles + input_titles)
+    is_header = title_test(state_titles + input_titles)
     with about(path), closing(stream_lines(path, options, is_header, notes)) as lines:
         head = list(islice(lines, _HEAD))
         text = Text("".join(head), delimiter="," if is_workbook(path) else None)

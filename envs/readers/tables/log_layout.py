@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparsegain.envs.readers.phrases import listed
+from sparsegain.envs.readers.tables.columns import Column, Evidence, leaders
 from sparsegain.envs.readers.tables.rows import cell_at
 from sparsegain.envs.readers.tables.times import Steps, is_moment
-from sparsegain.envs.readers.text.decoding import Row, Text, to_number
+from sparsegain.envs.readers.text.decoding import Row, Text
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, typical_row
 from sparsegain.envs.readers.text.titles import (
     bare,
@@ -21,11 +21,10 @@ from sparsegain.envs.readers.text.titles import (
     is_counter,
     is_time,
     option_names,
+    title_test,
 )
-from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 
-_SAMPLE = 20  # rows that tell what a column holds, so that a few bad ones do not mislead
 _RUN_TITLE = re.compile(r"(?:run|episode|batch|experiment|trial|trajectory)(?:id|no|nr|number)?")
 _QUALITY_TITLE = re.compile(r"(.*?)(?:quality|status)")
 
@@ -43,7 +42,7 @@ class Layout:
     runs
         The columns whose change starts another run.
     quality
-        Each column of a historian's verdicts, with the positions in ``samples`` that it judges.
+        Each column of a historian's quality flags, with the positions in ``samples`` that it flags.
     widths
         The fewest and the most cells of a sound row.
     """
@@ -59,16 +58,11 @@ class Layout:
     widths: tuple[int, int]
 
 
-def header_test(wanted: list[str]) -> HeaderTest:
-    words = [name for name in wanted if not name.isdecimal()]
-    return lambda cells: len(cells) > 1 and count_titles(cells, words)
-
-
 def find_layout(
     head: Text, states: list[str], inputs: list[str], time: str | None, notes: list[str]
 ) -> Layout:
     """The layout of a log, from its first lines."""
-    table = read_table(head, header_test(states + inputs))
+    table = read_table(head, title_test(states + inputs))
     header, rows = _header_and_rows(table, states + inputs, notes)
     usual = len(typical_row(rows))
     width = len(header) or usual
@@ -87,7 +81,7 @@ def find_layout(
         raise InputError(f"--states and --inputs name the column {twice[0]!r} more than once")
     others = {i: title for i, title in enumerate(header or [""] * width) if i not in samples}
     if time is None:
-        clock = _time_columns(others, rows)
+        clock = _time_columns([Column(rows, i, title) for i, title in others.items()])
     elif time.casefold() == "none":
         clock = []
     else:
@@ -104,7 +98,7 @@ def find_layout(
         samples,
         [titles[i] for i in samples],
         clock,
-        any(_mostly(is_moment, rows, i) for i in clock),
+        any(Column(rows, i).dated for i in clock),
         [i for i, title in others.items() if _RUN_TITLE.fullmatch(bare(title))],
         _quality_columns(others, titles, samples),
         (min(usual, width), width),
@@ -135,9 +129,7 @@ def _header_and_rows(
     start = next((i for i, row in enumerate(rows) if _is_sample(row, 1)), None)
     if start is None:
         raise InputError("it has no rows of numbers")
-    if table.rows[0].line < header.line:
-        title = " ".join(table.rows[0].cells)[:60]
-        notes.append(f"Skipped all before line {header.line} as a title: {title!r}.")
+    notes += table.title_notes(header.line)
     if start:
         notes.append(f"Skipped line {rows[0].line}, above the samples: {listed(rows[0].cells)}.")
     return header.cells, rows[start:]
@@ -148,48 +140,53 @@ def _is_sample(row: Row, least: int) -> bool:
     return numbers >= least and (numbers > 1 or any(map(is_moment, row.cells[:3])))
 
 
-def _mostly(test: Callable[[str], bool], rows: list[Row], column: int) -> bool:
-    cells = [cell for row in rows[:_SAMPLE] if (cell := cell_at(row, column))]
-    return 2 * sum(map(test, cells)) > len(cells)
+def _time_evidence(column: Column) -> Evidence:
+    """Each kind of evidence outweighs all those below it."""
+    timed = is_time(column.title)
+    first = column.index == 0 and _is_even(column, rising=True)  # under whatever title, or none
+    return [
+        (32, timed and _is_even(column)),  # finer than a date, and free of summer time
+        (16, _has_clock(column)),
+        (8, column.dated),
+        (4, timed and (bare(column.title), column.title[:1]) != ("t", "T")),  # or a temperature
+        # A count of the samples ranks low, since it would hide that their times are uneven.
+        (2, first or (is_counter(column.title) and _is_even(column))),
+        (1, timed),
+    ]
 
 
-def _time_columns(others: dict[int, str], rows: list[Row]) -> list[int]:
-    dated = [i for i in others if _mostly(is_moment, rows, i)]
-    clocks = [i for i in dated if _mostly(lambda cell: ":" in cell, rows, i)]
-    days = [i for i in dated if i not in clocks]
-    timed = [i for i, title in others.items() if is_time(title)]
-    counters = [i for i, title in others.items() if is_counter(title) and _is_even(rows, i)]
-    if 0 in others and _is_even(rows, 0, rising=True):
-        counters.append(0)  # under whatever title, or none
-    stamps = {tuple(cell_at(row, i) for row in rows) for i in clocks}
-    if len(stamps) > 1 and (len(clocks) > 2 or others[clocks[0]] == others[clocks[1]]):
+def _time_columns(columns: list[Column]) -> list[int]:
+    """The column of times, or those of the date and the time of day, or none."""
+    clocks = list(filter(_has_clock, columns))
+    stamps = {tuple(column.cells) for column in clocks}
+    if len(stamps) > 1 and (len(clocks) > 2 or clocks[0].title == clocks[1].title):
         raise InputError(
-            f"its columns {listed([i + 1 for i in clocks])} hold different times. Export all "
+            f"its columns {listed([x.index + 1 for x in clocks])} hold different times. Export all "
             "signals at the same times; or, if one column holds for all, name it with --time"
         )
-    # Elapsed time is finer than a date, and free of summer time. But T may be a temperature.
-    if elapsed := [i for i in timed if _is_even(rows, i)]:
-        return elapsed[:1]
-    if days and clocks and all(cell_at(row, clocks[0]).find(":") < 3 for row in rows[:_SAMPLE]):
-        return [days[0], clocks[0]]
-    # A count of the samples comes last, since it would hide that their times are uneven.
-    sure = [i for i in timed if not others[i].startswith("T") or bare(others[i]) != "t"]
-    return (clocks or days or sure or counters or timed)[:1]
+    candidates = [x for x in columns if any(holds for _, holds in _time_evidence(x))]
+    best = leaders(candidates, _time_evidence)[:1]
+    if best and best[0] in clocks and best[0].mostly(lambda cell: cell.find(":") < 3):
+        best[:0] = [x for x in columns if x.dated and x not in clocks][:1]
+    return [column.index for column in best]
 
 
-def _is_even(rows: list[Row], column: int, *, rising: bool = False) -> bool:
-    numbers = [to_number(cell_at(row, column).replace(",", ".")) for row in rows]
-    times = np.array([number for number in numbers if number is not None], dtype=float)
+def _has_clock(column: Column) -> bool:
+    return column.dated and column.mostly(lambda cell: ":" in cell)
+
+
+def _is_even(column: Column, *, rising: bool = False) -> bool:
+    times = np.array(column.numbers)
     steps = np.diff(times[np.isfinite(times)])
     if rising and not (steps > 0).all():
         return False
-    return 2 * int(Steps.of(steps).even.sum()) >= len(rows) - 1 > 0
+    return 2 * int(Steps.of(steps).even.sum()) >= len(column.cells) - 1 > 0
 
 
 def _quality_columns(
     others: dict[int, str], titles: list[str], samples: list[int]
 ) -> dict[int, list[int]]:
-    """A verdict is on the signal in its title; else on all, or on its neighbour if each has one."""
+    """The signals of each quality flag: that in its title, else all, else its left neighbour."""
     found = {i: match[1] for i, x in others.items() if (match := _QUALITY_TITLE.fullmatch(bare(x)))}
     unnamed = [i for i, signal in found.items() if not signal]
     return {

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed, nearest
+from sparsegain.envs.readers.tables.columns import Column, Evidence, leaders
 from sparsegain.envs.readers.tables.rows import (
     KnownNames,
     cell_at,
@@ -186,21 +187,21 @@ def _name_columns(
     """The columns that hold the most known names; of equals, those that have a title."""
     if ends == 2 and (named := named_ends(titles)):
         return named
-    hits = {
-        i: sum(cell_at(row, i) in known for row in rows)
-        for i, title in enumerate(titles)
-        if bare(title) not in figure_of
-    }
-    if len(hits) < ends:
+    columns = [Column(rows, i, bare(x)) for i, x in enumerate(titles) if bare(x) not in figure_of]
+    if len(columns) < ends:
         raise InputError(f"it has no column for the {known.kind}; it has: {listed(titles)}")
 
-    def rank(i: int) -> tuple[bool, bool, int, bool]:
+    def evidence(column: Column) -> Evidence:
         # Row numbers, or a misspelt column of whole numbers, may well pass for numbered nodes.
-        title = bare(titles[i])
-        titled = title not in ("", "index") and bool(_NAME_TITLE.fullmatch(title))
-        return hits[i] > 0, titled, hits[i], title not in ("", "id", "no", "nr", "index")
+        hits, title = sum(cell in known for cell in column.cells), column.title
+        return [
+            (4 * len(rows), hits),
+            (2 * len(rows), title not in ("", "index") and _NAME_TITLE.fullmatch(title)),
+            (hits, True),
+            (0.5, title not in ("", "id", "no", "nr", "index")),
+        ]
 
-    return sorted(sorted(hits, key=rank, reverse=True)[:ends])
+    return sorted(column.index for column in leaders(columns, evidence, math.inf)[:ends])
 
 
 def _figure_columns(

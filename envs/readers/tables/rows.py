@@ -56,9 +56,7 @@ def is_remark(title: str) -> bool:
 
 def rows_under(table: Table, header: Row, notes: list[str]) -> list[Row]:
     """The rows below a header, without its repeats. Notes what else is skipped."""
-    if table.rows and table.rows[0].line < header.line:
-        title = " ".join(table.rows[0].cells)[:60]
-        notes.append(f"Skipped all before line {header.line} as a title: {title!r}.")
+    notes += table.title_notes(header.line)
     if among := [row.line for row in table.comments if row.line > header.line]:
         notes.append(f"Skipped {counted(len(among), 'comment')}, from line {among[0]}.")
     rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]

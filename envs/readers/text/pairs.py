@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Container
 from dataclasses import dataclass
 
 from sparsegain.envs.readers.phrases import listed
@@ -104,7 +104,7 @@ def is_link_title(title: str) -> bool:
 def find_pairs(
     table: Table,
     header: bool | None = None,
-    names: Collection[str] = (),
+    names: Container[str] = (),
     header_line: int | None = None,
 ) -> Pairs:
     """Find the header, if any, and skip a title above it. ``names`` are known to be data."""
@@ -117,10 +117,7 @@ def find_pairs(
     start = top if top is not None else _title_length(rows)
     if start == len(rows):
         raise InputError("no line names the two ends of a link")
-    notes = []
-    if start:
-        title = " ".join(rows[0].cells)[:60]
-        notes.append(f"Skipped all before line {rows[start].line} as a title: {title!r}.")
+    notes = table.title_notes(rows[start].line)
     first, *rest = rows[start:]
     if header is None:
         header = top is not None or _is_header(first, rest, names)
@@ -141,7 +138,7 @@ def find_pairs(
     return Pairs(body, first.cells, columns, notes, first.line)
 
 
-def _named_header(table: Table, names: Collection[str]) -> int | None:
+def _named_header(table: Table, names: Container[str]) -> int | None:
     """The position of the row that has familiar column names, if there is one."""
     rows = table.rows
     for index, (_, cells) in enumerate(rows[:LONGEST_TITLE]):
@@ -156,7 +153,7 @@ def _named_header(table: Table, names: Collection[str]) -> int | None:
         ends = {cells[i] for i in columns}
         elsewhere = (cell for row in rows if row.cells != cells for cell in row.cells)
         starts_table = index == 0 or len(rows[index - 1].cells) != len(cells)
-        if starts_table and ends.isdisjoint(names) and ends.isdisjoint(elsewhere):
+        if starts_table and not any(end in names for end in ends) and ends.isdisjoint(elsewhere):
             return index
     return None
 
@@ -175,10 +172,10 @@ def _title_length(rows: list[Row]) -> int:
     return length
 
 
-def _is_header(first: Row, rest: list[Row], names: Collection[str]) -> bool:
+def _is_header(first: Row, rest: list[Row], names: Container[str]) -> bool:
     """Whether a first row with no familiar column name is a header all the same."""
     ends = set(first.cells[:2])
-    if not rest or not ends.isdisjoint(names):
+    if not rest or any(end in names for end in ends):
         return False
     if not ends.isdisjoint(cell for row in rest for cell in row.cells[:2]):
         return False

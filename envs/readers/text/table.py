@@ -41,6 +41,11 @@ class Table:
     comments: list[Row]
     delimiter: str
 
+    def title_notes(self, line: int) -> list[str]:
+        """The note on the rows above this line, if there are any."""
+        above = [" ".join(row.cells)[:60] for row in self.rows[:1] if row.line < line]
+        return [f"Skipped all before line {line} as a title: {title!r}." for title in above]
+
 
 def read_table(
     text: Text,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from sparsegain.envs.readers.phrases import listed, nearest
 from sparsegain.envs.readers.text.decoding import to_number
@@ -52,6 +52,12 @@ def count_titles(cells: Sequence[str], names: Sequence[str]) -> int:
     words = [cell for cell in cells if cell and to_number(cell) is None]
     titles = {form(word) or word for word in words for form in (folded, bare)}
     return sum((folded(name) or name) in titles for name in names) if titles else 0
+
+
+def title_test(names: Sequence[str]) -> Callable[[list[str]], int]:
+    """A count of the titles among these names, in a row of several cells. Numbers are no titles."""
+    words = [name for name in names if not name.isdecimal()]
+    return lambda cells: count_titles(cells, words) if len(cells) > 1 else 0
 
 
 def find_column(header: Sequence[str], width: int, name: str, option: str) -> int:

@@ -169,3 +169,20 @@ def test_a_list_just_past_the_limit_is_refused_by_its_reader(tmp_path, monkeypat
     assert len(read_file(tmp_path / "pieces.csv", Options(max_states=4)).nodes) == 6
     with pytest.raises(TooLargeError, match="4 states are past the limit of 3"):
         read_file(tmp_path / "pieces.csv", Options(max_states=3))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1,1,1,2\n2,1,1,3\n3,2,1,4\n4,2,1,5\n5,1,1,6\n6,2,1,7\n",
+        "L1,cable,hub,a\nL2,line,hub,b\nL3,cable,hub,c\nL4,cable,hub,d\nL5,line,hub,e\n",
+    ],
+)
+def test_a_star_behind_two_other_columns_is_never_misread(tmp_path, content):
+    (tmp_path / "star.csv").write_text(content)
+    try:
+        read = read_file(tmp_path / "star.csv", Options(header=False))
+    except InputError as error:
+        assert "--columns" in str(error)
+    else:
+        assert [link[:2] for link in read.links] == [(0, i + 1) for i in range(content.count("\n"))]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sample_files import links_of, save_mat_73, scaled
 from scipy import linalg, signal, sparse
 
+from sparsegain.envs import NoisyNetworkEnv
 from sparsegain.envs.loading import load_system
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.model_based import cost, optimal_gain
@@ -137,3 +138,29 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match=r"pip install 'sparsegain\[formats\]'"):
         load_system(tmp_path / "plant.mat")
+
+
+@pytest.mark.parametrize(
+    ("said", "options", "step"),
+    [
+        ('"dt": 0.5', {}, 0.5),
+        ('"Ts": 0.5', {}, 0.5),
+        ('"Ts": 0.5', {"dt": 0.2}, 0.2),
+        ('"continuous": true', {"dt": 0.2}, 0.2),
+        ('"Ts": -1', {}, None),
+        ('"dt": true', {}, None),
+        ('"discrete": true', {}, None),
+    ],
+)
+def test_a_plant_knows_its_step_and_keeps_it_when_stored(tmp_path, said, options, step):
+    (tmp_path / "plant.json").write_text(f'{{"A": [[0.5]], "B": [[1]], {said}}}')
+    plant = load_system(tmp_path / "plant.json", **options)
+    plant.save(tmp_path / "stored.npz")
+    stored = load_system(tmp_path / "stored.npz")
+    assert (plant.dt, stored.dt, stored.A) == (step, step, plant.A)
+
+
+def test_built_in_systems_and_their_environments_know_their_step():
+    steps = {"chain": 1, "mass-spring": 0.1, "two-state": None}
+    assert {name: NoisyNetworkEnv(name).dt for name in steps} == steps
+    assert load_system("chain", dynamics="swing").dt == 0.1
