@@ -1,1 +1,1 @@
-"""What the reports compare a gain with."""
+"""What ``train`` and ``reproduce`` compute beyond one call of the library."""

@@ -123,7 +123,6 @@ class Baselines:
     """The frontier of ``design`` and hard thresholding, by the count out of ``total``."""
 
     total: int
-    optimal_cost: float
     frontier: tuple[FrontierPoint, ...]
     thresholded: tuple[FrontierPoint, ...]
 
@@ -156,7 +155,7 @@ def _baselines(study: Study) -> Baselines:
         FrontierPoint(count, hard_threshold(oracle, keep=count, structure=structure).cost)
         for count in np.unique(np.geomspace(fewest, total, 25).round().astype(int)).tolist()
     )
-    return Baselines(total, oracle.cost(oracle.optimal_gain()), frontier, thresholded)
+    return Baselines(total, frontier, thresholded)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from sparsegain.agents import ModelBasedAgent, ModelFreeAgent
 from sparsegain.arrays import Array, as_number
 from sparsegain.budget import Budget, meet_budget
 from sparsegain.errors import Interrupted, SparsegainError, unknown_name
-from sparsegain.model_based import ExactOracle
+from sparsegain.model_based.solver import solver_for
 from sparsegain.optimizers import METHODS, minimize
 from sparsegain.oracle import Oracle
 from sparsegain.plant.system import System
@@ -140,7 +140,7 @@ def learning_curve(
     gains = [pair for pair in gains if pair[0] < learner.steps_used]
     gains = gains[:: math.ceil(len(gains) / _MOST_POINTS) or 1]
     gains.append((learner.steps_used, design.gain))
-    cost = partial(_estimated_cost, learner) if system is None else ExactOracle(system).cost
+    cost = partial(_estimated_cost, learner) if system is None else solver_for(system).cost
     costs = [math.inf if K is None else cost(np.asarray(K)) for _, K in gains]
     return LearningCurve([count for count, _ in gains], costs, refitted)
 

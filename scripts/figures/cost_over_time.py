@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count
+from sparsegain.laws import Controller
 from sparsegain.model_based import expected_stage_costs
+from sparsegain.model_based.solver import solver_for
 from sparsegain.plant.plant import Plant
-from sparsegain.plant.system import System
-from sparsegain.scripts.analysis.baselines import THIS_GAIN, baseline_gains
+from sparsegain.results.assessment import THIS_GAIN
 from sparsegain.scripts.figures.style import (
     BLUE,
     GREY,
@@ -37,7 +37,7 @@ _RANGE = 1e3
 
 def plot_cost_over_time(
     system: Plant,
-    K: ArrayLike | None = None,
+    K: ArrayLike | Controller | None = None,
     ax: Axes | None = None,
     *,
     steps: int | None = None,
@@ -48,7 +48,7 @@ def plot_cost_over_time(
     Parameters
     ----------
     system, K
-        The system, and the gain if there is one. A ``SparseSystem``'s curves are estimates.
+        The system, and any gain or controller. A ``SparseSystem``'s curves are estimates.
     ax
         Where to draw. A new figure by default.
     steps
@@ -74,16 +74,17 @@ def plot_cost_over_time(
     4
     """
     ax = axes_or_new(ax)
-    gains = dict(baseline_gains(system) if baselines is None else baselines)
+    gains = dict(solver_for(system).baseline_gains() if baselines is None else baselines)
     styles = dict(zip(gains, itertools.cycle(_LINE_STYLES)))
     if K is not None:
         gains[THIS_GAIN], styles[THIS_GAIN] = K, (BLUE, "-")
-    stage_costs, work = _stepper(system)
+    n = system.states
+    work = n**3 if system.solver == "dense" else _SPARSE_STEP * max(n, 10_000)
     length = int(np.clip(_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
     if steps is not None:
         length = as_count("steps", steps, positive=True)
     with np.errstate(over="ignore", invalid="ignore"):
-        curves = {name: stage_costs(gain, length) for name, gain in gains.items()}
+        curves = {name: expected_stage_costs(system, gain, length) for name, gain in gains.items()}
     if not curves:
         return ax
     *_, leading = curves.values()
@@ -108,15 +109,6 @@ def plot_cost_over_time(
     ax.set(xlabel="Step", ylabel="Expected cost of the step")
     ax.legend(loc="best", handlelength=3)
     return ax
-
-
-def _stepper(system: Plant) -> tuple[Callable[[ArrayLike, int], Array], float]:
-    """What gives a gain's cost at each step, and the work of one step."""
-    if isinstance(system, System):
-        return partial(expected_stage_costs, system), system.states**3
-    from sparsegain.model_based.sparse import SparseAnalysis  # loads Numba
-
-    return SparseAnalysis(system).stage_costs, _SPARSE_STEP * max(system.states, 10_000)
 
 
 def _settling_step(curve: Array) -> int:

@@ -12,8 +12,12 @@ from sparsegain.scripts.figures import plot_cost_over_time
 from sparsegain.scripts.figures.network import CROWD, draw_detail, draw_network
 from sparsegain.scripts.figures.pattern import draw_pattern
 from sparsegain.scripts.reporting.facts import gain_facts, stability_facts
-from sparsegain.scripts.reporting.failures import failure_fact, failure_summary, failure_tables
-from sparsegain.scripts.reporting.links import link_table
+from sparsegain.scripts.reporting.links import (
+    failure_fact,
+    failure_summary,
+    failure_tables,
+    link_table,
+)
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Formatted, Report, Table
 from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
 from sparsegain.wiring import STRUCTURES
@@ -87,17 +91,17 @@ def _answer(checked: Assessment, structure: str) -> str:
         )
         verdict = f"the gain is not mean-square stabilizing{radius}"
         return f"With {uses}, {verdict}, so its cost is infinite."
-    price = f"{percent(checked.loss)} more than {checked.reference_name}"
+    amount = f"{percent(checked.loss)} more than {checked.reference_name}"
     if not math.isfinite(checked.loss):
-        price = as_text(checked.cost)
+        amount = as_text(checked.cost)
     if checked.solver == "sparse":
         about = "" if checked.cost_exact else "about "
         verdict = stability_facts(checked)[0].value
-        return f"With {uses}, the gain costs {about}{price}, and is {verdict}."
+        return f"With {uses}, the gain costs {about}{amount}, and is {verdict}."
     margin = f"at radius {radius_text(checked.radius)}"
     if math.isfinite(checked.noise_margin):
         margin = f"up to {apart_from_one(checked.noise_margin, 3)} times the noise variances"
-    return f"With {uses}, the gain costs {price} and is mean-square stable {margin}."
+    return f"With {uses}, the gain costs {amount} and is mean-square stable {margin}."
 
 
 def _charts(checked: Assessment) -> list[Chart]:

@@ -1,19 +1,31 @@
-"""A gain's links, by name and by strength."""
+"""A gain's links by name and strength, and the cost if one of them or an actuator fails."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.results.failures import Failures
-from sparsegain.scripts.reporting.failures import FAILURE_COLUMNS, failure_cells
+from sparsegain.results import relative_loss
+from sparsegain.results.failures import Failure, Failures
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import csv_bytes
-from sparsegain.scripts.reporting.page import Table
+from sparsegain.scripts.reporting.page import Fact, Formatted, Table
+from sparsegain.scripts.terminal.formatting import percent
 from sparsegain.wiring import Wiring
+
+_FAILURE_COLUMNS = [
+    f"{part}_failure_{figure}"
+    for part in ("link", "actuator")
+    for figure in ("rank", "cost", "destabilizes", "exact")
+]
+# The page shows the worst; links.csv has them all.
+_SHOWN = 100
+_VERDICTS = {True: "stable", False: "UNSTABLE", None: "not checked"}
 
 
 def write_links(
@@ -40,7 +52,7 @@ def link_table(
     width = max(map(len, rows_of)) * max(map(len, columns_of))
     header = ["actuator", "sensor", "gain", "row", "column"]
     header += [f"{name}_{k}" for k in range(2, width + 1) for name in header[2:]]
-    rows, risks = [], failure_cells(failures) if failures else {}
+    rows, risks = [], _failure_cells(failures) if failures else {}
     for actuator, sensor in zip(links.row[order].tolist(), links.col[order].tolist(), strict=True):
         cells: list[Any] = [wiring.actuator_names[actuator], wiring.sensor_names[sensor]]
         for i in rows_of[actuator]:
@@ -51,7 +63,7 @@ def link_table(
     caption = "Strongest first. Each gain is K[row, column], counted from 0."
     if len(rows) < links.nnz:
         caption += f" These are {len(rows):,} of {links.nnz:,} links."
-    return Table("Links", header + FAILURE_COLUMNS if failures else header, rows, caption)
+    return Table("Links", header + _FAILURE_COLUMNS if failures else header, rows, caption)
 
 
 def _members(owners: Indices) -> list[list[int]]:
@@ -59,3 +71,69 @@ def _members(owners: Indices) -> list[list[int]]:
     for member, owner in enumerate(owners.tolist()):
         members[owner].append(member)
     return members
+
+
+def _failure_cells(failures: Failures) -> dict[tuple[int, int | None], list[Any]]:
+    """Half of ``_FAILURE_COLUMNS`` for each (actuator, sensor), and each (actuator, None)."""
+    return {
+        (f.actuator, f.sensor): [rank, f.cost, None if f.stable is None else not f.stable, f.exact]
+        for ranking in (failures.links, failures.actuators)
+        for rank, f in enumerate(ranking, 1)
+    }
+
+
+def failure_summary(failures: Failures) -> dict[str, Any]:
+    """How many single failures destabilize the loop; None if only some were checked."""
+    rankings = {"critical_links": failures.links, "critical_actuators": failures.actuators}
+    return {
+        key: None if any(f.stable is None for f in ranking) else _critical(ranking)
+        for key, ranking in rankings.items()
+    }
+
+
+def failure_fact(wiring: Wiring, failures: Failures) -> Fact:
+    if links := _critical(failures.links):
+        return Fact(
+            "If one link fails",
+            "unstable",
+            f"for {links:,} of {len(failures.links):,} links",
+            "bad",
+        )
+    worst = failures.links[0]
+    actuator, sensor = _names(wiring, worst)
+    rise = f"{'' if worst.exact else 'about '}+{percent(relative_loss(worst.cost, failures.cost))}"
+    return Fact("If one link fails", rise, f"at worst, from {sensor} to {actuator}")
+
+
+def failure_tables(wiring: Wiring, failures: Failures) -> list[Table]:
+    tables = []
+    for title, ranking, parts in (
+        ("If a link fails", failures.links, ["actuator", "sensor"]),
+        ("If an actuator fails", failures.actuators, ["actuator"]),
+    ):
+        rows = [
+            [
+                *_names(wiring, failure),
+                failure.cost,
+                Formatted(percent(failure.cost / failures.cost - 1 if failures.cost else math.nan)),
+                "exact" if failure.exact else "estimate",
+                _VERDICTS[failure.stable],
+            ]
+            for failure in ranking[:_SHOWN]
+        ]
+        caption = (
+            "The cost after losing that one, with the rest of the gain unchanged. Worst first."
+        )
+        if len(rows) < len(ranking):
+            caption += f" These are {len(rows):,} of {len(ranking):,}."
+        tables.append(Table(title, [*parts, "cost", "rise", "figure", "verdict"], rows, caption))
+    return tables
+
+
+def _critical(ranking: Sequence[Failure]) -> int:
+    return sum(failure.stable is False for failure in ranking)
+
+
+def _names(wiring: Wiring, failure: Failure) -> list[str]:
+    sensor = [] if failure.sensor is None else [wiring.sensor_names[failure.sensor]]
+    return [wiring.actuator_names[failure.actuator], *sensor]

@@ -22,9 +22,9 @@ from sparsegain.agents import (
     summarize_errors,
 )
 from sparsegain.arrays import Array
+from sparsegain.model_based.solver import solver_for
 from sparsegain.plant.system import System
 from sparsegain.results import relative_loss
-from sparsegain.scripts.analysis.checking import check_gain
 from sparsegain.scripts.figures.learning import (
     plot_bias_and_spread,
     plot_descents,
@@ -89,7 +89,7 @@ def findings(comparison: Comparison) -> Findings:
     errors, leaders = summarize_errors(trials, comparison.exact), leading_estimators(trials)
     finished = {trial.estimator for trial in _at_most_steps(comparison)}
     descents = _descent_medians(comparison.descents)
-    summary = gain_summary(check_gain(system, comparison.gain)) | {
+    summary = gain_summary(solver_for(system).assess(comparison.gain)) | {
         "system": comparison.source,
         "gain": comparison.where,
         "medians": [asdict(row) for row in errors],

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sparsegain.model_based import mean_square_radius
-from sparsegain.results import Status, relative_loss
+from sparsegain.model_based.solver import solver_for
+from sparsegain.results import Status
 from sparsegain.scripts.analysis.paper import (
     THRESHOLD,
     Result,
@@ -21,12 +21,12 @@ from sparsegain.scripts.analysis.paper import (
 from sparsegain.scripts.figures.pattern import plot_pattern
 from sparsegain.scripts.figures.sweeps import plot_cost_against_sparsity, plot_minima, plot_time
 from sparsegain.scripts.reporting.folder import ResultsFolder
+from sparsegain.scripts.reporting.gain_report import gain_summary
 from sparsegain.scripts.reporting.output import Findings, csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Fact, Formatted, Report, Table
 from sparsegain.scripts.terminal.formatting import as_text, percent
 from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep, SweepPoint
-from sparsegain.wiring import STRUCTURES
 
 # The paper's figures 1 and 2: low noise, by the subgradient method.
 _PATTERNS = {
@@ -68,15 +68,8 @@ def findings(results: Sequence[Result], data: Path | None) -> Findings:
     system, point = lead.study.system, _nearest(lead.sweeps["proximal"], 320.0)
     example, minima = threshold_example(), local_minima()
     sweeps = [_sweep_summary(result, method) for result in results for method in result.sweeps]
-    summary = {
-        "states": system.states,
-        "inputs": system.inputs,
+    summary = gain_summary(solver_for(system).assess(point.gain)) | {
         "gamma": point.gamma,
-        "cost": point.cost,
-        "optimal_cost": lead.baselines.optimal_cost,
-        "loss": relative_loss(point.cost, lead.baselines.optimal_cost),
-        **{structure: getattr(point, structure) for structure in STRUCTURES},
-        "radius": mean_square_radius(system, point.gain),
         "data": data,
         "sweeps": sweeps,
         "hard_threshold": asdict(example),

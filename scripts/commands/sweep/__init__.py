@@ -92,7 +92,7 @@ def command(
         sparsegain sweep paper-low --regularizer l1 --gammas 10,20,40 --polish
     """
     from sparsegain.envs import load_gain
-    from sparsegain.model_based import ExactOracle
+    from sparsegain.model_based.solver import solver_for
     from sparsegain.optimizers import FixedSteps
     from sparsegain.regularizers import SparseGroupLasso, get_regularizer
     from sparsegain.scripts.commands.sweep.findings import FILES, sweep_findings, write_sweep
@@ -107,12 +107,12 @@ def command(
     system = load.dense(source, "sweep")
     first = None if start is None else load_gain(start, shape=(system.inputs, system.states))
     folder = output.claim(f"sweep-{Path(source).stem}", FILES)
-    oracle = ExactOracle(system)
+    solver = solver_for(system)
     interruption = None
     try:
         with progress_bar("Sweep", len(gammas) if gammas else options["points"], "gamma") as bar:
             result = sweep(
-                oracle,
+                solver.oracle(),
                 penalty,
                 gammas,
                 start=first,
@@ -126,13 +126,9 @@ def command(
     if result.points:
         write_sweep(folder, system, result)
         settings = {"system": source, "regularizer": regularizer, "mu": mu, "start": start}
+        settings |= options | {"fixed_step": fixed_step}
         with activity("Checking the gains"):
-            findings = sweep_findings(
-                oracle,
-                result,
-                settings | options | {"fixed_step": fixed_step},
-                load.exact_counterpart(source),
-            )
+            findings = sweep_findings(solver, result, settings, load.exact_counterpart(source))
         output.finish(folder, findings.summary, findings.report)
     if interruption is not None:
         raise interruption

@@ -9,26 +9,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sparsegain.errors import InputError
-from sparsegain.model_based import ExactOracle, noise_margin
+from sparsegain.model_based.solver import solver_for
 from sparsegain.optimizers import hard_threshold
 from sparsegain.optimizers.regularized import EXACT_ZEROS
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
-from sparsegain.results import Status, relative_loss
-from sparsegain.scripts.analysis.checking import resample
+from sparsegain.results import Assessment, Status, relative_loss
 from sparsegain.scripts.figures.pattern import plot_pattern
 from sparsegain.scripts.figures.sweeps import plot_path, plot_trade_off
 from sparsegain.scripts.reporting.facts import margin_fact, resampled_fact
 from sparsegain.scripts.reporting.folder import ResultsFolder
-from sparsegain.scripts.reporting.gain_report import SIGN_NOTE
+from sparsegain.scripts.reporting.gain_report import SIGN_NOTE, gain_summary
 from sparsegain.scripts.reporting.links import link_table
 from sparsegain.scripts.reporting.output import Findings, csv_bytes, npy_bytes
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Fact, Formatted, Report, Table
 from sparsegain.scripts.terminal.formatting import as_text, percent, radius_text
+from sparsegain.solving import ModelSolver
 from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep
-from sparsegain.wiring import STRUCTURES
 
 _CHARTS = ("trade_off.png", "path.png", "pattern.png")
 FILES = ("sweep.csv", "gains.npy", "system.npz", *_CHARTS)
@@ -46,57 +44,28 @@ def write_sweep(folder: ResultsFolder, system: System, sweep: Sweep) -> None:
 
 
 def sweep_findings(
-    oracle: ExactOracle,
-    sweep: Sweep,
-    settings: Mapping[str, Any],
-    exact: System | SparseSystem | None,
+    solver: ModelSolver, sweep: Sweep, settings: Mapping[str, Any], exact: Plant | None
 ) -> Findings:
-    """The summary's cost, counts and stability are those of the greatest γ."""
-    system, last = oracle.system, sweep[-1]
-    try:
-        optimal_cost = oracle.cost(oracle.optimal_gain())
-    except InputError:
-        # From a start of the user's, a sweep works even where no gain reaches the least cost.
-        optimal_cost = math.nan
-    radius, margin = oracle.radius(last.gain), noise_margin(system, last.gain)
-    summary = {
-        "states": system.states,
-        "inputs": system.inputs,
-        "gamma": last.gamma,
-        "cost": last.cost,
-        "optimal_cost": optimal_cost,
-        "loss": relative_loss(last.cost, optimal_cost) if optimal_cost >= 0 else None,
-        **{structure: getattr(last, structure) for structure in STRUCTURES},
-        "stable": math.isfinite(last.cost),
-        "radius": radius,
-        "noise_margin": margin,
+    """The summary describes the gain at the greatest γ. ``exact`` is the exactly sampled plant."""
+    last = solver.assess(sweep[-1].gain)
+    if exact is not None:
+        last = replace(last, resampled=solver_for(exact).resampled(last.gain))
+    summary = gain_summary(last) | {
+        "gamma": sweep[-1].gamma,
         "converged": sweep.converged,
         **settings,
         "points": len(sweep),
         "gammas": sweep.gammas,
         "unfinished": sweep.unfinished,
         "sweep": [{column: getattr(point, column) for column in _COLUMNS} for point in sweep],
-        "convention": "u = Kx",
-        "notes": system.notes,
     }
-    report = _report(oracle, sweep, settings, optimal_cost, radius, margin)
-    if exact is not None:
-        resampled = resample(exact, last.gain)
-        summary |= {"exact_sampling_cost": resampled.cost, "exact_sampling_loss": resampled.loss}
-        fact = replace(resampled_fact(resampled), label="The last under exact sampling")
-        report = replace(report, facts=[*report.facts, fact])
-    return Findings(summary, report)
+    return Findings(summary, _report(solver, sweep, last, settings))
 
 
 def _report(
-    oracle: ExactOracle,
-    sweep: Sweep,
-    settings: Mapping[str, Any],
-    optimal_cost: float,
-    radius: float,
-    margin: float,
+    solver: ModelSolver, sweep: Sweep, last: Assessment, settings: Mapping[str, Any]
 ) -> Report:
-    system, structure = oracle.system, sweep.structure
+    system, structure, optimal_cost = last.system, sweep.structure, last.optimal_cost
     wiring, notes = system.wiring, [*system.notes, SIGN_NOTE]
     gains = [point.gain for point in sweep]
     if settings["method"] not in EXACT_ZEROS and not settings["polish"]:
@@ -119,7 +88,7 @@ def _report(
     ]
     cut = [math.nan] * len(sweep)
     if math.isfinite(optimal_cost) and not sweep.unfinished:
-        threshold = partial(hard_threshold, oracle, structure=structure, wiring=wiring)
+        threshold = partial(hard_threshold, solver.oracle(), structure=structure, wiring=wiring)
         cut = [threshold(keep=count).cost for count in counts]
 
     shown = max((i for i, count in enumerate(counts) if count), default=0)
@@ -156,9 +125,11 @@ def _report(
     facts = [
         Fact("Converged", f"{converged} of {len(sweep)}", "", "good" if sweep.converged else "bad"),
         Fact("Dense optimum", as_text(optimal_cost)),
-        Fact("Stability", "all stable", f"the last at radius {radius_text(radius)}", "good"),
-        replace(margin_fact(system, margin, stable=True), label="Its noise margin"),
+        Fact("Stability", "all stable", f"the last at radius {radius_text(last.radius)}", "good"),
+        replace(margin_fact(system, last.noise_margin, stable=True), label="Its noise margin"),
     ]
+    if last.resampled:
+        facts.append(replace(resampled_fact(last.resampled), label="The last under exact sampling"))
     ends = [
         f"gamma = {as_text(sweep[i].gamma)} keeps {counts[i]:,} at "
         + (f"a loss of {losses[i]}" if optimal_cost > 0 else f"a cost of {as_text(sweep[i].cost)}")

@@ -12,8 +12,7 @@ from sparsegain.agents import ModelFreeAgent
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.arrays import Array
 from sparsegain.envs.readers.phrases import counted
-from sparsegain.results import Design, relative_loss
-from sparsegain.scripts.analysis.checking import CheckedGain
+from sparsegain.results import Assessment, Design, relative_loss
 from sparsegain.scripts.analysis.training import Goal, Learner, LearningCurve
 from sparsegain.scripts.commands.train.subjects import Subject
 from sparsegain.scripts.figures.training import (
@@ -42,7 +41,7 @@ def learned_findings(
     subject: Subject,
     goal: Goal,
     design: Design,
-    checked: CheckedGain | None,
+    checked: Assessment | None,
     reference: tuple[Array, float] | None,
 ) -> Findings:
     """``checked`` is the check on the model, and ``reference`` the gain and cost that it gives."""

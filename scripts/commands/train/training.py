@@ -20,8 +20,8 @@ from sparsegain.errors import (
     SparsegainError,
     SparsegainWarning,
 )
+from sparsegain.model_based.solver import solver_for
 from sparsegain.results import Design
-from sparsegain.scripts.analysis.checking import check_gain, with_risks
 from sparsegain.scripts.analysis.training import Goal, learning_curve
 from sparsegain.scripts.commands.train.findings import (
     CURVE_FILES,
@@ -109,9 +109,10 @@ def _check(
     system, checked, reference = subject.system, None, None
     if system is not None:
         with activity("Checking on the model"), warnings.catch_warnings(action="default"):
-            checked = check_gain(system, design.gain)
+            solver = solver_for(system)
+            checked = solver.assess(design.gain)
             if not interrupted:
-                checked = with_risks(checked, subject.exactly_sampled())
+                checked = solver.with_risks(checked, subject.exactly_sampled())
                 write_links(folder, design.wiring, design.gain, checked.failures)
                 with suppress(SparsegainError):
                     reference = goal.solve(system)
