@@ -15,7 +15,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from sparsegain.errors import InputError, SparsegainWarning
-from sparsegain.runtime.archive import atomic_write
 from sparsegain.scripts.reporting.draft import Draft
 
 MANIFEST = ".sparsegain.json"
@@ -69,12 +68,7 @@ class ResultsFolder:
 
     def write(self, name: str, content: bytes) -> None:
         """Add a file to the run's results."""
-
-        def save(path: Path) -> None:
-            with atomic_write(path) as file:
-                file.write(content)
-
-        self.save(name, save)
+        self.save(name, lambda path: _write(path, content))
 
     def save(self, name: str, save: Callable[[Path], object]) -> None:
         """Have ``save(path)`` write one of the run's files."""
@@ -119,8 +113,8 @@ class ResultsFolder:
             if name not in outgoing and os.path.lexists(self.path / name)
         }
         hashes |= {name: _hash(self._draft.new / name) for name in self.written}
-        with atomic_write(self._draft.new / MANIFEST) as file:
-            file.write(json.dumps({"format": _FORMAT, "sha256": hashes}, indent=1).encode())
+        record = json.dumps({"format": _FORMAT, "sha256": hashes}, indent=1)
+        _write(self._draft.new / MANIFEST, record.encode())
         manifest = [MANIFEST] if (self.path / MANIFEST).exists() else []
         # The summary and the report are removed first and added last: they mark a complete set.
         self._draft.swap([*reversed(outgoing), *manifest], [MANIFEST, *self.written])
@@ -199,6 +193,13 @@ class ResultsFolder:
                 _warn(f"{failure}; the results are in {self.path} instead")
                 return
         raise InputError(f"{failure}; the results could not be saved anywhere else either")
+
+
+def _write(path: Path, content: bytes) -> None:
+    from sparsegain.runtime.archive import atomic_write  # loads NumPy, which --help must not
+
+    with atomic_write(path) as file:
+        file.write(content)
 
 
 def _warn(message: str) -> None:
