@@ -199,7 +199,8 @@ def _arrays_of(plant: Plant, keys: Iterable[str]) -> dict[str, Any]:
 
 def _network(arrays: Mapping[str, Any]) -> Network:
     graph = {field: arrays[key] for key, field in _NETWORK.items()}
-    return Network(**graph | {"nodes": _texts("network_nodes", graph["nodes"])})
+    graph["nodes"] = _texts("network_nodes", graph["nodes"])
+    return Network(**graph)
 
 
 def _directions(matrix: str, arrays: Mapping[str, Any]) -> Any:
