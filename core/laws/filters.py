@@ -46,7 +46,8 @@ class Filtered(Law):
         """``wiring`` is that of a gain on z."""
         C = np.hstack([filter.D if inner.C is None else filter.D @ inner.C, filter.C])
         shared = {name: getattr(inner, name) for name in Law.__dataclass_fields__}
-        return cls(**shared | {"wiring": wiring, "C": C}, inner=inner, filter=filter)
+        shared.update(wiring=wiring, C=C)
+        return cls(**shared, inner=inner, filter=filter)
 
     @property
     def equation(self) -> str:

@@ -79,7 +79,7 @@ class Assessment:
     stability: str = "estimate"
     warnings: tuple[str, ...] = ()
     gain: Any = field(default=None, compare=False, repr=False)
-    law: Law = field(default=None, compare=False, repr=False)  # type: ignore[arg-type]
+    law: Law = field(default=None, compare=False, repr=False)  # type: ignore[assignment]
     system: Any = field(default=None, compare=False, repr=False)
     solver: str = field(default="", compare=False, repr=False)
     radius: float = field(default=math.nan, compare=False, repr=False)
