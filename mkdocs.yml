@@ -15,6 +15,7 @@ nav:
       - networks.md
       - files.md
       - design.md
+      - controller.md
       - bounds.md
       - large-networks.md
       - regularizers.md
