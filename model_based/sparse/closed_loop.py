@@ -203,6 +203,3 @@ class AdjointLoop:
 
     def resolve(self, shift: float, W: Array) -> Array:
         return self._loop.resolve_back(shift, W)[0]
-
-
-Plant = FactoredPlant

@@ -72,6 +72,3 @@ class Colouring:
         if (kind, count) not in self._known:
             self._known[kind, count] = colours(self._near, self._nodes[kind], count)
         return self._known[kind, count]
-
-
-Palette = Colouring

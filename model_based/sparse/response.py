@@ -152,8 +152,6 @@ class Sums:
         add_row_products(self.states, 1 - shift**2, V, V)
         add_row_products(self.readings[: len(readings)], 1 - shift**2, readings, readings)
 
-    add_move = add_step
-
     def add_response(self, W: Array, floor: float = math.inf) -> None:
         for step in adi_steps(self._loop, W, floor):
             self.add_step(step.shift, step.V, self._loop.read(step.V))
