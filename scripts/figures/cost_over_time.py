@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -74,7 +75,8 @@ def plot_cost_over_time(
     4
     """
     ax = axes_or_new(ax)
-    gains = dict(solver_for(system).baseline_gains() if baselines is None else baselines)
+    others = solver_for(system).baseline_gains() if baselines is None else baselines
+    gains: dict[str, Any] = dict(others)
     styles = dict(zip(gains, itertools.cycle(_LINE_STYLES)))
     if K is not None:
         gains[THIS_GAIN], styles[THIS_GAIN] = K, (BLUE, "-")

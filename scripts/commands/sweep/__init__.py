@@ -125,8 +125,8 @@ def command(
         result, interruption = error.partial, error
     if result.points:
         write_sweep(folder, system, result)
-        settings = {"system": source, "regularizer": regularizer, "mu": mu, "start": start}
-        settings |= options | {"fixed_step": fixed_step}
+        given = {"system": source, "regularizer": regularizer, "mu": mu, "start": start}
+        settings = {**given, **options, "fixed_step": fixed_step}
         with activity("Checking the gains"):
             findings = sweep_findings(solver, result, settings, load.exact_counterpart(source))
         output.finish(folder, findings.summary, findings.report)
