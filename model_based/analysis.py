@@ -335,7 +335,7 @@ def noise_margin(system: System, K: GainLike) -> float:
     return solver.noise_margin(gain)
 
 
-def expected_stage_costs(system: System, K: GainLike, steps: int) -> Array:
+def expected_stage_costs(system: Plant, K: GainLike, steps: int) -> Array:
     """Compute the expected cost of each step, also for a gain that does not stabilize.
 
     Parameters
