@@ -211,14 +211,14 @@ class Gaussian:
 
     def __init__(self, covariance: Array) -> None:
         variances = covariance if covariance.ndim == 1 else covariance.diagonal()
-        self._spread = np.sqrt(np.maximum(variances, 0))
+        self._deviations = np.sqrt(np.maximum(variances, 0))
         self._mixing: Array | None = None
         if np.count_nonzero(covariance) > np.count_nonzero(variances):
-            # The root of the correlations, since small variances would drown in rounding.
-            unit = np.where(self._spread > 0, self._spread, 1)
+            # Factor the correlations: in the covariance, rounding would hide small variances.
+            unit = np.where(self._deviations > 0, self._deviations, 1)
             values, vectors = np.linalg.eigh(np.clip(covariance / unit / unit[:, None], -1, 1))
             self._mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        draws = rng.standard_normal((count, len(self._spread)))
-        return self._spread * (draws if self._mixing is None else draws @ self._mixing)
+        draws = rng.standard_normal((count, len(self._deviations)))
+        return self._deviations * (draws if self._mixing is None else draws @ self._mixing)

@@ -22,7 +22,7 @@ from sparsegain.plant.plant import Plant
 _MOST_NAMED_STATES = 10
 # Kamada and Kawai's layout takes seconds beyond this.
 _MOST_NODES_FOR_SPRINGS = 150
-# Forces between all pairs take many seconds beyond this, and distances to a few pivots serve.
+# Forces between all pairs take many seconds beyond this, and pivot MDS is used instead.
 _MOST_NODES_FOR_FORCES, _PIVOTS = 500, 30
 
 
@@ -120,7 +120,7 @@ def _layout(network: Network) -> Array:
 
 
 def _pivot_layout(network: Network) -> Array:
-    """Brandes and Pich's pivot scaling, in time linear in the edges."""
+    """Brandes and Pich's pivot multidimensional scaling, in time linear in the edges."""
     count = len(network.nodes)
     graph = sparse.csr_array((np.ones(len(network.edges)), network.edges.T), (count, count))
     pivots = np.random.default_rng(0).choice(count, _PIVOTS, replace=False)

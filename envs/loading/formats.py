@@ -44,12 +44,12 @@ from sparsegain.runtime.archive import FilePath, open_file
 
 @dataclass(frozen=True)
 class _Format:
-    """A text format of networks, with its own options and what betrays it under another suffix."""
+    """A text format of networks, its own options, and a pattern that identifies its content."""
 
     name: str
     read: Callable[[Text, Options], Graph]
     options: tuple[str, ...]
-    sign: str
+    signature: str
 
 
 _FORMATS = {
@@ -154,7 +154,7 @@ def _read_matlab(path: FilePath, options: Options) -> Graph | System:
 def _format_by_content(text: Text, suffix: str) -> _Format:
     start = text.content[:_START]
     for kind in _FORMATS.values():
-        if re.search(kind.sign, start, re.MULTILINE):
+        if re.search(kind.signature, start, re.MULTILINE):
             return kind
     if _PSSE_SIGN.search(start):
         raise InputError(_PSSE)

@@ -40,27 +40,27 @@ class SampledModel:
 def sampled_model(model: Continuous, dt: float, sampling: str) -> SampledModel:
     """Sample with the input held over each step. ``sampling`` is "exact" or "tustin"."""
     G = model.forcing @ model.actuators
-    # Edge e adds its weight times outer(push[e], pull[e]) to F.
-    push, pull = -model.incidence @ model.forcing.T, model.incidence @ model.angles
+    # Edge e adds its weight times outer(on_rates[e], across[e]) to F.
+    on_rates, across = -model.incidence @ model.forcing.T, model.incidence @ model.angles
     if sampling == "exact" and not model.inertia.any():
         A, M, H = _by_modes(model, G, dt)
     else:
         method = _by_exponential if sampling == "exact" else _by_tustin
-        A, M, H = method(_generator(model, push, pull), G, dt)
+        A, M, H = method(_generator(model, on_rates, across), G, dt)
     _require_finite(A, M, H)
-    left = model.weights[:, None] * (dt * (push @ M.T))
-    return SampledModel(A, dt * (M @ G), left, pull @ M, pull @ H)
+    left = model.weights[:, None] * (dt * (on_rates @ M.T))
+    return SampledModel(A, dt * (M @ G), left, across @ M, across @ H)
 
 
-def _generator(model: Continuous, push: sparse.sparray, pull: sparse.sparray) -> Array:
+def _generator(model: Continuous, on_rates: sparse.sparray, across: sparse.sparray) -> Array:
     """``model.F``, summed in the order on which the last bits of seeded trajectories depend."""
     if model.inertia.min() == model.inertia.max() > 0:
-        push = sparse.kron([[0, -1 / model.inertia[0]]], model.incidence)
+        on_rates = sparse.kron([[0, -1 / model.inertia[0]]], model.incidence)
     rates = np.divide(
         model.damping, model.inertia, out=np.zeros(model.nodes), where=model.inertia > 0
     )
     local = (model.angles.T - model.frequencies.T * rates) @ model.frequencies
-    F = (local + push.T @ sparse.diags_array(model.weights) @ pull).toarray()
+    F = (local + on_rates.T @ sparse.diags_array(model.weights) @ across).toarray()
     _require_finite(F)
     return F
 

@@ -17,7 +17,7 @@ _SLOW_STATES = 600
 # A dense core of this size takes minutes to factor, and a design factors hundreds of times.
 _WIDEST = 8000
 # Rounds end when they remove under this share, or have made the graph this many times as dense.
-_SLOW, _DENSER = 0.02, 2
+_LEAST_ELIMINATED, _MOST_FILL = 0.02, 2
 # Each eliminated node joins all its neighbours, so this bounds what one round adds.
 _MOST_DEGREE = 24
 # A node with this many times the usual degree would put the whole graph into one level.
@@ -90,12 +90,12 @@ def dense_core(laplacian: sparse.sparray, enough: int) -> int:
     level of a breadth-first search through the rest estimates the block.
     """
     graph = sparse.csr_array(laplacian != 0) + sparse.eye_array(laplacian.shape[0], dtype=bool)
-    most, rng = _DENSER * graph.nnz, np.random.default_rng(0)
+    most, rng = _MOST_FILL * graph.nnz, np.random.default_rng(0)
     while (size := graph.shape[0]) > enough and graph.nnz < most:
         key = np.diff(graph.indptr) + rng.random(size)
         least = np.minimum.reduceat(key[graph.indices], graph.indptr[:-1])
         chosen = (key == least) & (key < _MOST_DEGREE)
-        if chosen.mean() < _SLOW:
+        if chosen.mean() < _LEAST_ELIMINATED:
             break
         joined = graph[chosen][:, ~chosen]
         graph = sparse.csr_array(graph[~chosen][:, ~chosen] + joined.T @ joined)
@@ -107,9 +107,9 @@ def dense_core(laplacian: sparse.sparray, enough: int) -> int:
 
 
 def _level_sizes(graph: sparse.csr_array) -> Indices:
-    """Of a breadth-first search from the rim of the largest component."""
+    """Of a breadth-first search from a pseudo-peripheral node of the largest component."""
     labels = csgraph.connected_components(graph, directed=False)[1]
     members = np.flatnonzero(labels == np.bincount(labels).argmax())
-    rim = csgraph.breadth_first_order(graph, members[0], return_predecessors=False)[-1]
-    hops = csgraph.dijkstra(graph, indices=rim, unweighted=True)
+    start = csgraph.breadth_first_order(graph, members[0], return_predecessors=False)[-1]
+    hops = csgraph.dijkstra(graph, indices=start, unweighted=True)
     return np.bincount(hops[members].astype(np.intp))

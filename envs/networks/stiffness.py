@@ -78,7 +78,7 @@ def choose_sampling(measured: Stiffness, asked: str | None, default: str) -> tup
 
 
 def stiffness(system: SparseSystem) -> Stiffness:
-    """Measure the nodes with inertia and those without, each while the others stand still."""
+    """Measure the nodes with inertia and those without, each with the others held at zero."""
     L, dt = sparse.csr_array(system.continuous.laplacian), system.dt
     massive = system.inertia > 0
     decay = dt / 2 * _per_unit(L, ~massive, system.damping)
@@ -97,9 +97,9 @@ def jitter_notes(system: SparseSystem) -> list[str]:
     of its weight turns that oscillation by δ·ω·dt/2 within a step.
     """
     massive, ends = system.inertia > 0, abs(system.continuous.incidence)
-    lightness = np.divide(1, system.inertia, out=np.zeros(len(massive)), where=massive)
-    decay = ends @ (system.damping * lightness / 2) / np.maximum(ends @ massive, 1)
-    frequency = np.sqrt(np.maximum(system.network.weights * (ends @ lightness) - decay**2, 0))
+    inverse_inertia = np.divide(1, system.inertia, out=np.zeros(len(massive)), where=massive)
+    decay = ends @ (system.damping * inverse_inertia / 2) / np.maximum(ends @ massive, 1)
+    frequency = np.sqrt(np.maximum(system.network.weights * (ends @ inverse_inertia) - decay**2, 0))
     jitter = np.sqrt(system.edge_variance) * frequency * system.dt / 2
     if jitter.max() <= _MOST_JITTER:
         return []
@@ -134,27 +134,30 @@ def _total_ringing(Z: sparse.csr_array) -> float:
     size = Z.shape[0]
     if size <= _EXACT_NODES:
         return _ringing(np.linalg.eigvalsh(Z.toarray())).sum()
-    # A mode's ringing is z/4, whose sum is a trace, less a rest below 1/2: only that is estimated.
+    # A mode's ringing is z/4, less a remainder below 1/2.
+    # The sum of z/4 is a trace, so only the remainder needs Hutchinson's random probes.
     rng = np.random.default_rng(0)
-    rests = []
+    remainders = []
     for _ in range(1 + _PROBED_ENTRIES // size):
-        z, shares = _spectrum_seen_from(Z, rng.choice([-1.0, 1.0], size))
-        rests.append(size * shares @ (z / 4 - _ringing(z)))
+        z, shares = _lanczos_quadrature(Z, rng.choice([-1.0, 1.0], size))
+        remainders.append(size * shares @ (z / 4 - _ringing(z)))
     # The ringing is convex in z, so the diagonal gives a lower bound (Peierls's inequality).
-    return max(Z.trace() / 4 - np.mean(rests), _ringing(Z.diagonal()).sum())
+    return max(Z.trace() / 4 - np.mean(remainders), _ringing(Z.diagonal()).sum())
 
 
-def _spectrum_seen_from(Z: sparse.csr_array, probe: Array) -> tuple[Array, Array]:
+def _lanczos_quadrature(Z: sparse.csr_array, probe: Array) -> tuple[Array, Array]:
     """The points and weights of Lanczos quadrature for probe'·f(Z)·probe / probe'·probe."""
     previous, vector = np.zeros(len(probe)), probe / np.linalg.norm(probe)
-    diagonal, beside = [], [0.0]
+    diagonal, off_diagonal = [], [0.0]
     for _ in range(_LANCZOS_STEPS):
-        image = Z @ vector - beside[-1] * previous
+        image = Z @ vector - off_diagonal[-1] * previous
         diagonal.append(image @ vector)
         image -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(image)))
-        if beside[-1] <= np.finfo(float).eps * diagonal[0]:  # Z has no more distinct eigenvalues
+        off_diagonal.append(float(np.linalg.norm(image)))
+        if (
+            off_diagonal[-1] <= np.finfo(float).eps * diagonal[0]
+        ):  # Z has no more distinct eigenvalues
             break
-        previous, vector = vector, image / beside[-1]
-    points, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])
+        previous, vector = vector, image / off_diagonal[-1]
+    points, vectors = linalg.eigh_tridiagonal(diagonal, off_diagonal[1:-1])
     return points, vectors[0] ** 2

@@ -33,7 +33,7 @@ _KINDS = {"--Q": "state", "--R": "input"}
 
 
 @dataclass(frozen=True)
-class _Weighed:
+class _Signals:
     """The states or the inputs of a system, with the weights that they have unless told.
 
     ``own`` is a diagonal or a matrix. ``nodes`` gives the positions that each node's name means.
@@ -63,9 +63,9 @@ def read_weights(
     ``value`` takes the forms of ``load_system``, and None means the identity. What was skipped or
     assumed is added to ``notes``.
     """
-    weighed = _Weighed(option, names, np.ones(len(names)))
+    signals = _Signals(option, names, np.ones(len(names)))
     if value is not None:
-        value = _given(weighed, value, options or Options(), {}, [] if notes is None else notes)
+        value = _given(signals, value, options or Options(), {}, [] if notes is None else notes)
     return as_weight(option, value, len(names), definite=definite)
 
 
@@ -83,8 +83,8 @@ def given_weights(
             places = network.state_nodes if letter == "Q" else network.input_nodes
             for position, node in enumerate(places):
                 nodes[network.nodes[node]].append(position)
-        weighed = _Weighed(f"--{letter}", names, _compact(getattr(system, letter)), nodes)
-        found[letter] = _given(weighed, value, options, aliases, notes)
+        signals = _Signals(f"--{letter}", names, _compact(getattr(system, letter)), nodes)
+        found[letter] = _given(signals, value, options, aliases, notes)
     return found
 
 
@@ -114,20 +114,20 @@ def reweighted(system: System, options: Options) -> System:
 
 
 def _given(
-    weighed: _Weighed, value: Any, options: Options, aliases: Mapping[str, str], notes: list[str]
+    signals: _Signals, value: Any, options: Options, aliases: Mapping[str, str], notes: list[str]
 ) -> Any:
-    if isinstance(value, str) and (numbers := _typed_numbers(weighed.option, value)):
+    if isinstance(value, str) and (numbers := _typed_numbers(signals.option, value)):
         value = numbers
     elif isinstance(value, str | os.PathLike):
-        others = {**aliases, **{name: name for name in (*weighed.nodes, _ALL_OTHERS)}}
-        value = read_weight_file(value, weighed.names, weighed.kind, others, options)
+        others = {**aliases, **{name: name for name in (*signals.nodes, _ALL_OTHERS)}}
+        value = read_weight_file(value, signals.names, signals.kind, others, options)
     if isinstance(value, NamedTable):
-        notes += [f"{weighed.option}: {note}" for note in value.notes]
+        notes += [f"{signals.option}: {note}" for note in value.notes]
         rows = [(row.names[0], row.figures["weight"]) for row in value.rows if row.figures]
-        value = _by_name(weighed, rows, aliases, notes)
+        value = _by_name(signals, rows, aliases, notes)
     elif isinstance(value, Mapping):
-        value = _by_name(weighed, value.items(), aliases, notes)
-    return _checked(weighed, value)
+        value = _by_name(signals, value.items(), aliases, notes)
+    return _checked(signals, value)
 
 
 def _typed_numbers(option: str, text: str) -> list[float]:
@@ -148,47 +148,47 @@ def _typed_numbers(option: str, text: str) -> list[float]:
 
 
 def _by_name(
-    weighed: _Weighed, rows: Iterable[tuple[Any, Any]], aliases: Mapping[str, str], notes: list[str]
+    signals: _Signals, rows: Iterable[tuple[Any, Any]], aliases: Mapping[str, str], notes: list[str]
 ) -> Array:
     """The diagonal. A state's own name counts before its node's, and that before "*"."""
     own_positions = defaultdict(list)
-    for position, name in enumerate(weighed.names):
+    for position, name in enumerate(signals.names):
         own_positions[name].append(position)
-    everything = {_ALL_OTHERS: list(range(len(weighed.names)))}
-    positions = {**everything, **weighed.nodes, **own_positions}
+    everything = {_ALL_OTHERS: list(range(len(signals.names)))}
+    positions = {**everything, **signals.nodes, **own_positions}
     weights: dict[str, float] = {}
     for key, weight in rows:
         name = str(key) if str(key) in positions else aliases.get(str(key), str(key))
         if name not in positions:
-            fault = f"there is no {weighed.kind} {name!r}; {nearest(name, positions)}"
-            raise InputError(f"{weighed.option}: {fault}")
-        number = as_number(f"{weighed.option}: the weight of {name!r}", weight)
+            fault = f"there is no {signals.kind} {name!r}; {nearest(name, positions)}"
+            raise InputError(f"{signals.option}: {fault}")
+        number = as_number(f"{signals.option}: the weight of {name!r}", weight)
         if weights.setdefault(name, number) != number:
             raise InputError(
-                f"{weighed.option} gives {name!r} two weights; what was merged into one node "
+                f"{signals.option} gives {name!r} two weights; what was merged into one node "
                 "takes one row"
             )
-    diagonal = np.full(len(weighed.names), np.nan)
+    diagonal = np.full(len(signals.names), np.nan)
     for name in sorted(weights, key=lambda name: (name in own_positions, name != _ALL_OTHERS)):
         diagonal[positions[name]] = weights[name]
     if idle := [name for name in weights if not positions[name]]:
-        notes.append(f"{weighed.option}: skipped nodes with no {weighed.kind}: {listed(idle)}.")
+        notes.append(f"{signals.option}: skipped nodes with no {signals.kind}: {listed(idle)}.")
     unnamed = np.isnan(diagonal)
     if not unnamed.any():
         return diagonal
-    rest = counted(int(unnamed.sum()), weighed.kind)
-    if weighed.own.ndim == 2:
+    rest = counted(int(unnamed.sum()), signals.kind)
+    if signals.own.ndim == 2:
         raise InputError(
-            f"{weighed.option} leaves out {rest}, and the plant's own weights are not diagonal; "
+            f"{signals.option} leaves out {rest}, and the plant's own weights are not diagonal; "
             f"name them too, or give all others one weight under the name {_ALL_OTHERS}"
         )
-    kept = "the weight 1" if (weighed.own[unnamed] == 1).all() else "the plant's own weights"
-    notes.append(f"{weighed.option}: left {kept} to {rest} that it does not name.")
-    return np.where(unnamed, weighed.own, diagonal)
+    kept = "the weight 1" if (signals.own[unnamed] == 1).all() else "the plant's own weights"
+    notes.append(f"{signals.option}: left {kept} to {rest} that it does not name.")
+    return np.where(unnamed, signals.own, diagonal)
 
 
-def _checked(weighed: _Weighed, value: Any) -> Any:
-    option, size = weighed.option, len(weighed.names)
+def _checked(signals: _Signals, value: Any) -> Any:
+    option, size = signals.option, len(signals.names)
     weights = value if sparse.issparse(value) else as_array(option, value)
     if weights.shape == (size, size):
         weights = _compact(weights)
@@ -200,11 +200,11 @@ def _checked(weighed: _Weighed, value: Any) -> Any:
     if len(diagonal) not in (1, size):
         raise InputError(
             f"{option} has {len(diagonal):,} numbers, but there "
-            f"{'is' if size == 1 else 'are'} {counted(size, weighed.kind)}: "
-            f"{listed(weighed.names)}; give one number for all, or one for each"
+            f"{'is' if size == 1 else 'are'} {counted(size, signals.kind)}: "
+            f"{listed(signals.names)}; give one number for all, or one for each"
         )
     least = int(diagonal.argmin())
-    whose = f": the weight of {weighed.names[least]!r}" if len(diagonal) > 1 else ""
+    whose = f": the weight of {signals.names[least]!r}" if len(diagonal) > 1 else ""
     as_number(option + whose, diagonal[least], positive=option == "--R")
     return np.broadcast_to(diagonal, size).copy()
 
@@ -254,7 +254,7 @@ def _lists_names(table: Table, size: int) -> bool:
         return False
     if len(rows) == 1 and counts == {size} == {len(rows[0])}:
         return False  # a diagonal in one row
-    # Two numbered names with their weights make a square too, but hardly a symmetric one.
+    # Two numbered names with their weights also make a 2 × 2 table, but seldom a symmetric one.
     return not (size == len(rows) == 2 and counts == {2} and rows[0][-1] == rows[1][-2])
 
 

@@ -44,13 +44,13 @@ class _Ends:
         self.distinct = len({x for x in self.links if x[0] != x[1]}) >= _DISTINCT * len(self.links)
         nodes: dict[str, int] = {}
         ends = [[nodes.setdefault(name, len(nodes)) for name in link] for link in self.links]
-        self.pieces = 1 + int(components(len(nodes), np.array(ends)).max())
+        self.components = 1 + int(components(len(nodes), np.array(ends)).max())
 
     def evidence(self) -> Evidence:
-        """The points were fitted to random lists, with a misreading far dearer than a refusal."""
+        """Points fitted to random edge lists, with a misreading penalized more than a refusal."""
         first, second, leading = self.first, self.second, self.columns == (0, 1)
         mixed = first.numeric != second.numeric
-        star = self.distinct and not self.loops and self.pieces == 1 == len(first.names)
+        star = self.distinct and not self.loops and self.components == 1 == len(first.names)
         return [
             # Where the columns stand. An id before the ends would be unique.
             (1, leading),
@@ -76,7 +76,7 @@ class _Ends:
             (4, star),
             (-18, not self.distinct),
             (-10, self.loops),
-            (-4, self.pieces > 1),
+            (-4, self.components > 1),
         ]
 
     def __str__(self) -> str:
@@ -93,7 +93,7 @@ def inferred_ends(pairs: Pairs) -> tuple[int, int]:
     if (
         ids
         and not any(x.shared or x.first.numeric == x.second.numeric for x in others)
-        and usual.pieces == len(pairs.rows) > 1
+        and usual.components == len(pairs.rows) > 1
     ):
         raise InputError(
             f"it needs two columns of nodes beside the ids, but has: {listed(pairs.header)}"
@@ -141,7 +141,7 @@ def refuse_log(table: Table) -> None:
 
 def _is_network(usual: _Ends, columns: list[Column], timed: bool) -> bool:
     """Whether two columns make one all the same. Beside a clock, numbers may be whole by chance."""
-    sound = usual.distinct and not usual.loops and usual.pieces == 1
+    sound = usual.distinct and not usual.loops and usual.components == 1
     if sound and usual.shared >= _SHARED and not timed:
         return True  # its nodes are called 1.1, 1.2 and so on
     others = [ends for ends in _later_pairs(columns) if ends.shared]

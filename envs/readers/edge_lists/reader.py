@@ -32,7 +32,7 @@ from sparsegain.errors import TooLargeError
 _HEAD = 10_000  # lines that settle the layout: a whole network of middle size, or a whole matrix
 _BLOCK = 100_000  # lines whose cells are held at once: about 30 MB
 _SPARE_COLUMNS = 8  # enough to count the cells of a row with a few stray commas
-# How a whole number looks after a trip through an array of floats.
+# A whole number that was saved as a float, such as 7.0 or 7e+00.
 _FLOAT_ID = re.compile(r"\d{1,15}\.0+|\d(?:\.\d+)?[eE]\+?(?:0?\d|1[0-4])")
 
 
@@ -93,7 +93,7 @@ def read_edge_list(text: Text, options: Options) -> Graph:
         graph.notes.append(
             f"Skipped {counted(len(among), 'comment')} among the links, from line {among[0]}."
         )
-    graph.notes += _doubts_about(list(graph.nodes))
+    graph.notes += _notes_on_names(list(graph.nodes))
     return graph
 
 
@@ -108,7 +108,7 @@ def _graph(links: _Links, layout: LinkLayout, options: Options) -> Graph:
             source, target = (list(nodes)[i] for i in ends[row])
             graph.add_link(source, target, weights[row], f"line {links.lines[row]}")  # refuses it
     if options.ground is None and len(ends) > _BLOCK:
-        # Each piece has one ground. This refuses a long list seconds before it would be merged.
+        # Each component has one ground. Counting states here refuses a long list before the merge.
         free = len(nodes) - 1 - int(components(len(nodes), ends[weights > 0]).max())
         options.require_states(
             free * (2 if options.dynamics == "swing" and not options.nodes else 1)
@@ -118,7 +118,7 @@ def _graph(links: _Links, layout: LinkLayout, options: Options) -> Graph:
 
 
 def _refuse_long_rows(block: Block, layout: LinkLayout) -> None:
-    """Without a header, words may follow a weight; a further number may be half of it."""
+    """Without a header, words may follow a weight, but no number: it may be its decimals."""
     width, strict = layout.width, bool(layout.pairs.header) or layout.width < 3
     for line, cells in block.rows():
         if any(cells[width:]) and (strict or is_numeric(cells[width])):
@@ -133,8 +133,8 @@ def _names(spellings: list[str]) -> list[str]:
     return [name if name.isdecimal() else str(int(float(name))) for name in spellings]
 
 
-def _doubts_about(names: list[str]) -> list[str]:
-    """Notes on names that are kept as they are, but may well be slips."""
+def _notes_on_names(names: list[str]) -> list[str]:
+    """Notes on names that are kept as they are, but may be typos."""
     notes = []
     plain = {name: name.lstrip("0") if name.isdecimal() else _plain(name) for name in names}
     counts = Counter(plain.values())
@@ -163,7 +163,7 @@ def read_adjacency(table: Table, options: Options) -> Graph | None:
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     entries = to_numbers(cells, "an entry", table.delimiter, options.decimal)
     matrix = np.reshape(entries, (size, size))
-    # Three or four links with their weights make a square too, but hardly one of these kinds.
+    # A few weighted links make a square too, but seldom a Laplacian or a zero diagonal.
     laplacian = (matrix == matrix.T).all() and (matrix < 0).any()
     if size < 5 and matrix.diagonal().any() and not laplacian:
         return None

@@ -69,7 +69,7 @@ class Graph:
 
 
 def components(nodes: int, ends: Indices) -> Indices:
-    """For each node, the number of the piece that these (links, 2) ends put it in."""
+    """For each node, the number of its connected component. ``ends`` is (links, 2)."""
     adjacency = sparse.coo_array((np.ones(len(ends)), ends.reshape(-1, 2).T), shape=(nodes, nodes))
     return connected_components(adjacency, directed=False)[1]
 

@@ -39,7 +39,9 @@ _NOTHING = r"\[\s*\]"
 _OPENING = ("if", "for", "parfor", "while", "switch", "try", "do", "unwind_protect")
 _CLOSING = re.compile(r"end(?:if|for|while|switch|_try_catch|_unwind_protect)?|until")
 # Calls that can set the caller's variables. So can a script, which is called by its bare name.
-_INTRUSIVE = re.compile(r"\b(?:eval|evalc|evalin|assignin|run|source)\s*\(|^(?:run|load|source)\b")
+_SETS_VARIABLES = re.compile(
+    r"\b(?:eval|evalc|evalin|assignin|run|source)\s*\(|^(?:run|load|source)\b"
+)
 _HARMLESS = ("define_constants", "clc", "tic", "toc", "break", "continue", "otherwise", "catch")
 _REACTANCE = USED["branch"]["BR_X"]
 
@@ -76,12 +78,12 @@ class Workspace:
         self.result = ""  # the variable that the file's function returns
         self.notes: list[str] = []
         # For each open block, whether its statements are reached and whether a branch was taken.
-        # None is "perhaps", as in a loop.
+        # None means that it is not known, as in a loop.
         self._blocks: list[tuple[bool | None, bool | None]] = []
         self._may_have_returned = False
         for count, statement in enumerate(statements(content)):
             if not statement.closed:
-                self._cut_short(statement)
+                self._report_unclosed(statement)
             elif re.match(r"function\b", statement.code):
                 if count and self.result:
                     break  # a local function, which acts only through a call
@@ -104,17 +106,17 @@ class Workspace:
     def _calculator(self) -> Calculator:
         return Calculator({name: variable.matrix for name, variable in self.variables.items()})
 
-    def _cut_short(self, statement: Statement) -> None:
+    def _report_unclosed(self, statement: Statement) -> None:
         if table := re.search(rf"\b({'|'.join(USED)})\s*(?:\(.*)?=", statement.code):
             what = "this statement" if "=" in statement.code[: table.start()] else table[1]
             raise InputError(f"line {statement.line}: {what} has no closing ]; is it cut short?")
         self.notes.append(f"Line {statement.line} opens a bracket that is never closed.")
 
     def _follow(self, statement: Statement) -> None:
-        if not self._steers(statement) and self._reached is not False:
-            self._do(statement)
+        if not self._follow_control_flow(statement) and self._reached is not False:
+            self._apply(statement)
 
-    def _steers(self, statement: Statement) -> bool:
+    def _follow_control_flow(self, statement: Statement) -> bool:
         """Follow a statement that opens, divides or closes a block, if it is one."""
         word, rest = re.findall(r"(?s)(\w*)\s*(.*)", statement.code)[0]
         if _CLOSING.fullmatch(word):
@@ -136,17 +138,17 @@ class Workspace:
         elif self._reached is not False and (sets := _ASSIGNMENT.match(rest)):
             # A loop's variable, or the target of a statement with no comma before it.
             for name in set(re.findall(_NAME, sets[1])) - CONSTANTS.keys():
-                self._forget(name, statement.line)
+                self._mark_unknown(name, statement.line)
         return True
 
-    def _do(self, statement: Statement) -> None:
+    def _apply(self, statement: Statement) -> None:
         line, code, _ = statement
         script = re.fullmatch(r"\w+(?:\(\))?", code) and code not in (*_HARMLESS, *self.variables)
-        if script or _INTRUSIVE.search(code):
+        if script or _SETS_VARIABLES.search(code):
             for name in self.variables.keys() - CONSTANTS.keys():
-                self._forget(name, line)
+                self._mark_unknown(name, line)
         elif code.endswith(("++", "--")):
-            self._do(Statement(line, f"{code[:-2]} {code[-1]}= 1"))
+            self._apply(Statement(line, f"{code[:-2]} {code[-1]}= 1"))
         elif sets := _ASSIGNMENT.match(code):
             target, source = sets[1].strip(), code[sets.end() :]
             if sets[2]:
@@ -160,7 +162,7 @@ class Workspace:
         numbers = iter(INDEX_FUNCTIONS.get(source.removesuffix("()"), {}).values())
         for name in re.findall(rf"~|{_NAME}", targets):
             number = next(numbers, None)
-            self._forget(name, line)
+            self._mark_unknown(name, line)
             if number is not None:
                 self.variables[name] = Variable(np.full((1, 1), float(number)))
 
@@ -168,7 +170,7 @@ class Workspace:
         name = "".join(re.findall(f"^{_NAME}", target))
         if target == name and self._reached:
             if written := written_rows(_table_of(name), source, first_row):
-                self._forget(name, line)
+                self._mark_unknown(name, line)
                 self.variables[name] = Variable(*written)
                 if _table_of(name) == "bus":
                     refuse_many_nodes(len(written[0]), self._options)
@@ -178,7 +180,7 @@ class Workspace:
                 for key, variable in self.variables.items()
                 if f"{key}.".startswith(f"{source}.")
             }:
-                self._forget(name, line)
+                self._mark_unknown(name, line)
                 self.variables |= copies
                 if (table := _table_of(name)) and not is_sound(table, self.variables[name].matrix):
                     self.variables[name] = replace(self.variables[name], fault=line)
@@ -191,16 +193,16 @@ class Workspace:
                 raise NotPlain
             matrix = self._computed(old.matrix, part, source)
         except NotPlain:
-            self._forget(name, line)
+            self._mark_unknown(name, line)
             return
-        new = self._traced(name, old, matrix, line)
+        new = self._with_history(name, old, matrix, line)
         if new.fault and _table_of(name) == "branch":
             new = replace(new, relative=self._relative(part, source, old))
-        self._forget(name, line)
+        self._mark_unknown(name, line)
         self.variables[name] = new
 
     def _computed(self, old: Matrix | None, part: Node, source: str) -> Matrix:
-        """The whole matrix after the assignment. An unknown part spoils only its columns."""
+        """The whole matrix after the assignment. An unknown value makes only its columns NaN."""
         calculator, subscripts = self._calculator, part.parts[1:]
         deletes = bool(re.fullmatch(_NOTHING, source))
         try:
@@ -235,7 +237,7 @@ class Workspace:
                 return old.relative if old.fault else old.matrix
         return None
 
-    def _traced(self, name: str, old: Variable, matrix: Matrix, line: int) -> Variable:
+    def _with_history(self, name: str, old: Variable, matrix: Matrix, line: int) -> Variable:
         if (table := _table_of(name)) is None:
             return Variable(matrix)
         before = np.zeros((0, 0)) if old.matrix is None else old.matrix
@@ -251,7 +253,7 @@ class Workspace:
         fault = None if is_sound(table, matrix) else since
         return Variable(matrix, old.rows if alike else [], (*old.changes, line), fault)
 
-    def _forget(self, name: str, line: int) -> None:
+    def _mark_unknown(self, name: str, line: int) -> None:
         for key in [name, *(key for key in self.variables if key.startswith(f"{name}."))]:
             self.variables[key] = Variable(None, fault=line)
 

@@ -57,7 +57,7 @@ def is_sound(table: str, matrix: Array | None) -> bool:
 def written_rows(table: str | None, code: str, line: int) -> tuple[Array, list[int]] | None:
     """A matrix of plain numbers with the line of each row, or None for any other expression.
 
-    This is many times quicker than parsing it, and names the line of a slip in one of ``USED``.
+    This is many times quicker than parsing it, and names the line of a typo in one of ``USED``.
     """
     body = code[1:-1]
     if code[:1] + code[-1:] != "[]" or _NOT_ONE_WORD_AN_ENTRY.search(body):

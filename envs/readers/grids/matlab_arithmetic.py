@@ -47,13 +47,13 @@ _LOGIC: dict[str, Any] = {
 
 
 def _known(matrix: Matrix) -> Matrix:
-    """An unknown number may be carried along, but nothing may be decided by it."""
+    """Refuse NaN, which may pass through arithmetic but must not decide a test or an index."""
     if np.isnan(matrix).any():
         raise NotPlain
     return matrix
 
 
-def _room_for(shape: Sequence[float]) -> tuple[int, ...]:
+def _bounded_shape(shape: Sequence[float]) -> tuple[int, ...]:
     if not all(0 <= side <= _LARGEST for side in (*shape, math.prod(shape))):
         raise NotPlain
     return tuple(map(int, shape))
@@ -61,7 +61,7 @@ def _room_for(shape: Sequence[float]) -> tuple[int, ...]:
 
 def _filled(value: float, *sizes: Matrix) -> Matrix:
     shape = np.concatenate([size.ravel() for size in sizes]).tolist()
-    rows, columns = _room_for(shape * 2 if len(shape) == 1 else shape)
+    rows, columns = _bounded_shape(shape * 2 if len(shape) == 1 else shape)
     return np.full((rows, columns), value)
 
 
@@ -105,7 +105,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 @contextmanager
-def _plainly() -> Iterator[None]:
+def _errors_as_not_plain() -> Iterator[None]:
     """Shapes that do not fit, or a wrong number of arguments, would stop MATLAB too."""
     try:
         with np.errstate(all="ignore"):
@@ -122,7 +122,7 @@ class Calculator:
 
     def value(self, tree: Node, end: int | None = None) -> Matrix:
         """A two-dimensional array of floats or of truth values."""
-        with _plainly():
+        with _errors_as_not_plain():
             value = np.atleast_2d(self._value(tree, end))
         return value if value.dtype == bool else value.astype(float, copy=False)
 
@@ -143,7 +143,7 @@ class Calculator:
 
     def assigned(self, matrix: Matrix, subscripts: Sequence[Node], value: Matrix | None) -> Matrix:
         """A copy of the matrix with a part set to the value, or deleted if that is None."""
-        with _plainly():
+        with _errors_as_not_plain():
             if len(subscripts) == 1:
                 return self._assigned_by_one(matrix, subscripts[0], value)
             rows, columns = self._block(matrix, subscripts)
@@ -169,7 +169,7 @@ class Calculator:
             return self._named(parts[0], parts[1:], end)
         if kind == "matrix":
             rows = [[self.value(entry, end) for entry in row] for row in parts]
-            _room_for([sum(entry.size for row in rows for entry in row)])
+            _bounded_shape([sum(entry.size for row in rows for entry in row)])
             rows = [[entry for entry in row if entry.size] for row in rows]
             return np.vstack([np.hstack(row) for row in rows if row] or [np.zeros((0, 0))])
         operands = [self.value(part, end) for part in parts]
@@ -177,7 +177,7 @@ class Calculator:
             first, last = operands[0].item(), operands[-1].item()
             step = operands[1].item() if len(operands) == 3 else 1
             count = max(math.floor((last - first) / step + 1e-10) + 1, 0) if step else 0
-            return first + step * np.arange(*_room_for([count]))
+            return first + step * np.arange(*_bounded_shape([count]))
         if len(operands) == 2:
             return _combined(kind, *operands)
         (operand,) = operands
@@ -202,7 +202,7 @@ class Calculator:
     def _part(self, matrix: Matrix, subscripts: Sequence[Node]) -> Matrix:
         if len(subscripts) > 1:
             rows, columns = self._block(matrix, subscripts)
-            _room_for([len(rows), len(columns)])
+            _bounded_shape([len(rows), len(columns)])
             return matrix[np.ix_(rows, columns)]
         part = matrix.ravel(order="F")[self.positions(subscripts[0], matrix.size)][:, None]
         if subscripts[0].kind == ":":
@@ -218,11 +218,11 @@ class Calculator:
 
 def _combined(sign: str, left: Matrix, right: Matrix) -> Matrix:
     if sign == "*" and left.size != 1 and right.size != 1:
-        _room_for([*left.shape, right.shape[1]])
+        _bounded_shape([*left.shape, right.shape[1]])
         return left.astype(float) @ right
     if (sign in ("/", "^") and right.size != 1) or (sign == "^" and left.size != 1):
         raise NotPlain
-    _room_for(np.broadcast_shapes(left.shape, right.shape))
+    _bounded_shape(np.broadcast_shapes(left.shape, right.shape))
     if sign in _LOGIC:
         return _LOGIC[sign](_known(left), _known(right))
     return _ARITHMETIC[sign](left.astype(float), right)
@@ -235,13 +235,13 @@ def _with_part(matrix: Matrix, rows: Indices, columns: Indices, value: Matrix | 
         if len(set(rows.tolist())) == len(matrix):
             return np.delete(matrix, columns, axis=1)
         raise NotPlain
-    part = _room_for([len(rows), len(columns)])
+    part = _bounded_shape([len(rows), len(columns)])
     if value.size != 1 and value.shape != part and not (1 in value.shape and 1 in part):
         raise NotPlain
     # A part past the end makes the matrix grow, with zeros.
     reach = rows.max(initial=-1) + 1, columns.max(initial=-1) + 1
     grown = np.zeros(
-        _room_for(np.maximum(matrix.shape, reach).tolist()), np.result_type(matrix, value)
+        _bounded_shape(np.maximum(matrix.shape, reach).tolist()), np.result_type(matrix, value)
     )
     grown[: len(matrix), : matrix.shape[1]] = matrix
     grown[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(part)

@@ -65,7 +65,7 @@ def plant_system(
     if not has_A(arrays):
         held = listed(list(arrays)) or "nothing"
         raise InputError(f"it is not a plant, as it has no matrix A; it holds: {held}")
-    unread = _respelt(arrays, notes)
+    unread = _with_known_case(arrays, notes)
     require_shapes({key: _shape(value) for key, value in unread.items()}, options.dense_limit)
     _refuse_descriptor(unread)
     discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
@@ -144,24 +144,24 @@ def _measured_outputs(unread: dict[str, Any], notes: list[str]) -> dict[str, Any
     return {"C": C} | {name: unread.pop(name) for name in unread.keys() & {"output_names"}}
 
 
-def _respelt(arrays: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
+def _with_known_case(arrays: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     """The arrays under their proper letter case. Any other near miss of a name is an error."""
     wanted = (*KEYS, *_H2_KEYS, *TIME_KEYS)
     absent = [key for key in wanted if key not in arrays and key not in _DESCRIPTIVE_KEYS]
     absent += ["D"] if "a" in arrays and "D" not in arrays else []  # as in MATLAB's own structs
-    respelt = {}
+    renamed = {}
     for key, value in arrays.items():
         # Beside a capital A, a lone number called n, q, r or c is likely to be no matrix.
         count = math.prod(_shape(value)) == 1 and (
             key == "n" or (key in ("q", "r", "c") and "A" in arrays)
         )
         likely = None if key in PLANT_KEYS or count else likely_key(key, absent)
-        if likely and (likely.casefold() != key.casefold() or likely in respelt):
+        if likely and (likely.casefold() != key.casefold() or likely in renamed):
             raise unknown_key(key, absent)
         if likely:
             notes.append(f"Read {key!r} as {likely}.")
-        respelt[likely or key] = value
-    return respelt
+        renamed[likely or key] = value
+    return renamed
 
 
 def _shape(value: Any) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ from sparsegain.plant.system import System
 
 STEP_KEYS = ("dt", "Ts")
 TIME_KEYS = (*STEP_KEYS, "continuous", "discrete")
-_LARGEST_RATE = 1e30  # past this the matrix exponential squares hundreds of times, to no end
+_LARGEST_RATE = 1e30  # past this, expm's scaling and squaring is slow and overflows anyway
 
 
 def sampling_time(

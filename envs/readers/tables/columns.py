@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import TypeAlias, TypeVar
 
 from sparsegain.envs.readers.tables.rows import cell_at
-from sparsegain.envs.readers.tables.times import is_moment
+from sparsegain.envs.readers.tables.times import is_timestamp
 from sparsegain.envs.readers.text.decoding import Row, to_number
 
 Candidate = TypeVar("Candidate")
@@ -60,4 +60,4 @@ class Column:
 
     @cached_property
     def dated(self) -> bool:
-        return self.mostly(is_moment)
+        return self.mostly(is_timestamp)

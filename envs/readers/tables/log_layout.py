@@ -11,7 +11,7 @@ import numpy as np
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.columns import Column, Evidence, leaders
 from sparsegain.envs.readers.tables.rows import cell_at
-from sparsegain.envs.readers.tables.times import Steps, is_moment
+from sparsegain.envs.readers.tables.times import Steps, is_timestamp
 from sparsegain.envs.readers.text.decoding import Row, Text
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, typical_row
 from sparsegain.envs.readers.text.titles import (
@@ -137,7 +137,7 @@ def _header_and_rows(
 
 def _is_sample(row: Row, least: int) -> bool:
     numbers = sum(map(is_numeric, row.cells))
-    return numbers >= least and (numbers > 1 or any(map(is_moment, row.cells[:3])))
+    return numbers >= least and (numbers > 1 or any(map(is_timestamp, row.cells[:3])))
 
 
 def _time_evidence(column: Column) -> Evidence:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, Indices
 from sparsegain.envs.readers.tables.log_layout import Layout
-from sparsegain.envs.readers.tables.times import Moments
+from sparsegain.envs.readers.tables.times import TimeParser
 from sparsegain.envs.readers.text.decoding import to_number
 from sparsegain.envs.readers.text.table import (
     SPREADSHEET_ERROR,
@@ -69,11 +69,11 @@ def read_samples(lines: Iterator[str], layout: Layout, decimal: str | None) -> S
     table = np.frombuffer(values).reshape(-1, len(layout.samples))
     for column in table.T:
         _blank_sentinels(column, reader.marks)
-    moments: Array | None = np.frombuffer(times) if layout.time else None
-    if moments is not None and layout.dated:
-        moments = reader.moments.settled(moments.reshape(-1, 2))
+    seconds: Array | None = np.frombuffer(times) if layout.time else None
+    if seconds is not None and layout.dated:
+        seconds = reader.time_parser.disambiguated(seconds.reshape(-1, 2))
     return Samples(
-        table, np.frombuffer(numbers).astype(np.intp), moments, np.frombuffer(runs), reader.marks
+        table, np.frombuffer(numbers).astype(np.intp), seconds, np.frombuffer(runs), reader.marks
     )
 
 
@@ -84,7 +84,7 @@ class _BlockReader:
         self.layout = layout
         self.decimal = decimal
         self.marks: Counter[str] = Counter()
-        self.moments = Moments()
+        self.time_parser = TimeParser()
         self._units: dict[str, str] = {}
         self._runs: dict[tuple[str, ...], int] = {}
 
@@ -101,16 +101,16 @@ class _BlockReader:
                 for i, name in zip(layout.samples, layout.names, strict=True)
             ]
         )
-        for i, judged in layout.quality.items():
+        for i, flagged in layout.quality.items():
             if bad := [row for row, cell in enumerate(columns[i]) if _BAD_QUALITY.match(cell)]:
-                values[np.ix_(bad, judged)] = np.nan
-                self.marks.update(columns[i][row].strip() for row in bad if judged)
+                values[np.ix_(bad, flagged)] = np.nan
+                self.marks.update(columns[i][row].strip() for row in bad if flagged)
         labels = zip(*(columns[i] for i in layout.runs), strict=True)
         runs = [self._runs.setdefault(label, len(self._runs)) for label in labels]
         return values, lines, self._times(columns, lines), runs
 
     def _rows(self, block: list[str], first: int) -> tuple[list[int], list[list[str]]]:
-        """The rows that are no comments. A short one is emptied: its cells may have slipped."""
+        """The rows that are no comments. A short one is emptied: its cells may be shifted."""
         delimiter, (least, most) = self.layout.delimiter, self.layout.widths
         lines, rows = [], []
         for number, line in enumerate(block, start=first):
@@ -147,7 +147,7 @@ class _BlockReader:
         if not self.layout.dated:
             return self._numbers(columns[self.layout.time[0]], lines, "the time")
         parts = zip(*(columns[i] for i in self.layout.time), strict=True)
-        return [self.moments.seconds(" ".join(map(str.strip, cells))) for cells in parts]
+        return [self.time_parser.seconds(" ".join(map(str.strip, cells))) for cells in parts]
 
     def _numbers(self, cells: Sequence[str], lines: list[int], what: str) -> Array:
         joined = "\n".join(cells)

@@ -17,7 +17,7 @@ _DAY = 86_400
 # A step within this share of the usual one counts as one step. A missed sample is off by 1.
 _JITTER = 0.3
 _NOTABLE_JITTER = 0.1  # less than this hardly changes a model of one step
-_RARE = 0.1  # a share of the rows: fewer are glitches, and more are how the log was written
+_RARE = 0.1  # a share of the rows: fewer are glitches; more are systematic
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,4}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?(?:\s*[a-z]{3,4})?$",
@@ -28,12 +28,12 @@ _ELAPSED_DAYS = re.compile(r"(\d{1,6}) days?")
 _UNREAD = (np.nan, np.nan)
 
 
-def is_moment(cell: str) -> bool:
+def is_timestamp(cell: str) -> bool:
     """Whether a cell is a date, a time of day, or both."""
-    return len(cell) < 60 and not np.isnan(Moments().seconds(cell)).all()
+    return len(cell) < 60 and not np.isnan(TimeParser().seconds(cell)).all()
 
 
-class Moments:
+class TimeParser:
     """Reads dates and times as seconds, both with the day first and with the month first."""
 
     def __init__(self) -> None:
@@ -62,21 +62,20 @@ class Moments:
             time -= int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
         return time
 
-    def settled(self, readings: Array) -> Array:
-        """Of the two readings of all rows, the one that reads more of them, then the more even."""
+    def disambiguated(self, readings: Array) -> Array:
+        """Day first or month first: whichever parses more rows, then has more even steps."""
 
-        def merit(times: Array) -> tuple[int, int, float]:
+        def score(times: Array) -> tuple[int, int, float]:
             known = times[np.isfinite(times)]
             usual, even = Steps.of(np.diff(known))
             return len(known), int(even.sum()), -abs(usual)  # days in a row, rather than months
 
-        times = max(readings.T, key=merit).copy()
+        times = max(readings.T, key=score).copy()
         if len(self._days) == 1 or all(np.isnan(day).all() for day in [*self._days.values()][1:]):
             known = np.flatnonzero(np.isfinite(times))
             turns = np.cumsum(np.diff(times[known]) < -self.period / 2)
-            turns -= np.cumsum(
-                np.diff(times[known]) > 0.9 * self.period
-            )  # newest first; no mere gap
+            # With the newest row first the clock wraps forwards, by more than any likely gap.
+            turns -= np.cumsum(np.diff(times[known]) > 0.9 * self.period)
             times[known[1:]] += self.period * turns
         return times
 

@@ -83,7 +83,9 @@ def format_suffix(path: FilePath) -> str:
 
 def network_bytes(options: Options) -> int:
     """The longest text of a network that these options allow."""
-    return max(_raised(NETWORK_BYTES, options), _BYTES_PER_SPARSE_STATE * options.network_limit)
+    return max(
+        _scaled_limit(NETWORK_BYTES, options), _BYTES_PER_SPARSE_STATE * options.network_limit
+    )
 
 
 def read_text(
@@ -93,14 +95,14 @@ def read_text(
 
     ``limit`` is in bytes, and rises with the limit on states. By default it is that of a network.
     """
-    limit = network_bytes(options) if limit is None else _raised(limit, options)
+    limit = network_bytes(options) if limit is None else _scaled_limit(limit, options)
     if is_workbook(path):
         notes: list[str] = []
         content = "".join(sheet_lines(path, options, limit, is_header, notes))
         return Text(unicodedata.normalize("NFC", content), tuple(notes), ",")
     raw = _read_bytes(path, limit)
     encoding = options.encoding or _evident_encoding(raw)
-    text = Text(_decoded(raw, encoding)) if encoding else _guessed(raw)
+    text = Text(_decoded(raw, encoding)) if encoding else _as_windows_1252(raw)
     content = text.content.replace("\ufeff", "").rstrip("\x1a\x00")
     content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if found := _NOT_TEXT.search(content):
@@ -125,13 +127,13 @@ def stream_lines(
         whole_lines = start if len(start) < _START else start[: start.rfind(b"\n") + 1]
         encoding = options.encoding or _evident_encoding(whole_lines)
         if encoding is None:
-            notes += _guessed(whole_lines).notes
+            notes += _as_windows_1252(whole_lines).notes
         _decoded(b" ", encoding or "utf-8", "ignore")  # refuses an unknown encoding
         with io.TextIOWrapper(file, encoding or "utf-8", "surrogateescape") as text:
             for number, line in enumerate(text, start=1):
                 if number == 1 and _NOT_TEXT.search(line.translate(_WINDOWS_1252)):
                     raise InputError("line 1 holds binary data, where text was expected")
-                yield line if line.isascii() else _mended(line)
+                yield line if line.isascii() else _without_stray_bytes(line)
 
 
 def to_number(word: str) -> float | None:
@@ -149,7 +151,7 @@ def finite_number(word: str, what: str, line: int) -> float:
     return number
 
 
-def _raised(limit: int, options: Options) -> int:
+def _scaled_limit(limit: int, options: Options) -> int:
     return limit * max(options.dense_limit, MAX_STATES) // MAX_STATES
 
 
@@ -176,7 +178,7 @@ def _read_bytes(path: FilePath, limit: int) -> bytes:
     return raw
 
 
-def _mended(line: str) -> str:
+def _without_stray_bytes(line: str) -> str:
     return unicodedata.normalize("NFC", line.translate(_WINDOWS_1252).replace("\ufeff", ""))
 
 
@@ -190,7 +192,7 @@ def _decoded(raw: bytes, encoding: str, errors: str = "strict") -> str:
         raise InputError(f"line {line} is not {encoding} text; check its --encoding") from None
 
 
-def _guessed(raw: bytes) -> Text:
+def _as_windows_1252(raw: bytes) -> Text:
     """Windows-1252, for the whole file or for the stray bytes in one that is mostly UTF-8."""
     content = raw.decode("utf-8", "surrogateescape")
     strays = len(raw) - len(content.encode("utf-8", "ignore"))

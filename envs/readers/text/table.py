@@ -92,7 +92,7 @@ def typical_row(rows: Sequence[Row]) -> list[str]:
 
 
 def may_be_header(cells: list[str], last: list[str], delimiter: str) -> bool:
-    """Among words set apart by spaces, only its width tells a header from "Trips from A to B"."""
+    """With spaces as delimiters, a header must be as wide as the rows, unlike a title."""
     return delimiter != " " or len(cells) == len(last)
 
 
@@ -220,7 +220,7 @@ def _rows(lines: list[tuple[int, str]], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         yield from (Row(number, split_line(line, " ")) for number, line in lines)
         return
-    # Padding after a closing quote is the one liberty that strict parsing should allow.
+    # Strict parsing would refuse spaces after a closing quote, so they are removed first.
     padding = re.compile(rf'(?<=[^"\s{re.escape(delimiter)}]") +(?={re.escape(delimiter)}|$)')
     texts = ((padding.sub("", line) if '"' in line else line) + "\n" for _, line in lines)
     start = 0
