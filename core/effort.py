@@ -29,30 +29,29 @@ class Effort:
     stationary
         Below this the result counts as converged. Rounding can stop a badly conditioned descent
         short of its target; at 1e-6 the cost is still within about 1e-12 of the least.
-    tightest
-        The least ``tolerance`` worth asking of the oracle.
-    cost_noise, backtracks
-        Costs closer than this share cannot be told apart, since rounding grows with the slowest
-        decay time; and a line search's tries.
+    cost_noise
+        The relative error of a cost. A line search judges smaller changes by the slope instead.
     rise, share, free
-        A round of pruning drops what is predicted to raise the cost by the share ``rise``, but no
-        more than ``share`` of what is kept, unless that costs less than the share ``free``. The
-        quadratic model ranks well over changes of the default sizes.
-    round_target, round_steps, settle_steps
-        For the descent after a round of pruning, which only has to keep the ranking right; and
-        the steps after adding or after a hard drop, where the model has predicted less.
+        The size of a round of pruning. It drops parts until the predicted rise in cost is the
+        fraction ``rise``, and at most the fraction ``share`` of those kept. It may drop more while
+        the predicted rise is under the fraction ``free``.
+    round_target, round_steps
+        For the descent after parts are dropped or added, which only has to keep the ranking right.
     grain
-        The least share of what is kept that is worth a swap, or a round under ``max_loss``.
+        The smallest fraction of the kept parts that a swap, or a round under ``max_loss``, changes.
     regrow_up_to
-        A pattern of at most this count is also grown from nothing, as a second opinion.
+        A pattern with at most this many parts is also built by forward selection, and the cheaper
+        of the two is kept.
     swap_evaluations, swap_share, swap_steps
-        The evaluations for swaps, the largest share of the pattern that one exchanges, and the
-        steps that follow it.
+        The evaluations for swaps, the largest fraction of the pattern that one exchanges, and the
+        descent steps that follow it.
     random_swaps
-        Whether swaps vary in size and choice. If not, each exchanges what the model ranks first,
-        and a failure halves the size: that wins most from a few evaluations.
+        Whether swaps vary in size and choice. If not, each exchanges the parts that the quadratic
+        model ranks first, and a failure halves the size. That is best with few evaluations.
     warm_ups
         Whether a sweep may spend evaluations on finding better starts.
+    tightest, backtracks, settle_steps
+        Accepted for programs written against earlier releases. They have no effect.
 
     Examples
     --------

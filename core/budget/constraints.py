@@ -66,10 +66,6 @@ class Constraint(ABC):
     def scaled(self, share: float) -> Self:
         """The limit at this share of its size."""
 
-    @abstractmethod
-    def loosened(self, uses: Indices) -> Self:
-        """The limit, raised as far as this pattern needs."""
-
 
 @dataclass(frozen=True, eq=False)
 class Knapsack(Constraint):
@@ -122,6 +118,7 @@ class Knapsack(Constraint):
         return replace(self, cap=share * self.cap)
 
     def loosened(self, uses: Indices) -> Self:
+        """The limit, raised as far as this pattern needs."""
         return replace(self, cap=max(self.cap, self.usage(uses)))
 
     def _charges(self, uses: Indices) -> Array:
@@ -132,7 +129,7 @@ class Knapsack(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class FanIn(Constraint):
-    """Each actuator has at most its one of ``caps`` links. ``actuators`` holds each link's."""
+    """Actuator i has at most ``caps[i]`` links. ``actuators`` holds the actuator of each link."""
 
     actuators: Indices
     caps: Indices
@@ -165,9 +162,6 @@ class FanIn(Constraint):
 
     def scaled(self, share: float) -> Self:
         return replace(self, caps=np.ceil(share * self.caps).astype(np.intp))
-
-    def loosened(self, uses: Indices) -> Self:
-        return replace(self, caps=np.maximum(self.caps, self._links(uses)))
 
     def _links(self, uses: Indices) -> Indices:
         kept = uses[: len(self.actuators)] > 0
@@ -229,9 +223,6 @@ class Constraints:
 
     def scaled(self, share: float) -> Constraints:
         return Constraints(self.parts, tuple(limit.scaled(share) for limit in self.each))
-
-    def loosened(self, uses: Indices) -> Constraints:
-        return Constraints(self.parts, tuple(limit.loosened(uses) for limit in self.each))
 
 
 class PatternProblem:

@@ -81,7 +81,7 @@ def drop_least(
     for drop in (current.without, current.faded):
         if found := [(trial, choice[0]) for choice in choices if (trial := drop(choice))]:
             best = min(found, key=lambda way: (way[0].cost - current.cost) * weights[way[1]])[0]
-            return best.descended(effort.round_target / 10, effort.settle_steps)
+            return best.descended(effort.round_target / 10, effort.round_steps)
     return None
 
 

@@ -41,9 +41,6 @@ _ALLOWED_TARGET, _ALLOWED_STEPS = 1e-4, 200
 # Where feedback is needed, growing starts from this share of the limits or this multiple of the
 # pruned cost. That leaves room for other choices, and stays clear of the edge of stability.
 _REGROWN_SHARE, _REGROWN_COST = 2 / 3, 3
-# At the edge of stability, swaps stop at this share of the cost to let pruning try again; and
-# they give up if they cannot reach the second.
-_EASED, _STUCK = 0.7, 0.99
 
 
 def meet_budget(
@@ -294,21 +291,12 @@ class Search:
         if not self.swaps or (limits.hold(current.uses) and current.cost <= goal):
             return current
         current = self._better(current, self._regrown(current, limits), limits)
-        swaps = self._swaps()
-        # At the edge of stability a better pattern may let pruning go on.
-        while not limits.hold(current.uses) and swaps.left:
-            eased = swaps.improve(current, limits.loosened(current.uses), _EASED * current.cost)
-            before, current = current.cost, self._adopt(last(eased, current))
-            if current.cost > _STUCK * before:
-                break
-            current = self._pruned_and_filled(current, limits)
         if not limits.hold(current.uses) or self._price_decides_stabilizers:
             for other in self._swaps().random_restarts(start, limits):
                 filled = last(grow(other, limits, self.effort.round_steps), other)
                 current = self._better(current, filled, limits)
-            swaps = self._swaps()
         if limits.hold(current.uses):
-            for better in swaps.improve(current, limits, goal):
+            for better in self._swaps().improve(current, limits, goal):
                 current, self.latest = better, better.evaluation
         return self._adopt(current)
 
@@ -356,7 +344,7 @@ class Search:
             cap = measure.usage(current.uses) * (1 - max(self.effort.grain, _ROUGH_COST))
             tighter = limits.plus(replace(measure, cap=cap).loosened(trial.uses))
             if trial.cost > ceiling:
-                trial = last(grow(trial, tighter, self.effort.settle_steps), trial)
+                trial = last(grow(trial, tighter, self.effort.round_steps), trial)
             trial = last(swaps.improve(trial, tighter, ceiling), trial)
             if trial.cost > ceiling:
                 self._record(trial)
@@ -381,7 +369,7 @@ class Search:
         self._record(current)
         for sparser in prune(current, limits.scaled(_REGROWN_SHARE), _REGROWN_COST * pruned.cost):
             self._record(current := sparser)
-        for denser in grow(current, limits, self.effort.settle_steps):
+        for denser in grow(current, limits, self.effort.round_steps):
             self._record(current := denser)
         return current
 

@@ -84,7 +84,7 @@ class Swaps:
         )
         precision = min(max(0.01 * least_rise, 1e-7), 1e-3)
         target = max(math.sqrt(precision), effort.polish_target)
-        yield (best := start.descended(target / 3, effort.settle_steps))
+        yield (best := start.descended(target / 3, effort.round_steps))
         current, failures = best, 0
         while best.cost > goal and failures < patience and self.left:
             kind, exchange = kinds[rng.integers(len(kinds))], _Exchange(current, limits, target)
@@ -103,7 +103,7 @@ class Swaps:
     def _by_halves(self, start: Candidate, limits: Constraints, goal: float) -> Iterator[Candidate]:
         """The model's own choice, of each structure in turn, half as large after each failure."""
         effort = start.descent.effort
-        yield (best := start.descended(effort.polish_target, effort.settle_steps))
+        yield (best := start.descended(effort.polish_target, effort.round_steps))
         sizes = {s: max(1, int(effort.swap_share * best.count_of(s))) for s in limits.structures}
         while sizes and best.cost > goal and self.left:
             size = sizes.pop(kind := next(iter(sizes)))

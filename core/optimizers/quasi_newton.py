@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
-from sparsegain.effort import ROUGH, Effort
+from sparsegain.effort import ROUGH, TIGHTEST, Effort
 from sparsegain.oracle import Evaluation, Oracle, evaluate_trial
 from sparsegain.results import Polished, Status
 
@@ -22,8 +22,8 @@ _STALE_COST, _STALE_STEPS = 0.8, 30
 # accepted before the gain is evaluated again.
 _WANTED_ERROR, _LARGEST_ERROR = 0.02, 0.5
 # A metric that overlooks the noise can make a step a million times too long. Each unstable try
-# divides the step by 4, and does not count among the usual backtracks.
-_UNSTABLE_TRIES = 12
+# divides the step by 4, so this many are enough.
+_BACKTRACKS = 12
 
 
 def quasi_newton(
@@ -41,7 +41,7 @@ def quasi_newton(
             metric, metric_cost = current.curvature().inverse_on(pattern), current.cost
         newton = metric(current.gradient)
         stationarity = stationarity_of(current, newton)
-        wanted = min(ROUGH, max(effort.tightest, _WANTED_ERROR * max(stationarity, target)))
+        wanted = min(ROUGH, max(TIGHTEST, _WANTED_ERROR * max(stationarity, target)))
         if pattern.any() and accuracy > _LARGEST_ERROR / _WANTED_ERROR * wanted:
             again = oracle.evaluate(current.gain, pattern=pattern, tolerance=wanted)
             current, accuracy = (again if again.stable else current), wanted
@@ -102,10 +102,7 @@ def _line_search(
     """Backtracking by parabolas, with the textbook constants of Armijo's and Wolfe's rules."""
     slope, length = float(np.vdot(current.gradient, direction)), 1.0
     cost_error = max(effort.cost_noise, 0.1 * accuracy**2) * current.cost
-    tries = effort.backtracks if slope < 0 else 0
-    for _ in range(max(tries, _UNSTABLE_TRIES)):
-        if not tries:
-            break
+    for _ in range(_BACKTRACKS if slope < 0 else 0):
         K = current.gain + length * direction
         trial = evaluate_trial(
             oracle, K, ceiling=current.cost + cost_error, pattern=pattern, tolerance=tolerance
@@ -118,5 +115,4 @@ def _line_search(
             return trial
         parabola = -slope * length / (2 * (rise - slope * length)) if trial.stable else 0.25
         length *= min(max(parabola, 0.1), 0.5)
-        tries -= trial.stable
     return None
