@@ -7,19 +7,21 @@ fit them better.
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TypeVar
 
 import numpy as np
 
+from sparsegain.agents.agent import Agent
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.transitions import Transitions, trace_runs
 from sparsegain.agents.pipeline import Pipeline
 from sparsegain.arrays import Array, as_count, as_matrix
 from sparsegain.errors import InputError
+from sparsegain.laws.history import History
 from sparsegain.plant.noise import RankOneNoise
-from sparsegain.runtime.archive import FilePath, about, parsing, read_npz
-from sparsegain.runtime.atomic import atomic_write
+from sparsegain.runtime.archive import FilePath, about, atomic_write, parsing, read_npz
 from sparsegain.wiring import Wiring
 
 FORMAT = 1
@@ -27,12 +29,7 @@ _KIND = "model-free agent"
 _PRIORS = ("Q", "R", "N", "initial_covariance", "set_point")
 _NOISES = ("A_noise", "B_noise")
 
-
-@dataclass(frozen=True, eq=False)
-class Saved:
-    log: Log
-    options: dict[str, Any]
-    gain: Array | None
+AnyAgent = TypeVar("AnyAgent", bound=Agent)
 
 
 def save_agent(
@@ -51,6 +48,7 @@ def save_agent(
     }
     arrays = {field.name: getattr(log.transitions, field.name) for field in fields(Transitions)}
     arrays |= {name: getattr(priors, name) for name in _PRIORS} | {"bounds": log.bounds}
+    arrays["dt"] = pipeline.dt
     if gain is not None:
         arrays["gain"] = as_matrix("agent.gain", gain, pipeline.history.shape)
     if wiring is not None:
@@ -68,7 +66,8 @@ def save_agent(
         np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
 
 
-def load_agent(path: FilePath) -> Saved:
+def load_agent(path: FilePath, make: Callable[..., AnyAgent]) -> AnyAgent:
+    """``make`` takes the log and the keywords of ``ModelFreeAgent``."""
     arrays = read_npz(path)
     with about(path), parsing("saved agent"):
         if str(arrays.get("kind")) != _KIND:
@@ -90,7 +89,12 @@ def load_agent(path: FilePath) -> Saved:
         bounds = arrays["bounds"].reshape(2, data.shape[0]) if "bounds" in arrays else None
         counts = as_count("steps", steps), as_count("lost", lost)
         log = Log(data, *counts, bounds, tuple(map(str, warnings)))
-        return Saved(log, options, arrays.get("gain"))
+        agent = make(log, **options, dt=arrays["dt"].item() if "dt" in arrays else None)
+        if "gain" in arrays:
+            agent.gain = as_matrix(
+                "the gain", arrays["gain"], History(options["history"], *data.shape).shape
+            )
+        return agent
 
 
 def _checked(data: Transitions) -> Transitions:

@@ -30,6 +30,8 @@ _STATIONARY = 1e-7
 # The steps that each copy of the environment should get: a pilot and many short episodes for a
 # fit, and many whole rollouts for each of a descent's gradients.
 _STEPS_TO_FIT, _STEPS_TO_SAMPLE = 200, 20_000
+# A detuned gain that costs more than this many optima is close to instability.
+_COSTLIEST_START = 3
 # The usual level of a test.
 _CONFIDENCE = 0.95
 # Two seeds that happen to agree would pass for a tiny spread.
@@ -135,6 +137,18 @@ def compare_gradients(
         raise InputError("the exact gradient at this gain is zero, so no relative error exists")
     work = partial(_run, system, gain, exact.gradient)
     return run_tasks(work, tasks, jobs=jobs, scheduler=scheduler, progress=progress)
+
+
+def default_gain(system: System) -> tuple[Array, str]:
+    """A stabilizing gain far from the optimum, at which to compare gradients; and it in words."""
+    zero, oracle = np.zeros((system.inputs, system.states)), ExactOracle(system)
+    if math.isfinite(oracle.cost(zero)):
+        return zero, "the zero gain"
+    best = oracle.optimal_gain()
+    limit, change = _COSTLIEST_START * oracle.cost(best), 0.5
+    while not oracle.cost((1 - change) * best) <= limit:
+        change /= 2
+    return (1 - change) * best, f"{1 - change:.6g} times the optimal gain"
 
 
 def simulator(

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import statistics
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -125,6 +128,19 @@ def compare_descents(
     exact = descent.follow(ExactOracle(system), EXACT, 0, None)
     work = partial(_run, descent, exact.gain)
     return [exact, *run_tasks(work, tasks, jobs=jobs, scheduler=scheduler, progress=progress)]
+
+
+def summarize_descents(descents: Sequence[DescentTrial]) -> list[dict[str, Any]]:
+    """For each estimator, its failures, and the medians of where its other descents ended."""
+    rows = []
+    for estimator, group in groupby(descents, lambda descent: descent.estimator):
+        every = list(group)
+        good = [descent for descent in every if not descent.failure]
+        row: dict[str, Any] = {"estimator": estimator, "failures": len(every) - len(good)}
+        for name in ("objective", "links", "overlap"):
+            row[name] = statistics.median([getattr(each, name) for each in good] or [math.nan])
+        rows.append(row)
+    return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,21 +13,22 @@ from numpy.typing import ArrayLike
 from sparsegain.agents.agent import Agent
 from sparsegain.agents.agent_file import load_agent, save_agent
 from sparsegain.agents.collection.logs import log_of_rows, log_of_runs
-from sparsegain.agents.dry_run import dry_run
 from sparsegain.agents.pipeline import Pipeline
+from sparsegain.agents.solver import LearnedSolver, SampledSolver, warn_of
 from sparsegain.agents.uncertainty.diagnosis import Diagnosis, diagnose
 from sparsegain.arrays import Array, as_array, as_count, as_matrix, as_number
-from sparsegain.budget import meet_budget
 from sparsegain.envs.readers.tables import read_prices
-from sparsegain.errors import BudgetError, InputError, Interrupted, SparsegainWarning
+from sparsegain.errors import BudgetError, InputError, SparsegainWarning
+from sparsegain.laws import Controller
 from sparsegain.oracle import Oracle
 from sparsegain.plant.noise import Noise
 from sparsegain.plant.system import System
 from sparsegain.prices import PricesLike
 from sparsegain.regularizers import Regularizer
-from sparsegain.results import Design, Estimate, FrontierPoint, OperatingPoint, Status
-from sparsegain.runtime.archive import about, parsing, read_npz
-from sparsegain.sweeps import Sweep, sweep
+from sparsegain.results import Design, FrontierPoint, OperatingPoint
+from sparsegain.runtime.archive import read_npz
+from sparsegain.solving import Request, solve
+from sparsegain.sweeps import Sweep
 from sparsegain.wiring import Wiring
 
 
@@ -75,6 +73,8 @@ class ModelFreeAgent(Agent):
         The results do not depend on them.
     progress
         Called with the steps of each batch of rollouts.
+    dt
+        The time between two steps, for the controller. By default the environment's ``dt``, or 1.
 
     Raises
     ------
@@ -118,14 +118,16 @@ class ModelFreeAgent(Agent):
         jobs: int = 1,
         scheduler: str | None = None,
         progress: Callable[[int], object] | None = None,
+        dt: float | None = None,
     ) -> None:
         options = {"steps": steps, "estimator": estimator, "seed": seed, "points": points}
         options |= {"Q": Q, "R": R, "N": N, "initial_covariance": initial_covariance}
         options |= {"A_noise": A_noise, "B_noise": B_noise, "set_point": set_point}
         options |= {"history": history, "state_names": state_names, "input_names": input_names}
-        options |= {"max_resets": max_resets, "jobs": jobs, "scheduler": scheduler}
+        options |= {"max_resets": max_resets, "jobs": jobs, "scheduler": scheduler, "dt": dt}
         self._pipeline = pipeline = Pipeline(env, options | {"progress": _callback(progress)})
         self.wiring = pipeline.checked_wiring(wiring)
+        self._solver()  # refuses what it cannot take
 
     @classmethod
     def from_transitions(
@@ -271,12 +273,7 @@ class ModelFreeAgent(Agent):
         InputError
             If the file is of another kind, of a later format, or damaged.
         """
-        saved = load_agent(path)
-        with about(path), parsing("saved agent"):
-            agent = cls(saved.log, **saved.options)
-            if saved.gain is not None:
-                agent.gain = as_matrix("the gain", saved.gain, agent._pipeline.history.shape)
-        return agent
+        return load_agent(path, cls)
 
     def first_steps(self, steps: int) -> Self:
         """An agent that has only the first of this one's steps, as for a learning curve.
@@ -347,8 +344,7 @@ class ModelFreeAgent(Agent):
         -------
         Oracle
         """
-        share = _as_share(share)
-        return self._pipeline.estimator.search_oracle(share, self.gain, "sparse")
+        return self._solver(share).oracle()
 
     def design(
         self,
@@ -391,38 +387,21 @@ class ModelFreeAgent(Agent):
         BudgetError
             If the budget was not met.
         """
-        pipeline, share = self._pipeline, _as_share(share)
+        solver = self._solver(share)
         if isinstance(prices, str | os.PathLike):
-            prices = read_prices(prices, self.wiring or Wiring.entrywise(pipeline.history.shape))
-        limits: dict[str, Any] = {"keep": keep, "allow": allow, "max_price": max_price}
-        limits |= {"max_actuators": max_actuators, "max_sensors": max_sensors}
+            prices = read_prices(prices, solver.law.wiring)
+        limits: dict[str, Any] = {"keep": keep, "max_loss": max_loss, "structure": structure}
+        limits |= {"allow": allow, "max_actuators": max_actuators, "max_sensors": max_sensors}
         limits |= {"links_per_actuator": links_per_actuator}
-        unlimited = all(limit is None for limit in limits.values())
-        limits |= {"structure": structure, "prices": prices, "wiring": self.wiring}
-        limits |= {"effort": effort, "progress": _callback(progress)}
-        meet: Callable[..., Design] = partial(meet_budget, **limits)
-        self._check(partial(meet, max_loss=max_loss))
-
-        def search(max_loss: float | None, start: Array | None, share: float) -> Design:
-            purpose = "dense" if unlimited and max_loss is None else "sparse"
-            return meet(pipeline.estimator.search_oracle(share, start, purpose), max_loss=max_loss)
-
-        pipeline.assessor.require_optimum()
+        limits |= {"prices": prices, "max_price": max_price}
         try:
-            if max_loss is None:
-                design = search(None, self.gain, share)
-            else:
-                limit = pipeline.assessor.loss_limit(float(max_loss))
-                design = pipeline.estimator.within_loss(search, limit, self.gain, share)
+            design = solve(
+                solver, Request(limits, as_number("effort", effort), _callback(progress))
+            )
         except BudgetError as shortfall:
-            if shortfall.design is not None:
-                shortfall.design = pipeline.assessed(shortfall.design)
-                _warn([shortfall.design.estimate])
+            warn_of([shortfall.design])
             raise
-        except Interrupted as stop:
-            raise Interrupted(pipeline.labelled(stop.partial, self._unassessed())) from None
-        design = pipeline.assessed(design, dense=unlimited and max_loss is None)
-        _warn([design.estimate])
+        warn_of([design])
         self.gain = design.gain
         return design
 
@@ -444,13 +423,7 @@ class ModelFreeAgent(Agent):
         NotEnoughDataError
             If no gain stabilizes the plant as it was learned.
         """
-        pipeline = self._pipeline
-        gain = as_matrix("the gain K", K, pipeline.history.shape)
-        found, wiring = pipeline.assessor.assess(gain), self.wiring or Wiring.entrywise(gain.shape)
-        unsearched = Design(
-            gain, found.cost, found.cost, found.radius, Status.ITERATION_LIMIT, wiring
-        )
-        return pipeline.assessed(unsearched)
+        return self._solver().design_of(as_matrix("the gain K", K, self._pipeline.history.shape))
 
     def diagnose(self) -> Diagnosis:
         """The fitted model beside the data, also where ``design`` finds no gain.
@@ -491,22 +464,10 @@ class ModelFreeAgent(Agent):
         NotEnoughDataError
             If the data supports no stabilizing gain.
         """
-        pipeline, share = self._pipeline, _as_share(share)
-        options.setdefault("wiring", self.wiring)
         _callback(options.get("progress"))
-        self._check(
-            lambda oracle: sweep(oracle, regularizer, [1] if gammas is None else gammas, **options)
-        )
-        oracle = pipeline.estimator.sweep_oracle(share, self.gain, gammas, options)
-        pipeline.assessor.require_optimum()
-        try:
-            found = sweep(oracle, regularizer, gammas, **options)
-        except Interrupted as stop:
-            points = tuple(replace(point, estimate=self._unassessed()) for point in stop.partial)
-            raise Interrupted(replace(stop.partial, points=points)) from None
-        points = tuple(map(pipeline.assessed_point, found))
-        _warn(point.estimate for point in points)
-        return replace(found, points=points)
+        found = self._solver(share).sweep(regularizer, gammas, {"wiring": self.wiring} | options)
+        warn_of(found)
+        return found
 
     def gradient(self, K: ArrayLike, *, share: float = 1.0, check: bool = True) -> Array:
         """An estimate of ∇J(K).
@@ -529,9 +490,9 @@ class ModelFreeAgent(Agent):
         UnstableGainError
             If the data calls K unstable.
         """
-        pipeline, share = self._pipeline, _as_share(share)
+        pipeline, solver = self._pipeline, self._solver(share)
         gain = as_matrix("the gain K", K, pipeline.history.shape)
-        evaluation = pipeline.estimator.search_oracle(share, None, "gradient").evaluate(gain)
+        evaluation = solver.gradient_oracle().evaluate(gain)
         if not evaluation.stable:
             raise pipeline.assessor.no_gradient(gain)
         if check:
@@ -546,7 +507,7 @@ class ModelFreeAgent(Agent):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        """u = u0 + K (x − x0). Before any ``design`` this designs the dense gain.
+        """The action of ``controller``. Before any ``design`` this designs the dense gain.
 
         Parameters
         ----------
@@ -569,47 +530,40 @@ class ModelFreeAgent(Agent):
         InputError
             If the observation has another size.
         """
-        pipeline, history = self._pipeline, self._pipeline.history
-        y = np.atleast_1d(as_array("the observation", observation))
-        if y.shape[-1] not in (history.observed, history.shape[1]):
+        controller, history = self.controller, self._pipeline.history
+        y, n = np.atleast_1d(as_array("the observation", observation)), history.observed
+        if y.shape[-1] not in (n, history.shape[1]):
             raise InputError(
                 f"the observation has shape {y.shape}, but the gain has shape {history.shape}"
             )
-        gain = self.design().gain if self.gain is None else np.asarray(self.gain)
-        # A gain that was assigned before any step needs no data.
-        x0, u0 = self.operating_point if self.steps_used else map(np.zeros, history.shape[::-1])
+        x0, u0 = history.at_rest(controller.y0, controller.u0), controller.u0
         if y.shape[-1] == len(x0):
-            return u0 + (y - x0) @ gain.T, state
-        x = history.at_rest(y, u0)
+            return controller.step(y[..., :n], (y - x0)[..., n:])[0], state
+        past = history.at_rest(y - controller.y0)[..., n:]
         if state is not None:
             fresh = np.reshape(False if episode_start is None else episode_start, (-1, 1))
-            before, applied = state
-            x = np.where(fresh, x, history.advanced(before, applied, y)).reshape(x.shape)
-        action = u0 + (x - x0) @ gain.T
-        bounds = pipeline.log.bounds if self.steps_used else None
-        # The history holds what the plant got, as it did while learning.
-        return action, (x, action.copy() if bounds is None else action.clip(*bounds))
+            past = np.where(fresh, past, state).reshape(past.shape)
+        action, past = controller.step(y, past)
+        if self.steps_used and (bounds := self._pipeline.log.bounds) is not None:
+            # The history holds the clipped action that the plant got, as it did while learning.
+            newest = history.length * n
+            past[..., newest : newest + history.inputs] = action.clip(*bounds) - u0
+        return action, past
 
-    def _check(self, search: Callable[[Oracle], object]) -> None:
-        dry_run(search, self._pipeline.history.shape, self._pipeline.kind.sampled)
+    @property
+    def controller(self) -> Controller:
+        """The controller that ``gain`` makes. Before any ``design`` this designs the dense gain."""
+        gain = self.design().gain if self.gain is None else self.gain
+        gain = as_matrix("agent.gain", gain, self._pipeline.history.shape)
+        # A gain that was assigned before any step needs no data.
+        return self._pipeline.law(self.wiring, fitted=self.steps_used > 0).controller(gain)
 
-    def _unassessed(self) -> Estimate:
-        unknown, why = (0.0, math.inf), "Interrupted before the intervals were estimated."
-        return Estimate(self.estimator, self.steps_used, unknown, unknown, warnings=(why,))
-
-
-def _as_share(share: float) -> float:
-    if (checked := as_number("share", share, positive=True)) > 1 + 1e-12:
-        raise InputError(f"share must be at most 1, but is {share:g}")
-    return min(checked, 1.0)
+    def _solver(self, share: float = 1.0) -> LearnedSolver:
+        kind = SampledSolver if self._pipeline.kind.sampled else LearnedSolver
+        return kind(self._pipeline, self.wiring, self.gain, share)
 
 
 def _callback(progress: Any) -> Any:
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function or None, not {progress!r}")
     return progress
-
-
-def _warn(estimates: Iterable[Estimate | None]) -> None:
-    for message in dict.fromkeys(text for each in estimates if each for text in each.warnings):
-        warnings.warn(message, SparsegainWarning, stacklevel=3)

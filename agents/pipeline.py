@@ -1,4 +1,4 @@
-"""From an environment or a log to an assessed estimator. Each stage runs once, when needed."""
+"""From an environment or a log to a fitted estimator. Each stage runs once, when needed."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ import numpy as np
 
 from sparsegain.agents.collection.exploration import Simulator, explore
 from sparsegain.agents.collection.glitches import without_glitches
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.long_run import explore_in_long_runs
 from sparsegain.agents.collection.sampler import Sampler
@@ -25,23 +24,23 @@ from sparsegain.agents.estimators.objective import check_priors
 from sparsegain.agents.statistics.resampling import GROUPS
 from sparsegain.agents.uncertainty.assessor import Assessor
 from sparsegain.agents.uncertainty.diagnosis import find_causes
-from sparsegain.arrays import as_count
+from sparsegain.arrays import as_count, as_number
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainError, unknown_name
+from sparsegain.laws import Law
+from sparsegain.laws.history import History
 from sparsegain.plant.system import System
-from sparsegain.results import Design, Estimate, relative_loss
 from sparsegain.runtime.limits import require_memory
 from sparsegain.runtime.threads import blas_threads
-from sparsegain.sweeps import SweepPoint
 from sparsegain.wiring import Wiring
 
 # Fewer steps of each copy than this leave no room for a pilot and a short episode.
 _FEWEST_ROUNDS = 4
-# A sampled descent that ends further than this above the optimum was not just noisy.
-_FAR = 0.1
+
+Names = tuple[tuple[str, ...], tuple[str, ...]]
 
 
 class Pipeline:
-    """Collects, fits and assesses. ``options`` are the keywords of ``ModelFreeAgent``.
+    """Collects and fits. ``options`` are the keywords of ``ModelFreeAgent``.
 
     All of them are checked here, before any step is taken.
     """
@@ -57,11 +56,6 @@ class Pipeline:
         lags = as_count("history", options["history"])
         self.max_resets = None if resets is None else as_count("max_resets", resets, positive=True)
         stepping, self._fit_seed = _own_sequence(seed).spawn(2)
-        if self.kind.sampled and (lags or self.max_resets):
-            raise InputError(
-                f"{name} resets for every rollout and feeds back the observation alone, so it "
-                "takes neither history nor max_resets; use the estimator 'identified'"
-            )
         self._source: Log | Sampler = source
         self._simulator: Simulator | None = None
         if not isinstance(source, Log):
@@ -71,25 +65,41 @@ class Pipeline:
             self._source = Sampler(
                 source, limit, stepping, jobs, scheduler, progress, needs_rewards
             )
-        elif self.kind.sampled and source.bounds is None:
-            raise InputError(f"{name} runs its own rollouts, so it cannot learn from a log")
         m, n = self._source.shape
         self.history = History(lags, m, n)
         self.priors = check_priors(options, self.history, GROUPS if self.max_resets else 1)
-        self.state_names = _names("state_names", options["state_names"], "x", n)
-        self.input_names = _names("input_names", options["input_names"], "u", m)
-        self._columns = self.history.names(self.state_names, self.input_names)
+        self.state_names = checked_names("state_names", options["state_names"], "x", n)
+        self.input_names = checked_names("input_names", options["input_names"], "u", m)
         names = {"state_names": self.state_names, "input_names": self.input_names}
-        self._named = bool(lags) or any(options[key] is not None for key in names)
+        given = {key: value for key, value in names.items() if options[key] is not None}
         # The names may have come from an iterator, which is now spent.
-        self.options |= names if self._named else {}
+        self.options |= given
+        self.columns = self.history.names(*names.values()) if lags or given else None
+        dt = getattr(self._source, "dt", None) if options["dt"] is None else options["dt"]
+        self.dt = self.options["dt"] = None if dt is None else as_number("dt", dt, positive=True)
+
+    @property
+    def needs(self) -> list[str]:
+        """What a solver must support to learn from this source."""
+        logged = isinstance(self._source, Log) and self._source.bounds is None
+        return ["a log"] * logged + ["max_resets"] * bool(self.max_resets)
 
     def checked_wiring(self, wiring: Wiring | None) -> Wiring | None:
         if wiring is None:
-            return Wiring.named(self.input_names, self._columns) if self._named else None
+            return Wiring.named(self.input_names, self.columns) if self.columns else None
         if not isinstance(wiring, Wiring) or wiring.shape != self.history.shape:
             raise InputError(f"wiring must be a Wiring for gains of shape {self.history.shape}")
         return wiring
+
+    def law(self, wiring: Wiring | None, fitted: bool = True) -> Law:
+        """What a gain multiplies. Only with ``fitted`` has it the operating point, from data."""
+        wiring = self.checked_wiring(wiring) or Wiring.entrywise(self.history.shape)
+        names = (self.state_names, self.input_names) if self.columns else None
+        law = named_law(wiring, names, self.dt)
+        if fitted:
+            x0, u0 = self.evidence.point
+            law = replace(law, y0=x0[: self.history.observed], u0=u0)
+        return self.history.law(law, wiring)
 
     @property
     def steps_used(self) -> int:
@@ -132,7 +142,7 @@ class Pipeline:
     @cached_property
     def evidence(self) -> Evidence:
         log, history = self.usable, self.history
-        data = history.stacked(log.transitions)
+        data = log.transitions.stacked(history)
         if history.length and not len(data):
             raise InputError(
                 f"history={history.length} needs runs of more than {history.length} steps that "
@@ -150,7 +160,9 @@ class Pipeline:
     def estimator(self) -> Estimator:
         evidence, rng = self.evidence, np.random.default_rng(self._fit_seed)
         with blas_threads(self.history.shape[1]):
-            return self.kind.learn(evidence, rng, self._simulator)
+            estimator = self.kind.learn(evidence, rng)
+        estimator.simulator = self._simulator
+        return estimator
 
     @property
     def chosen(self) -> Estimator | type[Estimator]:
@@ -159,9 +171,9 @@ class Pipeline:
 
     @cached_property
     def model(self) -> System | None:
-        if (model := self.estimator.model) is None or not self._named:
+        if (model := self.estimator.model) is None or not (self.columns or self.dt):
             return model
-        return model.replace(state_names=self._columns, input_names=self.input_names)
+        return model.replace(state_names=self.columns, input_names=self.input_names, dt=self.dt)
 
     @cached_property
     def assessor(self) -> Assessor:
@@ -172,34 +184,6 @@ class Pipeline:
         """Those about the data, and about the rollouts of the last search."""
         lasting = (*self.usable.warnings, *self.evidence.objective.warnings, *self.causes.values())
         return (*lasting, *self.estimator.warnings)
-
-    def assessed(self, design: Design, dense: bool = False) -> Design:
-        """With all costs from the one-step fit. ``dense`` says that it aimed at the optimum."""
-        least, found = self.assessor.dense.cost, self.assessor.assess(design.gain)
-        warnings = self.warnings
-        if dense and (loss := relative_loss(found.cost, least)) > _FAR:
-            warnings += (
-                f"The descent ended about {loss:.0%} above the least cost. Allow ten times the "
-                "steps or more, or use the estimator 'identified'.",
-            )
-        ratio = found.cost / design.cost if design.cost else 1.0
-        frontier = tuple(replace(point, cost=point.cost * ratio) for point in design.frontier)
-        design = replace(
-            design, cost=found.cost, optimal_cost=min(least, found.cost), frontier=frontier
-        )
-        return self.labelled(design, self.assessor.estimate(found, self.steps_used, warnings))
-
-    def assessed_point(self, point: SweepPoint) -> SweepPoint:
-        found = self.assessor.assess(point.gain)
-        estimate = self.assessor.estimate(found, self.steps_used, self.warnings)
-        objective = point.objective - point.cost + found.cost
-        return replace(point, cost=found.cost, objective=objective, estimate=estimate)
-
-    def labelled(self, design: Design, estimate: Estimate) -> Design:
-        columns = self._columns if self._named else None
-        return replace(
-            design, estimate=estimate, operating_point=self.evidence.point, column_names=columns
-        )
 
     @cached_property
     def causes(self) -> dict[str, str]:
@@ -219,7 +203,14 @@ def _own_sequence(seed: int | np.random.SeedSequence | None) -> np.random.SeedSe
     return np.random.SeedSequence(seed)
 
 
-def _names(keyword: str, names: Iterable[str] | None, prefix: str, count: int) -> tuple[str, ...]:
+def named_law(wiring: Wiring, names: Names | None, dt: float | None) -> Law:
+    """State feedback with these names of states and inputs, or else with the wiring's."""
+    return replace(Law(wiring, *names) if names else Law.named_by(wiring), dt=dt or 1.0)
+
+
+def checked_names(
+    keyword: str, names: Iterable[str] | None, prefix: str, count: int
+) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{prefix}{i}" for i in range(count))
     given = (

@@ -11,7 +11,6 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode
 
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.collection.wrappers import (
@@ -21,6 +20,7 @@ from sparsegain.agents.collection.wrappers import (
 )
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import InputError
+from sparsegain.laws.history import History
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,13 +12,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sparsegain.agents.collection.batched_env import BatchedEnv, Recorder
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.collection.transitions import Transitions, concatenate
 from sparsegain.agents.statistics.least_squares import pseudo_inverse, typical_sizes
 from sparsegain.arrays import Array
 from sparsegain.errors import InputError
+from sparsegain.laws.history import History
 
 # Weak actions show A and strong ones show B, so each step draws its strength from this range.
 _WEAKEST, _STRONGEST = 0.3, 3.0
@@ -90,7 +90,7 @@ def explore(sampler: Sampler, steps: int, history: History) -> tuple[Log, Plan]:
         latest = sampler.run(work, pilot, 1)
         parts, left = parts + latest, left - pilot
         before, seen = plan, concatenate([part.transitions for part in latest])
-        plan = next_plan(history.stacked(seen), plan, reach, history)
+        plan = next_plan(seen.stacked(history), plan, reach, history)
         if before.informed and np.abs(np.log2(plan.actions / before.actions)).max() < 1:
             break
     work = partial(_collect, history, plan, plan.horizon + 2 * lags, _FEEDBACK_SHARE)

@@ -9,7 +9,6 @@ import numpy as np
 
 from sparsegain.agents.collection.batched_env import BatchedEnv, Recorder
 from sparsegain.agents.collection.exploration import combined_log, first_plan, resting_action
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.collection.transitions import Transitions
@@ -20,6 +19,7 @@ from sparsegain.agents.statistics.least_squares import (
 )
 from sparsegain.agents.statistics.resampling import subsample
 from sparsegain.arrays import Array
+from sparsegain.laws.history import History
 
 # Even with resets to spare, a run lasts long enough to show sensor noise and short delays.
 _SHORTEST_RUN = 8
@@ -74,7 +74,7 @@ def _run(
             cause = "the states ran away before a stabilizing gain was found"
             break
         if t >= next_update:
-            regulator.update(history.stacked(record.transitions()))
+            regulator.update(record.transitions().stacked(history))
             next_update = _UPDATE_GROWTH * t
         record.step(regulator.act(record.states, rng))
     stopped = (f"The run stopped after {envs.steps:,} steps: {cause}.",) if cause else ()

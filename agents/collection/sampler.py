@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium.vector.utils import CloudpickleWrapper
 
 from sparsegain.agents.collection.batched_env import BatchedEnv, as_batched
-from sparsegain.agents.collection.wrappers import require_time_invariant
+from sparsegain.agents.collection.wrappers import require_time_invariant, sampling_time
 from sparsegain.errors import InputError, OutOfStepsError
 from sparsegain.runtime.parallel import run_tasks
 
@@ -51,7 +51,7 @@ class Sampler:
         if self._env is not source:
             weakref.finalize(self, self._env.close)
         require_time_invariant(self._env, needs_rewards)
-        self.copies, self.shape = envs.count, envs.shape
+        self.copies, self.shape, self.dt = envs.count, envs.shape, sampling_time(self._env)
         self.low, self.high = envs.low, envs.high
         self.limit, self.used = limit, 0
         self._seed, self._jobs, self._scheduler, self._progress = seed, jobs, scheduler, progress

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.laws.history import History
+from sparsegain.runtime.limits import require_memory
 
 # Thinning keeps stretches this long, beside which the rows lost at their starts are few.
 _STRETCH = 1000
@@ -81,6 +83,24 @@ class Transitions:
         kept = np.empty(len(self), bool)
         kept[self.order] = stretch * share % 1 < share
         return self.select(kept)
+
+    def stacked(self, history: History) -> Transitions:
+        """The transitions of the state with this history, less the first steps of each run."""
+        if not history.length:
+            return self
+        require_memory(
+            24.0 * len(self) * history.shape[1], f"history={history.length} on these steps"
+        )
+        whole = self.depth >= history.length
+        rows, earlier = np.flatnonzero(whole), []
+        for _ in range(history.length):
+            earlier.append(rows := self.previous[rows])
+        kept = self.select(whole)
+        past = [table[rows] for table in (self.states, self.actions) for rows in earlier]
+        x = np.hstack([kept.states, *past])
+        following = history.advanced(x, kept.actions, kept.next_states)
+        starts = history.at_rest(self.initial_states)
+        return replace(kept, states=x, next_states=following, initial_states=starts)
 
     def shifted(self, x0: Array, u0: Array, following: Array | None = None) -> Transitions:
         """In deviations from this point. The next states may have an origin of their own."""

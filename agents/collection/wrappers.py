@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import inf
+from numbers import Real
 from typing import Any
 
 from gymnasium import Wrapper, wrappers
-from gymnasium.vector import VectorObservationWrapper, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
 
 from sparsegain.errors import InputError
 
@@ -27,8 +29,16 @@ def layers(env: Any) -> Iterator[Any]:
             env = env.env
         elif isinstance(copies := getattr(env, "envs", None), list) and copies:
             env = copies[0]
+        elif isinstance(copies, VectorEnv):  # inside a VecEnvAdapter
+            env = copies
         else:
             return
+
+
+def sampling_time(env: Any) -> float | None:
+    """The ``dt`` of the outermost layer that has one, as Gymnasium's physical environments do."""
+    steps = (getattr(layer, "dt", None) for layer in layers(env))
+    return next((float(dt) for dt in steps if isinstance(dt, Real) and 0 < float(dt) < inf), None)
 
 
 def require_time_invariant(env: Any, needs_rewards: bool) -> None:

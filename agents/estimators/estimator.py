@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +15,9 @@ from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.statistics.resampling import ALL, HALVES, round_up
 from sparsegain.arrays import Array, Mask
-from sparsegain.errors import BudgetError, NotEnoughDataError
+from sparsegain.errors import NotEnoughDataError
 from sparsegain.oracle import Evaluation, Oracle
 from sparsegain.plant.system import System
-from sparsegain.results import Design
-
-# Each try at a loss is a whole search, and the second mostly succeeds.
-_TRIES = 5
 
 
 @dataclass(frozen=True)
@@ -35,31 +30,6 @@ class Misfit:
     shift: float = 0.0
     error: float = 0.0
     per_radius: float = 1.0
-
-
-class Search(Protocol):
-    def __call__(self, max_loss: float | None, start: Array | None, share: float) -> Design:
-        """The user's request with this estimated loss, on this share of the steps that are left."""
-
-
-@dataclass(frozen=True)
-class LossLimit:
-    """The ``most`` that a design's ``bound`` on its true loss may be, and the ``least`` it can."""
-
-    most: float
-    least: float
-    bound: Callable[[Design], float]
-
-    def shortfall(self, design: Design) -> BudgetError:
-        bound = self.bound(design)
-        risk = (
-            f"lose up to {bound:.2%}, which is" if bound < math.inf else "be unstable, and so lose"
-        )
-        return BudgetError(
-            f"the learned gain may {risk} more than {self.most:.2%}; "
-            "allow more steps, more links or more loss",
-            design,
-        )
 
 
 class Estimator(ABC):
@@ -77,6 +47,8 @@ class Estimator(ABC):
         The system that the searches work on, if they work on one.
     iterates
         The steps used and the gain at each sampled gradient.
+    simulator
+        The environment, for further rollouts. A log has none.
     """
 
     name: ClassVar[str]
@@ -86,6 +58,7 @@ class Estimator(ABC):
     reason = "it was asked for"
     model: System | None = None
     iterates: Sequence[tuple[int, Array]] = ()
+    simulator: Simulator | None = None
     oracle: Oracle
 
     def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
@@ -93,10 +66,7 @@ class Estimator(ABC):
         self._replicates: list[Oracle] = []
 
     @classmethod
-    def learn(
-        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
-    ) -> Estimator:
-        """A log has no ``simulator``."""
+    def learn(cls, evidence: Evidence, rng: np.random.Generator) -> Estimator:
         return cls(evidence, rng)
 
     @staticmethod
@@ -147,38 +117,6 @@ class Estimator(ABC):
         """The oracles of other dynamics that the data cannot rule out."""
         return [self.refit(ALL, theta) for theta in self.evidence.alternatives]
 
-    def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
-        """The oracle for one "gradient", one "dense" descent or one "sparse" search."""
+    def sampling_oracle(self, share: float, start: ArrayLike | None, samples: int) -> Oracle:
+        """If ``sampled``: spends this share of the steps that are left on so many gradients."""
         return self.oracle
-
-    def sweep_oracle(
-        self,
-        share: float,
-        start: ArrayLike | None,
-        gammas: Sequence[float] | None,
-        options: dict[str, Any],
-    ) -> Oracle:
-        """The oracle for one sweep, whose ``options`` get the defaults that suit it."""
-        return self.oracle
-
-    def within_loss(
-        self, search: Search, limit: LossLimit, start: Array | None, share: float
-    ) -> Design:
-        """Lowers the estimated loss that the search aims at, until the limit holds."""
-        target = room = limit.most - limit.least
-        for remaining in reversed(range(_TRIES)):
-            try:
-                design = search(target, None, share)
-            except BudgetError as refusal:
-                if refusal.design is None or refusal.design.loss <= target:
-                    raise
-                # The allowed links cannot reach the lowered target, so their best is the last try.
-                design, remaining = refusal.design, 0
-            if (bound := limit.bound(design)) <= limit.most * (1 + 1e-9):
-                return design
-            if not remaining:
-                break
-            # The margin grows with the loss, so the two shrink together.
-            factor = 0.98 * room / (bound - limit.least) if math.isfinite(bound) else 0.5
-            target = min(target, design.loss) * factor if remaining > 1 else 0.0
-        raise limit.shortfall(design)

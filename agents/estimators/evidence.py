@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.dynamics import Dynamics
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
 from sparsegain.agents.estimators.objective import Objective, Priors, StageCost
 from sparsegain.arrays import Array, Mask
+from sparsegain.laws.history import History
 from sparsegain.results import OperatingPoint
 
 # A polynomial fits only part of a nonlinearity. So the alternatives take these multiples of the

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.statistics.least_squares import (
     QuadraticRegression,
@@ -36,6 +35,7 @@ from sparsegain.arrays import (
     symmetrized,
 )
 from sparsegain.errors import InputError, NotEnoughDataError
+from sparsegain.laws.history import History
 from sparsegain.plant.noise import Noise, as_noise
 
 # A fit this close is exact but for single-precision rounding.

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identification.instruments import ResidualForm
@@ -204,9 +203,7 @@ class Auto(Identified):
     chooses = True
 
     @classmethod
-    def learn(
-        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
-    ) -> Estimator:
+    def learn(cls, evidence: Evidence, rng: np.random.Generator) -> Estimator:
         identified, fit = Identified(evidence, rng), evidence.fit
         features = triangular(fit.joint.rank)
         if features > _MOST_FEATURES:

@@ -12,36 +12,23 @@ gives the curvature factors. Costs and gradients come from the rewards alone.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.collection.rollouts import Rollouts, Span, join, roll_out
-from sparsegain.agents.estimators.estimator import Estimator, LossLimit, Search
 from sparsegain.agents.estimators.evidence import Evidence
 from sparsegain.agents.estimators.identified import Identified
 from sparsegain.agents.statistics.least_squares import QuadraticRegression, triangular
-from sparsegain.arrays import Array, Mask, as_count, as_matrix
-from sparsegain.errors import BudgetError, InputError, OutOfStepsError, UnstableGainError
+from sparsegain.arrays import Array, Mask, as_matrix
+from sparsegain.errors import InputError, OutOfStepsError, UnstableGainError
 from sparsegain.oracle import TOLERANCE, BaseOracle, Evaluation, Oracle
-from sparsegain.results import Design
 
 # The model needs only a rough fit: this share of the steps, up to a limit.
 _MODEL_SHARE, _MODEL_STEPS = 0.1, 30_000
-# About the gradients that each kind of search takes, and so the parts of its steps.
-_SAMPLES = {"gradient": 1, "dense": 60, "sparse": 150}
-# A sampled descent has settled by then, and an iteration takes a gradient and a few costs.
-_ITERATIONS, _SAMPLES_PER_ITERATION = 20, 2.5
-# Of the steps for a max_loss, this part goes to the gain that is then pruned.
-_DESCENT_PART = 0.4
-# Sampled costs are rough, so a search on them aims at this share of the loss that is left.
-_SLACK_USED = 0.6
 # Longer rollouts leave too few of them, and the tail's extrapolation needs three thirds.
 _LONGEST, _SHORTEST = 1000, 6
 # Rollouts last between these many time constants.
@@ -66,19 +53,11 @@ class ZerothOrder(Identified):
     sampled = True
     steps_per_row = 1 / _MODEL_SHARE
 
-    def __init__(
-        self, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
-    ) -> None:
+    def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
         super().__init__(evidence, rng)
-        self.model, self._simulator = None, simulator
+        self.model = None
         self.iterates: list[tuple[int, Array]] = []
         self._latest: ZerothOrderOracle | None = None
-
-    @classmethod
-    def learn(
-        cls, evidence: Evidence, rng: np.random.Generator, simulator: Simulator | None
-    ) -> Estimator:
-        return cls(evidence, rng, simulator)
 
     @classmethod
     def exploration_steps(cls, steps: int, shape: tuple[int, int], fewest: int) -> int:
@@ -90,49 +69,16 @@ class ZerothOrder(Identified):
     def warnings(self) -> tuple[str, ...]:
         return tuple(self._latest.warnings.values()) if self._latest else ()
 
-    def search_oracle(self, share: float, start: ArrayLike | None, purpose: str) -> Oracle:
-        return self._oracle(share, start, _SAMPLES[purpose])
-
-    def sweep_oracle(
-        self,
-        share: float,
-        start: ArrayLike | None,
-        gammas: Sequence[float] | None,
-        options: dict[str, Any],
-    ) -> Oracle:
-        count = options.get("points", 12) if gammas is None else np.size(gammas)
-        rounds = 1 + as_count("reweight", options.get("reweight", 0))
-        descents = as_count("points", count) * rounds + bool(options.get("polish"))
-        iterations = as_count("max_iterations", options.get("max_iterations") or _ITERATIONS)
-        # Only a lone descent may run on until the steps are spent.
-        options.setdefault("max_iterations", iterations if descents > 1 else 10 * iterations)
-        samples = int(_SAMPLES_PER_ITERATION * iterations * descents) + _ITERATIONS
-        return self._oracle(share, start, samples)
-
-    def within_loss(
-        self, search: Search, limit: LossLimit, start: Array | None, share: float
-    ) -> Design:
-        """Steps are spent, so there is one try: descend with no budget, then prune."""
-        full = search(None, start, share * _DESCENT_PART)
-        if (bound := limit.bound(full)) > limit.most:
-            raise limit.shortfall(full)
-        rest = share * (1 - _DESCENT_PART) / (1 - _DESCENT_PART * share)
-        with suppress(BudgetError, OutOfStepsError):
-            pruned = search(_SLACK_USED * ((1 + limit.most) / (1 + bound) - 1), full.gain, rest)
-            if limit.bound(pruned) <= limit.most:
-                return pruned
-        return full
-
-    def _oracle(self, share: float, start: ArrayLike | None, samples: int) -> Oracle:
-        if self._simulator is None:
+    def sampling_oracle(self, share: float, start: ArrayLike | None, samples: int) -> Oracle:
+        if self.simulator is None:
             raise InputError(
                 "zeroth-order searches on new rollouts, and a loaded agent has no environment; "
                 "its last gain is agent.gain"
             )
-        sampler = self._simulator.sampler
+        sampler = self.simulator.sampler
         first = None if start is None else as_matrix("agent.gain", start, sampler.shape)
         allowance = int(share * sampler.left)
-        self._latest = ZerothOrderOracle(self._simulator, self, allowance, samples, first)
+        self._latest = ZerothOrderOracle(self.simulator, self, allowance, samples, first)
         return self._latest
 
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from io import BufferedIOBase
 from typing import Any, cast
 
@@ -16,41 +15,33 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sparsegain.agents.agent import Agent
-from sparsegain.agents.model_free_agent import ModelFreeAgent
-from sparsegain.agents.sb3.displaced import ShiftedOracle
+from sparsegain.agents.collection.wrappers import sampling_time
+from sparsegain.agents.pipeline import checked_names, named_law
 from sparsegain.agents.sb3.episodes import as_vec_env
+from sparsegain.agents.sb3.solver import PolicySolver, ShiftedOracle
 from sparsegain.agents.sb3.training import ALGORITHMS, FEWEST_ROUNDS, Training
-from sparsegain.arrays import Array, Mask, as_count, as_matrix
-from sparsegain.budget import Budget, meet_budget
+from sparsegain.agents.solver import assessed_sweep, warn_of
+from sparsegain.arrays import Array, as_count, as_matrix, as_number
 from sparsegain.errors import (
     BudgetError,
-    InputError,
     Interrupted,
     NotEnoughDataError,
-    SparsegainWarning,
     unknown_name,
 )
 from sparsegain.regularizers import Regularizer, get_regularizer
-from sparsegain.results import Design, Estimate, FrontierPoint, Status, relative_loss
-from sparsegain.runtime.atomic import atomic_write
+from sparsegain.results import Design, FrontierPoint, Status
+from sparsegain.runtime.archive import atomic_write
 from sparsegain.sweeps import Sweep
 from sparsegain.wiring import Wiring
-
-# The dense gain has settled by then, and as many steps are left to retrain the kept links.
-_DENSE_SHARE = 0.5
-# Shares of ``max_loss`` that pruning may spend, tried in turn: the policy's own error takes some.
-_PRUNING_SHARES = (0.9, 0.75, 0.55, 0.35, 0.15, 0.0)
-# The fit's error in a loss is a few hundredths of it.
-_MARGIN = 0.95
 
 
 class SB3Agent(Agent):
     """Trains the policy u = Kx with PPO or SAC, at the first call of ``design`` or ``sweep``.
 
-    The gain is the algorithm's own. A one-step model, fitted to the same steps, lends the shape of
+    The gain is the algorithm's own. A one-step model, fitted to the same steps, gives the shape of
     the cost around that gain, by which the links are chosen, and gives the estimates. Under a limit
     on links or prices, half the steps train a dense gain and the rest retrain the links that stay.
-    Under ``max_loss`` or a regularizer, all steps train a dense gain, which is then thinned.
+    Under ``max_loss`` or a regularizer, all steps train a dense gain, which is then pruned.
 
     Parameters
     ----------
@@ -67,6 +58,8 @@ class SB3Agent(Agent):
         Which entries of a gain form one link. By default each entry is one.
     progress
         Called with the steps of each batch.
+    state_names, input_names, dt
+        For the controller, as for ``ModelFreeAgent``.
 
     Raises
     ------
@@ -101,6 +94,9 @@ class SB3Agent(Agent):
         *,
         wiring: Wiring | None = None,
         progress: Callable[[int], object] | None = None,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
+        dt: float | None = None,
     ) -> None:
         if algorithm not in ALGORITHMS:
             raise unknown_name("algorithm", algorithm, ALGORITHMS)
@@ -116,31 +112,34 @@ class SB3Agent(Agent):
             )
         entropy = None if seed is None else as_count("seed", seed)
         first_seed = int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
-        self._start = partial(Training, envs, algorithm, steps, first_seed, progress)
-        self._seed, self._pattern = first_seed, np.ones(self._shape, bool)
+        start = partial(Training, envs, algorithm, steps, first_seed, progress)
+        states = checked_names("state_names", state_names, "x", n)
+        inputs = checked_names("input_names", input_names, "u", m)
+        dt = sampling_time(envs) if dt is None else as_number("dt", dt, positive=True)
+        unnamed = state_names is None and input_names is None
+        law = named_law(self.wiring, None if unnamed else (states, inputs), dt)
+        self._policy = PolicySolver(law, algorithm, start, first_seed)
 
     @property
     def model(self) -> BaseAlgorithm:
         """The Stable-Baselines3 model. Its deterministic action is ``gain`` times the state."""
         if self.gain is not None:
-            self._training.gain = as_matrix("agent.gain", self.gain, self._shape)
-        return self._training.model
+            self._policy.training.gain = as_matrix("agent.gain", self.gain, self._shape)
+        return self._policy.training.model
 
     @property
     def steps_used(self) -> int:
         """The environment steps so far."""
-        return self._training.recorder.steps if "_training" in vars(self) else 0
+        return self._policy.steps_used
 
     @property
     def iterates(self) -> tuple[tuple[int, Array], ...]:
         """The steps taken and the gain, at regular intervals of the training."""
-        return tuple(self._training.iterates)
+        return tuple(self._policy.training.iterates)
 
     def oracle(self) -> ShiftedOracle:
         """Train a dense gain, and return the fitted cost with its minimum moved to that gain."""
-        self._require_room(np.ones(self._shape, bool))
-        self._training.learn(1)
-        return self._shifted()
+        return self._solver().oracle()
 
     def design(
         self,
@@ -160,36 +159,21 @@ class SB3Agent(Agent):
         Design
             The policy's gain, with estimates of its figures. It is never called converged.
         """
-        request = {"keep": keep, "structure": structure, "allow": allow, **limits}
-        budget = Budget(self.wiring, max_loss=max_loss, **request)
-        search = partial(
-            meet_budget, wiring=self.wiring, effort=effort, progress=progress, **request
-        )
-        allowed = np.ones(self._shape, bool) if budget.allowed is None else budget.allowed
-        self._require_room(allowed)
         try:
-            self._confine(allowed)
-            if budget.max_loss is not None:
-                self._training.learn(1)
-                self._thin(search, budget.max_loss)
-            elif not budget.admits(allowed):
-                self._prune(search)
-            self._training.learn(1)
-        except BudgetError as shortfall:
-            shortfall.design = self._finished(budget, structure)
+            design = super().design(
+                keep, max_loss, structure, allow, progress, effort=effort, **limits
+            )
+        except (BudgetError, Interrupted) as stop:
+            self.gain = self._policy.training.gain
+            warn_of([getattr(stop, "design", None)])
             raise
-        except KeyboardInterrupt:
-            if not self.steps_used:
-                raise
-            self.gain = self._training.gain
-            unjudged = self._unjudged(self.gain, "Interrupted before the gain was judged.")
-            raise Interrupted(replace(unjudged, status=Status.INTERRUPTED)) from None
-        return self._finished(budget, structure)
+        warn_of([design])
+        return design
 
     def sweep(
         self, regularizer: str | Regularizer, gammas: Sequence[float] | None = None, **options: Any
     ) -> Sweep:
-        """Train a dense gain, and thin it at each γ. ``sparsegain.sweep`` has the options.
+        """Train a dense gain, and prune it at each γ. ``sparsegain.sweep`` has the options.
 
         Returns
         -------
@@ -197,100 +181,18 @@ class SB3Agent(Agent):
             With estimates in each point. Assign a point's gain to ``gain`` to put it in ``model``.
         """
         get_regularizer(regularizer)  # checked before any step is spent
-        found, points = super().sweep(regularizer, gammas, **options), []
-        for point in found:
-            judged = self.assess(point.gain)
-            objective = point.objective - point.cost + judged.cost
-            costed = replace(point, cost=judged.cost, objective=objective)
-            points.append(replace(costed, status=judged.status, estimate=judged.estimate))
-        return replace(found, points=tuple(points))
+        found = assessed_sweep(self._solver(), super().sweep(regularizer, gammas, **options))
+        return replace(found, points=tuple(replace(p, status=Status.OUT_OF_STEPS) for p in found))
 
     def assess(self, K: ArrayLike) -> Design:
         """Estimates for any gain K, from the fit to the training's first steps."""
-        gain = as_matrix("the gain K", K, self._shape)
-        try:
-            found = self._fit.assess(gain)
-        except NotEnoughDataError as shortage:
-            return self._unjudged(gain, f"The gain's cost could not be estimated: {shortage}.")
-        assert found.estimate is not None
-        estimate = replace(found.estimate, estimator=self.algorithm, steps=self.steps_used)
-        if any(np.any(part) for part in found.operating_point):
-            offset = (
-                "The plant has a set point away from zero, which the policy u = Kx cannot hold; "
-                "shift the observations and actions, or learn with an estimator."
-            )
-            estimate = replace(estimate, cost_interval=(0.0, math.inf), warnings=(offset,))
-        figures = (found.cost, found.optimal_cost, found.radius)
-        return Design(gain, *figures, Status.OUT_OF_STEPS, self.wiring, estimate=estimate)
+        return self._solver().design_of(as_matrix("the gain K", K, self._shape))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ``model`` atomically to ``path``, for ``PPO.load`` or ``SAC.load``."""
         with atomic_write(path) as file:
             self.model.save(cast(BufferedIOBase, file))
 
-    @cached_property
-    def _training(self) -> Training:
-        return self._start()
-
-    @cached_property
-    def _fit(self) -> ModelFreeAgent:
-        return ModelFreeAgent.from_transitions(
-            **self._training.recorder.transitions(), seed=self._seed, wiring=self.wiring
-        )
-
-    def _shifted(self) -> ShiftedOracle:
-        return ShiftedOracle(self._fit.oracle(), self._training.gain, self._pattern)
-
-    def _require_room(self, allowed: Mask) -> None:
-        if (allowed & ~self._pattern).any():
-            raise InputError("this agent has spent its steps on fewer links; make a new one")
-
-    def _confine(self, pattern: Mask) -> None:
-        self._pattern = pattern
-        self._training.restrict(pattern)
-
-    def _prune(self, search: Callable[..., Design]) -> None:
-        self._training.learn(_DENSE_SHARE)
-        try:
-            self._retrain(search(self._shifted()).gain)
-        except BudgetError as shortfall:
-            if shortfall.design is not None:
-                self._retrain(shortfall.design.gain)
-            raise
-
-    def _retrain(self, K: Array) -> None:
-        self._training.gain = K
-        self._confine(K != 0)
-        self._training.learn(1)
-
-    def _thin(self, search: Callable[..., Design], max_loss: float) -> None:
-        shifted, fitted = self._shifted(), self._fit.oracle()
-        nearest = self._training.gain
-        for share in _PRUNING_SHARES:
-            try:
-                nearest = search(shifted, max_loss=share * max_loss).gain
-            except BudgetError as shortfall:
-                nearest = nearest if shortfall.design is None else shortfall.design.gain
-                break
-            if relative_loss(fitted.cost(nearest), self._fit.optimal_cost) <= _MARGIN * max_loss:
-                self._retrain(nearest)
-                return
-        self._retrain(nearest)
-        raise BudgetError(
-            f"by the data, {self.algorithm.upper()} reached no gain within {100 * max_loss:g}% of "
-            "the optimum; allow more steps, more loss or wider limits"
-        )
-
-    def _finished(self, budget: Budget, structure: str) -> Design:
-        self.gain = self._training.gain
-        design = self.assess(self.gain)
-        for doubt in design.estimate.warnings if design.estimate else ():
-            warnings.warn(doubt, SparsegainWarning, stacklevel=3)
-        return replace(design, structure=structure, frontier=(), prices=budget.prices)
-
-    def _unjudged(self, K: Array, why: str) -> Design:
-        unknown = (0.0, math.inf)
-        estimate = Estimate(self.algorithm, self.steps_used, unknown, unknown, warnings=(why,))
-        return Design(
-            K, math.nan, math.nan, None, Status.OUT_OF_STEPS, self.wiring, estimate=estimate
-        )
+    def _solver(self) -> PolicySolver:
+        self._policy.law = replace(self._policy.law, wiring=self.wiring)
+        return self._policy

@@ -1,4 +1,4 @@
-"""Turns the assessment of a learned gain into its Estimate, warnings and errors."""
+"""Turns a gain's costs under the half-sample fits into its assessment, warnings and errors."""
 
 from __future__ import annotations
 
@@ -9,24 +9,21 @@ from functools import cached_property
 import numpy as np
 
 from sparsegain.agents.collection.logs import Log
-from sparsegain.agents.estimators.estimator import Estimator, LossLimit
+from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.statistics.resampling import round_up
 from sparsegain.agents.uncertainty.diagnosis import (
     bound_warnings,
     intervals_valid,
     structural_causes,
 )
-from sparsegain.agents.uncertainty.intervals import CONFIDENCE, Assessment, Interval
+from sparsegain.agents.uncertainty.half_samples import CONFIDENCE, HalfSamples, Interval
 from sparsegain.arrays import Array
-from sparsegain.errors import (
-    InputError,
-    NotEnoughDataError,
-    UnstableGainError,
-)
+from sparsegain.errors import InputError, NotEnoughDataError, UnstableGainError
 from sparsegain.model_based import optimal_gain
 from sparsegain.oracle import starting_gain
 from sparsegain.plant.system import System
-from sparsegain.results import Estimate
+from sparsegain.results import Assessment, Estimate
+from sparsegain.results.assessment import OPTIMUM, Baseline
 
 # An interval that reaches this share above the cost draws a warning.
 _WIDE = 0.5
@@ -43,7 +40,7 @@ class Assessor:
         self.estimator, self._log = estimator, log
         self._structural = structural_causes(estimator.evidence, log)
         self._steps = round(log.steps * estimator.steps_per_row)
-        self._last: Assessment | None = None
+        self._last: HalfSamples | None = None
 
     def require_optimum(self) -> None:
         """Raises ``NotEnoughDataError`` unless the data supports a stabilizing gain."""
@@ -54,16 +51,17 @@ class Assessor:
             )
 
     @cached_property
-    def dense(self) -> Assessment:
+    def dense(self) -> HalfSamples:
         """The learned optimum."""
         try:
-            return self.assess(starting_gain(self.estimator.oracle))
+            return self.resampled(starting_gain(self.estimator.oracle))
         except InputError as error:
             problem = "no gain stabilizes the plant as it was learned"
             raise self._refusal(problem, self.steps_to_shrink(math.inf)) from error
 
-    def loss_limit(self, max_loss: float) -> LossLimit:
+    def least_loss_bound(self, max_loss: float) -> float:
         """Raises ``NotEnoughDataError`` if even the learned optimum may lose more than this."""
+        self.require_optimum()
         if not intervals_valid(self.estimator.evidence, self._log):
             raise NotEnoughDataError(f"the data cannot vouch for any loss. {self._obstacle}")
         least = self.dense.loss_bound(self.dense)
@@ -75,17 +73,17 @@ class Assessor:
                 f"dense gain {risk}. Allow about {needed:,} steps, or more loss",
                 needed,
             )
-        return LossLimit(max_loss, least, lambda d: self.assess(d.gain).loss_bound(self.dense))
+        return least
 
-    def assess(self, K: Array) -> Assessment:
+    def resampled(self, K: Array) -> HalfSamples:
         if self._last is None or not np.array_equal(self._last.evaluation.gain, K):
-            self._last = Assessment(self.estimator, K.copy())
+            self._last = HalfSamples(self.estimator, K.copy())
         return self._last
 
     def gradient_warnings(self, K: Array) -> list[str]:
         if self.estimator.sampled:
             return []  # its error is that of the rollouts, which the fit's halves do not show
-        found = self.assess(K)
+        found = self.resampled(K)
         if found.unstable_share:
             return [self._stability_warning(found)]
         if (error := found.gradient_error) <= _WIDE:
@@ -96,7 +94,7 @@ class Assessor:
         ]
 
     def no_gradient(self, K: Array) -> UnstableGainError:
-        found = self.assess(K)
+        found = self.resampled(K)
         radii = found.radius_interval
         doubt = ""
         if radii.low < 1:
@@ -108,12 +106,12 @@ class Assessor:
             f"u = Kx, or start from design().gain{doubt}"
         )
 
-    def estimate(self, found: Assessment, steps: int, warnings: tuple[str, ...]) -> Estimate:
+    def assess(self, K: Array, steps: int, warnings: tuple[str, ...]) -> Assessment:
+        """``stable`` is None while the interval for the radius holds 1."""
+        optimum, found = Baseline(self.dense.cost, self.dense.evaluation.gain), self.resampled(K)
         costs, radii = found.cost_interval, found.radius_interval
-        evidence, more = (
-            self.estimator.evidence,
-            bound_warnings(self._log, self.estimator.evidence, found.evaluation.gain),
-        )
+        evidence = self.estimator.evidence
+        more = [*warnings, *bound_warnings(self._log, evidence, K)]
         if not intervals_valid(evidence, self._log):
             costs = radii = Interval(0.0, math.inf)
         elif math.isinf(costs.high):
@@ -128,13 +126,17 @@ class Assessor:
             )
         if evidence.off_equilibrium:
             costs = Interval(0.0, math.inf)
-        return Estimate(
-            self.estimator.name,
-            steps,
-            (costs.low, costs.high),
-            (radii.low, radii.high),
-            CONFIDENCE,
-            (*warnings, *more),
+        return Assessment(
+            found.cost,
+            standard_error=found.standard_error,
+            stable=None if radii.low < 1 <= radii.high else radii.high < 1,
+            warnings=tuple(more),
+            gain=K,
+            radius=found.radius,
+            baselines={OPTIMUM: optimum},
+            estimate=Estimate(
+                self.estimator.name, steps, (*costs,), (*radii,), CONFIDENCE, (*more,)
+            ),
         )
 
     def steps_to_shrink(self, factor: float) -> int:
@@ -142,7 +144,7 @@ class Assessor:
         steps = self._steps * (min(max(factor**2, 2.0), 1e4) if math.isfinite(factor) else 10.0)
         return round_up(steps)
 
-    def _stability_warning(self, found: Assessment) -> str:
+    def _stability_warning(self, found: HalfSamples) -> str:
         radii = found.radius_interval
         return (
             f"Stability is in doubt: the mean-square radius lies between {radii.low:.4g} and "
@@ -177,7 +179,7 @@ class Assessor:
         with suppress(InputError):
             K = optimal_gain(System(A, B, units[:size], units[size:]))
             return (
-                Assessment(estimator, K).radius_interval.high < _EDGE and self._optimum_in_doubt()
+                HalfSamples(estimator, K).radius_interval.high < _EDGE and self._optimum_in_doubt()
             )
         return False
 
@@ -187,9 +189,9 @@ class Assessor:
             K = starting_gain(self.estimator.oracle)
         except InputError:
             return True
-        return Assessment(self.estimator, K).radius_interval.high > _EDGE
+        return HalfSamples(self.estimator, K).radius_interval.high > _EDGE
 
-    def _steps_for_stability(self, found: Assessment) -> int:
+    def _steps_for_stability(self, found: HalfSamples) -> int:
         room = 1 - found.radius
         error = found.radius_interval.high - found.radius
         return self.steps_to_shrink(min(2 * error / room, 10.0) if room > 0 else math.inf)

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.instruments import (
     ResidualForm,
@@ -25,6 +24,7 @@ from sparsegain.agents.estimators.identification.sensor_noise import (
 )
 from sparsegain.agents.statistics.resampling import ALL, HALVES, subsample
 from sparsegain.arrays import Array, Mask
+from sparsegain.laws.history import History
 
 # Only Θ is fitted to every row of a long log. All else takes a sample of about 50 MB: this many
 # rows for each state, or more where a row's work, entries times states, stays within this sum.

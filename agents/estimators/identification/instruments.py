@@ -21,12 +21,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize, minimize_scalar
 
-from sparsegain.agents.collection.history import History
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.sensor_noise import Window
 from sparsegain.agents.statistics.least_squares import Whitening, orthonormal, project_out
 from sparsegain.agents.statistics.resampling import GROUPS, chunks, p_value
 from sparsegain.arrays import Array, Indices, Mask
+from sparsegain.laws.history import History
 
 # Lets a singular Gram matrix be factored. Directions as faint as its root are then left out.
 _JITTER, _FAINT = 1e-13, 1e-6

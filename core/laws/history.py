@@ -1,17 +1,18 @@
-"""States that hold the past, for plants with a delay or a hidden state."""
+"""Feedback of past observations and actions, for plants with a delay or a hidden state."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.arrays import Array
-from sparsegain.runtime.limits import require_memory
+from sparsegain.laws.filters import Filter, Filtered
+from sparsegain.laws.law import Law
+from sparsegain.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,11 @@ class History:
         past = (f"{name}[t-{lag}]" for names in (states, inputs) for lag in lags for name in names)
         return (*states, *past)
 
-    def stacked(self, data: Transitions) -> Transitions:
-        """Transitions between such states, without the first steps of each run."""
+    def law(self, inner: Law, wiring: Wiring) -> Law:
+        """Feedback of this state, on the readings of ``inner``. The filter is a shift register."""
         if not self.length:
-            return data
-        require_memory(24.0 * len(data) * self.shape[1], f"history={self.length} on these steps")
-        whole = data.depth >= self.length
-        rows, earlier = np.flatnonzero(whole), []
-        for _ in range(self.length):
-            earlier.append(rows := data.previous[rows])
-        kept = data.select(whole)
-        past = [table[rows] for table in (data.states, data.actions) for rows in earlier]
-        x = np.hstack([kept.states, *past])
-        following = self.advanced(x, kept.actions, kept.next_states)
-        starts = self.at_rest(data.initial_states)
-        return replace(kept, states=x, next_states=following, initial_states=starts)
+            return inner
+        (m, size), n = self.shape, self.observed
+        B, A, B_u = np.split(self.completed(np.zeros((n, size + m)))[n:], [n, size], axis=1)
+        D, C = np.split(np.eye(size), [n], axis=1)
+        return Filtered.on(inner, Filter(A, B, B_u, C, D), wiring)

@@ -13,8 +13,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -34,8 +34,7 @@ _TOLERANCE = 1e-6
 _ROUNDING = 1e-6
 
 
-@dataclass(frozen=True)
-class Interval:
+class Interval(NamedTuple):
     low: float
     high: float
 
@@ -50,7 +49,7 @@ class Interval:
         return cls(max(low, 0.0), float(reach.max()) - min(bias, 0.0) + max(shift, 0.0) + margin)
 
 
-class Assessment:
+class HalfSamples:
     """One gain under an estimator's fit and under its half-sample fits."""
 
     def __init__(self, estimator: Estimator, K: Array) -> None:
@@ -75,6 +74,11 @@ class Assessment:
     @property
     def unstable_share(self) -> float:
         return float(np.isinf(self.costs).mean())
+
+    @property
+    def standard_error(self) -> float:
+        """Of the cost, by sampling alone; infinite if a half-sample finds the gain unstable."""
+        return math.inf if self.unstable_share else float(self.costs.std(ddof=1))
 
     @cached_property
     def radius(self) -> float:
@@ -120,7 +124,7 @@ class Assessment:
         error = np.mean([np.sum((each.gradient - gradient) ** 2) for each in self._replicates])
         return float(np.sqrt(error) / (np.linalg.norm(gradient) or 1.0))
 
-    def loss_bound(self, dense: Assessment) -> float:
+    def loss_bound(self, dense: HalfSamples) -> float:
         """An upper bound on the true loss, given the assessment of the learned dense optimum."""
         if np.isinf(
             [*self.costs, *dense.costs, *self._alternative_costs, *dense._alternative_costs]
