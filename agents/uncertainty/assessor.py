@@ -63,7 +63,7 @@ class Assessor:
         """Raises ``NotEnoughDataError`` if even the learned optimum may lose more than this."""
         self.require_optimum()
         if not intervals_valid(self.estimator.evidence, self._log):
-            raise NotEnoughDataError(f"the data cannot vouch for any loss. {self._obstacle}")
+            raise NotEnoughDataError(f"the data cannot vouch for any loss. {self._structural}")
         least = self.dense.loss_bound(self.dense)
         if least > max_loss:
             needed = self.steps_to_shrink(math.sqrt(4 * least / max_loss) if max_loss else math.inf)
