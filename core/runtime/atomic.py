@@ -1,3 +1,0 @@
-"""Moved to ``sparsegain.runtime.archive``."""
-
-from sparsegain.runtime.archive import atomic_write  # noqa: F401
