@@ -39,6 +39,7 @@ def time_bound(name: str, system: System, wish: dict[str, Any]) -> dict[str, Any
     relaxed, bound = cpu_timed(bound_design, oracle, budget, found, effort=0)
     design, branching = cpu_timed(bound_design, oracle, budget, found)
     failures, ranking = cpu_timed(rank_failures, system, design.gain)
+    assert relaxed.lower_bound is not None and design.lower_bound is not None
     losses = [*failures.links, *failures.actuators]
     return {
         "name": name,
