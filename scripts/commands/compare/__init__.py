@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -14,14 +13,8 @@ from sparsegain.scripts.options.system import Loader, system_options
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
 
-if TYPE_CHECKING:
-    from sparsegain.arrays import Array
-    from sparsegain.plant.system import System
-
 # A descent takes as long as a trial at the most steps, and a few show how far they scatter.
 _MOST_DESCENT_SEEDS = 3
-# A detuned gain that costs more than this many optima is close to instability.
-_DEAREST_START = 3
 
 
 @click.command("compare", short_help="Compare gradients from rollouts with the exact one.")
@@ -83,6 +76,7 @@ def command(
         sparsegain compare karate --steps 1e4,1e5 --estimators identified --jobs 2
     """
     from sparsegain.agents import compare_descents, compare_gradients
+    from sparsegain.agents.comparison import default_gain
     from sparsegain.arrays import as_number
     from sparsegain.envs import load_gain
     from sparsegain.regularizers import get_regularizer
@@ -94,7 +88,7 @@ def command(
     if gain:
         K, where = system.as_gain(load_gain(gain, (system.inputs, system.states))), Path(gain).name
     else:
-        K, where = _default_gain(system)
+        K, where = default_gain(system)
     folder = output.claim(f"compare-{Path(source).stem}", FILES)
     descent_seeds = min(seeds, _MOST_DESCENT_SEEDS)
     with progress_bar(
@@ -112,19 +106,3 @@ def command(
     output.finish(folder, found.summary, found.report)
     if all(trial.failure for trial in trials):
         raise InfeasibleError("no trial gave a gradient; raise --steps, or choose another --gain")
-
-
-def _default_gain(system: System) -> tuple[Array, str]:
-    import numpy as np
-
-    from sparsegain.model_based import cost, optimal_gain
-
-    zero = np.zeros((system.inputs, system.states))
-    if math.isfinite(cost(system, zero)):
-        return zero, "the zero gain"
-    best = optimal_gain(system)
-    # The furthest from the optimum that is not also close to instability.
-    limit, change = _DEAREST_START * cost(system, best), 0.5
-    while not cost(system, (1 - change) * best) <= limit:
-        change /= 2
-    return (1 - change) * best, f"{1 - change:.6g} times the optimal gain"

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import io
 import math
-import statistics
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property, partial
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +19,7 @@ from sparsegain.agents import (
     leading_estimators,
     summarize_errors,
 )
+from sparsegain.agents.comparison_descents import summarize_descents
 from sparsegain.arrays import Array
 from sparsegain.model_based.solver import solver_for
 from sparsegain.plant.system import System
@@ -88,7 +87,7 @@ def findings(comparison: Comparison) -> Findings:
     trials, system = comparison.trials, comparison.system
     errors, leaders = summarize_errors(trials, comparison.exact), leading_estimators(trials)
     finished = {trial.estimator for trial in _at_most_steps(comparison)}
-    descents = _descent_medians(comparison.descents)
+    descents = summarize_descents(comparison.descents)
     summary = gain_summary(solver_for(system).assess(comparison.gain)) | {
         "system": comparison.source,
         "gain": comparison.where,
@@ -132,18 +131,6 @@ def _verdict(
         )
     verb = "comes nearest to the exact gradient, with" if finished > 1 else "has"
     return f"{leaders[0]} {verb} a median error of {medians[leaders[0]]} from {steps:,} steps."
-
-
-def _descent_medians(descents: list[DescentTrial]) -> list[dict[str, Any]]:
-    rows = []
-    for estimator, group in groupby(descents, lambda descent: descent.estimator):
-        every = list(group)
-        good = [descent for descent in every if not descent.failure]
-        row: dict[str, Any] = {"estimator": estimator, "failures": len(every) - len(good)}
-        for name in ("objective", "links", "overlap"):
-            row[name] = statistics.median([getattr(each, name) for each in good] or [math.nan])
-        rows.append(row)
-    return rows
 
 
 def _error_table(errors: list[GradientErrors]) -> Table:

@@ -90,8 +90,10 @@ def _from_system(settings: Settings, source: str, load: Loader, progress: Progre
     system = load.dense(source, "train")
     _require_stabilizable(system)
     noise = settings.additive_noise
+    signals = {"state_names": system.state_names, "input_names": system.input_names}
+    options: dict[str, Any] = {"wiring": system.wiring, "dt": system.dt, **signals}
     if settings.algorithm:
-        learner: Learner = _policy(system, settings, system.wiring, progress, additive_noise=noise)
+        learner: Learner = _policy(system, settings, progress, options, additive_noise=noise)
     else:
         env: Any = (
             simulator(system, settings.steps, settings.estimator, noise)
@@ -100,9 +102,7 @@ def _from_system(settings: Settings, source: str, load: Loader, progress: Progre
         )
         # The initial covariance cannot be estimated from few resets, so the learner is given it.
         starts = system.initial_covariance if settings.max_resets else None
-        learner = _estimator(
-            env, settings, progress, wiring=system.wiring, initial_covariance=starts
-        )
+        learner = _estimator(env, settings, progress, initial_covariance=starts, **options)
     exact = partial(load.exact_counterpart, source)
     return Subject(Path(source).name, learner, system.wiring, {"system": source}, system, (), exact)
 
@@ -118,7 +118,12 @@ def _from_log(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
         settings, {"Q": 1, "R": 1} | given, log.state_names, log.input_names, notes
     )
     learner = ModelFreeAgent.from_trajectory(
-        log.observations, log.actions, estimator=settings.estimator, seed=settings.seed, **options
+        log.observations,
+        log.actions,
+        estimator=settings.estimator,
+        seed=settings.seed,
+        dt=log.dt,
+        **options,
     )
     assert learner.wiring is not None
     summary = {"system": None, "log": path, "dt": log.dt, "runs": len(log.observations)}
@@ -143,9 +148,13 @@ def _from_gymnasium(
                 "--Q and --R do not apply to PPO and SAC on --env: the reward sets the cost"
             )
         made = iter([env])
-        wiring = Wiring.named(inputs, states)
+        options = {
+            "wiring": Wiring.named(inputs, states),
+            "state_names": states,
+            "input_names": inputs,
+        }
         learner: Learner = _policy(
-            lambda: next(made, None) or stack.enter_context(make()), settings, wiring, progress
+            lambda: next(made, None) or stack.enter_context(make()), settings, progress, options
         )
     else:
         options = _cost_options(settings, given, states, inputs, notes)
@@ -171,8 +180,9 @@ def _estimator(env: Any, settings: Settings, progress: Progress, **options: Any)
 
 
 def _policy(
-    source: Any, settings: Settings, wiring: Wiring, progress: Progress, **options: Any
+    source: Any, settings: Settings, progress: Progress, options: dict[str, Any], **of_env: Any
 ) -> SB3Agent:
+    """``options`` are keywords of the agent, and ``of_env`` those of its environments."""
     import torch
 
     from sparsegain.agents.sb3 import SB3Agent
@@ -180,10 +190,8 @@ def _policy(
 
     # The neural networks are too small to gain from threads.
     torch.set_num_threads(1)
-    envs, algorithm = episodes_of(source, settings.steps, **options), str(settings.algorithm)
-    return SB3Agent(
-        envs, settings.steps, algorithm, settings.seed, wiring=wiring, progress=progress
-    )
+    envs, algorithm = episodes_of(source, settings.steps, **of_env), str(settings.algorithm)
+    return SB3Agent(envs, settings.steps, algorithm, settings.seed, progress=progress, **options)
 
 
 def _cost_options(

@@ -8,6 +8,7 @@ import pytest
 from command_support import invoke, quick_charts_in_an_empty_folder, results  # noqa: F401
 from stable_baselines3 import PPO, SAC
 
+from sparsegain import Controller
 from sparsegain.agents.sb3 import read_gain
 from sparsegain.envs import load_system
 from support import in_units, kronecker_cost
@@ -21,6 +22,7 @@ def assert_the_saved_model_acts_as_the_gain(algorithm, sizes=1):
     actions = model.predict(states, deterministic=True)[0]
     np.testing.assert_allclose(actions, states @ K.T, atol=1e-5 * np.abs(actions).max())
     np.testing.assert_allclose(read_gain(model), K, rtol=1e-5)
+    np.testing.assert_allclose(Controller.load("out/controller.npz").step(states)[0], states @ K.T)
 
 
 @pytest.mark.parametrize(("name", "algorithm", "steps"), [("ppo", PPO, 12_000), ("sac", SAC, 6000)])

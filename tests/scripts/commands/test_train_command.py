@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -107,3 +108,16 @@ def test_one_long_run_learns_an_unstable_plant():
     two_state().replace(A=[[1.05, 0.1], [0.1, 0.5]], A_variance=0.02).save("plant.npz")
     summary = results("train plant.npz --steps 3e3 --max-resets 1 --additive-noise 0.1")
     assert summary["loss"] < 0.02
+
+
+@pytest.mark.parametrize("request_", ["--keep 3", "--regularizer l1 --gamma 0.1"])
+def test_evaluate_takes_back_the_controller_with_the_systems_step_and_names(request_):
+    Path("pair.csv").write_text("from,to\nground,a\na,b\n")
+    options = "pair.csv --dynamics swing --dt 0.2"
+    summary = results(f"train {options} --steps 3e3 {request_}")
+    saved, system = np.load("out/controller.npz"), System.load("out/system.npz")
+    assert saved["dt"] == 0.2 and not saved["y0"].any() and not saved["u0"].any()
+    assert tuple(saved["sensor_names"]) == system.state_names
+    assert tuple(saved["actuator_names"]) == system.input_names
+    again = json.loads(invoke(f"evaluate {options} --gain out/controller.npz --json").stdout)
+    assert again["cost"] == pytest.approx(summary["cost"])

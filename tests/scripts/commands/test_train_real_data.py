@@ -8,7 +8,7 @@ import pytest
 from command_support import invoke, quick_charts_in_an_empty_folder, results, table  # noqa: F401
 from scipy.linalg import solve_discrete_are
 
-from sparsegain import System
+from sparsegain import Controller, System
 from sparsegain.agents import ModelFreeAgent
 
 A, B = np.array([[0.9, 0.1], [0.05, 0.8]]), np.array([[0.5], [0.1]])
@@ -20,7 +20,7 @@ import numpy as np
 
 class Tanks(gymnasium.Env):
     observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), np.float64)
-    resets = 0
+    resets, dt = 0, 0.25
 
     def __init__(self, price=1.0, bound=5.0):
         self.price, self.action_space = price, gymnasium.spaces.Box(-bound, bound, (1,), np.float64)
@@ -88,6 +88,14 @@ def assert_needs_no_true_model(summary):
     )
 
 
+def assert_the_controller_is_the_gain(summary, sensors, actuators, dt):
+    saved, point = np.load("out/controller.npz"), summary["operating_point"]
+    np.testing.assert_array_equal(saved["D"], np.load("out/gain.npy"))
+    assert (saved["y0"].tolist(), saved["u0"].tolist()) == (point["x0"], point["u0"])
+    assert (list(saved["sensor_names"]), list(saved["actuator_names"])) == (sensors, actuators)
+    assert saved["dt"] == dt and saved["A"].size == 0
+
+
 def test_a_historians_log_gives_the_lqr_gain_around_its_operating_point():
     write_log()
     summary = results(f"train {TANKS} --Q 3,1 --R 2 --save-gain csv")
@@ -101,6 +109,7 @@ def test_a_historians_log_gives_the_lqr_gain_around_its_operating_point():
     links = [(row["actuator"], row["sensor"]) for row in table("links.csv")]
     assert links == [("Pump 1", "Level 1"), ("Pump 1", "Level 2")]
     assert (summary["dt"], summary["runs"]) == (2, 2)
+    assert_the_controller_is_the_gain(summary, ["Level 1", "Level 2"], ["Pump 1"], 2)
     held_out = np.array([[float(cell) for cell in row.values()] for row in table("held_out.csv")])
     rms = np.sqrt(np.mean((held_out[:, 1:3] - held_out[:, 3:]) ** 2, axis=0))
     np.testing.assert_allclose(list(summary["held_out_rms"].values()), rms)
@@ -116,6 +125,7 @@ def test_a_log_takes_budgets_by_name_and_a_set_point():
     summary = results(f"train {TANKS} --prices prices.csv --max-price 5 --set-point 40,25")
     assert [row["sensor"] for row in table("links.csv")] == ["Level 2"] and summary["price"] == 1
     np.testing.assert_allclose(summary["operating_point"]["x0"], LEVELS, atol=0.05)
+    assert_the_controller_is_the_gain(summary, ["Level 1", "Level 2"], ["Pump 1"], 2)
     Path("allowed.csv").write_text("actuator,sensor\nPump 1,Level 1\n")
     results(f"train {TANKS} --allow allowed.csv")
     assert [row["sensor"] for row in table("links.csv")] == ["Level 1"]
@@ -129,6 +139,15 @@ def test_a_delay_is_named_and_history_mends_it():
     assert summary["column_names"][-1] == "Pump 1[t-1]" and np.load("out/gain.npy").shape == (1, 5)
     assert max(summary["free_run_rms"].values()) < 0.2
     assert not any("history" in text for text in summary["warnings"])
+    # The saved controller keeps the history itself, and acts as the gain does on stacked samples.
+    controller, K = Controller.load("out/controller.npz"), np.load("out/gain.npy")
+    assert (controller.sensor_names, controller.dt) == (("Level 1", "Level 2"), 2)
+    x0, u0 = (np.array(summary["operating_point"][part]) for part in ("x0", "u0"))
+    past, state = x0[2:], None
+    for y in LEVELS + np.random.default_rng(0).normal(size=(5, 2)):
+        u, state = controller.step(y, state)
+        np.testing.assert_allclose(u, u0 + K @ (np.r_[y, past] - x0))
+        past = np.r_[y, u]
 
 
 def test_the_heater_board_warns_and_is_followed_with_history(data):
@@ -168,12 +187,13 @@ def test_anyones_environment_is_learned_in_one_run_and_kept(plant):
     summary, K = results(line), np.load("out/gain.npy")
     np.testing.assert_allclose(K, lqr(np.eye(2), 3 * np.eye(1)), atol=0.03)
     assert_needs_no_true_model(summary)
+    assert_the_controller_is_the_gain(summary, ["a", "b"], ["p"], 0.25)
     assert "pass --initial-covariance" in " ".join(summary["warnings"])
     assert sys.modules["tanks"].Tanks.resets == 1 and table("links.csv")[0]["sensor"] == "a"
     np.testing.assert_allclose(ModelFreeAgent.load("out/agent.npz").design().gain, K)
 
 
-def test_costs_are_for_the_given_upsets():
+def test_costs_are_for_the_given_initial_covariance():
     write_log()
     summary = results(f"train {TANKS} --initial-covariance 100,4")
     P = solve_discrete_are(A, B, np.eye(2), 1)
@@ -190,5 +210,6 @@ def test_ppo_learns_anyones_environment_if_its_actions_are_bounded(plant):
     summary = results(f"train {plant} --algorithm ppo --steps 6e3 --keep 1")
     assert_needs_no_true_model(summary)
     assert -0.9 < np.load("out/gain.npy")[0, 0] < -0.4 and summary["links"] == 1
+    assert_the_controller_is_the_gain(summary, ["x0", "x1"], ["u0"], 0.25)
     unbounded = f"train {plant} --algorithm ppo --env-option bound=Infinity"
     assert "finite bounds" in invoke(unbounded, 2).stderr
