@@ -10,8 +10,7 @@ import numpy as np
 from sparsegain.arrays import Array, as_array
 from sparsegain.envs.readers.graphs.graph import Graph, refuse_many_nodes
 from sparsegain.envs.readers.grids.branches import Branch, Grid
-from sparsegain.envs.readers.grids.case_statements import Variable, Workspace
-from sparsegain.envs.readers.grids.case_tables import CONSTANTS, USED
+from sparsegain.envs.readers.grids.case_statements import CONSTANTS, USED, Variable, Workspace
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import Text
