@@ -29,6 +29,8 @@ class Plant(ABC):
         The length of a step, or None if it is not known.
     C, output_names
         The matrix of the measurements y = Cx, or None, and the names of its rows.
+    initial_covariance
+        Σ_0, in the form of ``as_covariance``.
     state_names, input_names
         Names for reports.
     network
@@ -48,6 +50,7 @@ class Plant(ABC):
     dt: float | None = None
     C: Array | None = None
     output_names: tuple[str, ...] = ()
+    initial_covariance: Array
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     network: Network | None
