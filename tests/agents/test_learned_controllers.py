@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sparsegain.agents import ModelFreeAgent
-from sparsegain.envs import NoisyNetworkVectorEnv
+from sparsegain.envs import NoisyNetworkVectorEnv, load_system
 from sparsegain.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsegain.errors.SparsegainWarning")
@@ -60,8 +60,7 @@ def test_assessed_and_loaded_gains_have_the_same_controller(delayed, tmp_path):
 
 
 def test_the_step_is_the_environments_unless_it_is_given():
-    env = NoisyNetworkVectorEnv(10, "two-state")
-    env.__class__ = type("Timed", (NoisyNetworkVectorEnv,), {"dt": 0.05})
+    env = NoisyNetworkVectorEnv(10, load_system("two-state").replace(dt=0.05))
     assert ModelFreeAgent(env, 1000, seed=0).design().controller.dt == 0.05
     assert ModelFreeAgent(env, 1000, seed=0, dt=2).design().controller.dt == 2
     with pytest.raises(InputError, match="dt"):

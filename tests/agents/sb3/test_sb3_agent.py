@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from sparsegain.agents.sb3 import SB3Agent, read_gain
-from sparsegain.envs import NoisyNetworkEnv, NoisyNetworkVectorEnv
+from sparsegain.envs import NoisyNetworkEnv, NoisyNetworkVectorEnv, load_system
 from sparsegain.errors import InputError, Interrupted, NotEnoughDataError
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsegain.errors.SparsegainWarning")
@@ -57,3 +57,13 @@ def test_bad_requests_are_refused_before_any_step():
     learner.design(keep=1)
     with pytest.raises(InputError, match="make a new one"):
         learner.design()
+
+
+def test_the_controller_is_the_policy_with_its_names_and_step():
+    envs = NoisyNetworkVectorEnv(32, load_system("two-state").replace(dt=0.05), horizon=5)
+    learner = SB3Agent(envs, 1000, seed=0, state_names=["angle", "rate"], input_names=["torque"])
+    controller, x = learner.design(keep=1).controller, np.array([0.1, -0.2])
+    assert (controller.sensor_names, controller.dt) == (("angle", "rate"), 0.05)
+    action = learner.model.predict(x, deterministic=True)[0]
+    assert action.any()
+    np.testing.assert_allclose([controller.step(x)[0], learner.predict(x)[0]], [action] * 2, 1e-5)

@@ -132,3 +132,10 @@ def test_a_bad_argument_costs_no_step(call, arguments):
     with pytest.raises(InputError):
         getattr(ModelFreeAgent(plant, 1000), call)(**arguments)
     assert plant.steps == plant.resets == 0
+
+
+def test_no_loss_is_promised_from_inputs_that_show_no_effect():
+    y, u = closed_loop_log(A, B, np.zeros((1, 2)), 2000, 0)
+    agent = ModelFreeAgent.from_trajectory(y, np.roll(u, 5, axis=0), Q=1, R=1, seed=0)
+    with pytest.raises(NotEnoughDataError, match=r"vouch for any loss\. No input was seen"):
+        agent.design(max_loss=0.5)
