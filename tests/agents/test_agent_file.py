@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparsegain.errors.SparsegainWar
 
 def on_swing():
     system = load_system("chain", dynamics="swing", actuated="2,5")
-    return ModelFreeAgent(simulator(system, 3000, "auto"), 3000, wiring=system.wiring)
+    return ModelFreeAgent(simulator(system, 3000, "auto"), 3000, seed=0, wiring=system.wiring)
 
 
 def from_a_log():
@@ -26,10 +26,14 @@ def from_a_log():
 AGENTS = {
     "wiring": on_swing,
     "log": from_a_log,
-    "history": lambda: ModelFreeAgent(RealPlant(*STABLE, delay=1), 2000, history=1, max_resets=1),
-    "temporal-difference": lambda: ModelFreeAgent(RealPlant(*STABLE), 2000, "temporal-difference"),
+    "history": lambda: ModelFreeAgent(
+        RealPlant(*STABLE, delay=1), 2000, seed=0, history=1, max_resets=1
+    ),
+    "temporal-difference": lambda: ModelFreeAgent(
+        RealPlant(*STABLE), 2000, "temporal-difference", 0
+    ),
     "known noise": lambda: ModelFreeAgent(
-        simulator(two_state(), 2000, "auto"), 2000, A_noise=two_state().A_noise
+        simulator(two_state(), 2000, "auto"), 2000, seed=0, A_noise=two_state().A_noise
     ),
 }
 
