@@ -18,10 +18,12 @@ PACKAGES = [".".join(("sparsegain", *folder.parts)).replace(".core", "") for fol
 ORDER = {
     "core": ". runtime plant laws results regularizers optimizers/methods optimizers budget "
     "sweeps solving",
-    "model_based": "dense sparse/blocks sparse bounds/relaxation bounds/branching bounds .",
+    "model_based": "dense sparse/blocks sparse bounds/relaxation bounds/branching bounds laws . "
+    "plants",
     "envs": "readers readers/text readers/tables readers/graphs readers/edge_lists "
     "readers/grids readers/plants networks loading .",
-    "agents": "statistics collection estimators/identification estimators uncertainty . sb3",
+    "agents": "statistics collection estimators/identification estimators/local estimators "
+    "uncertainty . sb3",
     "scripts": "terminal analysis figures reporting options benchmarks/_harness benchmarks "
     "commands commands/design commands/evaluate commands/reproduce commands/sweep commands/train "
     "commands/compare .",
