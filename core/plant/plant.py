@@ -19,7 +19,8 @@ from sparsegain.wiring import Wiring
 class Plant(ABC):
     """A discrete-time linear plant with multiplicative noise and a quadratic cost.
 
-    ``System`` holds dense matrices, and ``SparseSystem`` a sampled network. A plant is immutable.
+    ``System`` holds dense matrices, ``SparsePlant`` sparse ones, and ``SparseSystem`` a sampled
+    network. A plant is immutable.
 
     Attributes
     ----------

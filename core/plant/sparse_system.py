@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,67 @@ _STEP_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class SparseSystem(Plant):
+class LargePlant(Plant):
+    """A plant for the sparse solver: gains are sparse, and Q, R and Σ_0 are held as diagonals."""
+
+    solver = "sparse"
+    Q: Array
+    R: Array
+
+    def _check_weights(self) -> None:
+        if not self.R.all():
+            raise InputError("R must be positive definite, but has a 0 on its diagonal")
+        if not self.initial_covariance.any():
+            raise InputError("initial_covariance is zero, so every gain would cost nothing")
+
+    def stage_costs(self, x: Array, u: Array) -> Array:
+        return x**2 @ self.Q + u**2 @ self.R
+
+    def as_covariance(self, name: str, value: ArrayLike) -> Array:
+        if sparse.issparse(value) or np.ndim(value) > 1:
+            raise InputError(f"on a sparse system, {name} is a number or a diagonal")
+        return as_variance(name, value, self.states)
+
+    def zero_gain(self) -> sparse.csr_array:
+        return sparse.csr_array((self.inputs, self.states))
+
+    def as_gain(self, K: Any) -> sparse.csr_array:
+        """K, dense or sparse, as a finite sparse (inputs, states) matrix with no stored zeros."""
+        shape = (self.inputs, self.states)
+        if not sparse.issparse(K):
+            return sparse.csr_array(as_matrix("the gain K", K, shape))
+        if K.shape != shape:
+            raise InputError(f"the gain K has shape {K.shape}, but this system needs {shape}")
+        gain = sparse.csr_array(K, copy=True)
+        gain.sum_duplicates()
+        gain.data = as_array("the gain K, among its stored entries,", gain.data)
+        gain.eliminate_zeros()
+        return gain
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some of the constructor's arguments changed."""
+        return replace(self, **changes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the system atomically to an .npz file that needs no pickle."""
+        from sparsegain.plant.system_file import save_sparse_system
+
+        save_sparse_system(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Any:
+        """Read a file that ``save`` wrote: a ``SparseSystem`` or a ``SparsePlant``."""
+        from sparsegain.plant.system_file import load_sparse_system
+
+        return load_sparse_system(path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Factorizations cannot be pickled, and a worker makes its own faster than it reads them.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class SparseSystem(LargePlant):
     """A sampled network with noisy edges and actuators, which holds no n × n matrix.
 
     ::
@@ -68,7 +128,6 @@ class SparseSystem(Plant):
     SparseSystem(2 states, 1 inputs, 2 edges, exact sampling)
     """
 
-    solver = "sparse"
     network: Network
     dt: float
     sampling: str
@@ -108,13 +167,13 @@ class SparseSystem(Plant):
             network=network,
             dt=as_number("dt", dt, positive=True),
             sampling=sampling,
-            inertia=_diagonal("inertia", inertia, len(free)),
-            damping=_diagonal("damping", damping, len(free)),
-            Q=_diagonal("Q", Q, len(states)),
-            R=_diagonal("R", R, len(inputs)),
-            initial_covariance=_diagonal("initial_covariance", initial_covariance, len(states)),
-            edge_variance=_diagonal("edge_variance", edge_variance, len(network.edges)),
-            actuator_variance=_diagonal("actuator_variance", actuator_variance, len(inputs)),
+            inertia=as_diagonal("inertia", inertia, len(free)),
+            damping=as_diagonal("damping", damping, len(free)),
+            Q=as_diagonal("Q", Q, len(states)),
+            R=as_diagonal("R", R, len(inputs)),
+            initial_covariance=as_diagonal("initial_covariance", initial_covariance, len(states)),
+            edge_variance=as_diagonal("edge_variance", edge_variance, len(network.edges)),
+            actuator_variance=as_diagonal("actuator_variance", actuator_variance, len(inputs)),
             notes=tuple(str(note) for note in notes),
         )
         self._check(free)
@@ -140,10 +199,7 @@ class SparseSystem(Plant):
         if (still := (self.inertia == 0) & (self.damping == 0)).any():
             name = network.nodes[free[still.argmax()]]
             raise InputError(f"node {name!r} has neither inertia nor damping; give it one of them")
-        if not self.R.all():
-            raise InputError("R must be positive definite, but has a 0 on its diagonal")
-        if not self.initial_covariance.any():
-            raise InputError("initial_covariance is zero, so every gain would cost nothing")
+        self._check_weights()
 
     @cached_property
     def continuous(self) -> Continuous:
@@ -199,51 +255,6 @@ class SparseSystem(Plant):
     def next_states(self, x: Array, u: Array, draws: Array) -> Array:
         return self.step(x, u, *np.hsplit(self._deviations * draws, [len(self.edge_variance)]))
 
-    def stage_costs(self, x: Array, u: Array) -> Array:
-        return x**2 @ self.Q + u**2 @ self.R
-
-    def as_covariance(self, name: str, value: ArrayLike) -> Array:
-        if sparse.issparse(value) or np.ndim(value) > 1:
-            raise InputError(f"on a sparse system, {name} is a number or a diagonal")
-        return as_variance(name, value, self.states)
-
-    def zero_gain(self) -> sparse.csr_array:
-        return sparse.csr_array((self.inputs, self.states))
-
-    def as_gain(self, K: Any) -> sparse.csr_array:
-        """K, dense or sparse, as a finite sparse (inputs, states) matrix with no stored zeros."""
-        shape = (self.inputs, self.states)
-        if not sparse.issparse(K):
-            return sparse.csr_array(as_matrix("the gain K", K, shape))
-        if K.shape != shape:
-            raise InputError(f"the gain K has shape {K.shape}, but this system needs {shape}")
-        gain = sparse.csr_array(K, copy=True)
-        gain.sum_duplicates()
-        gain.data = as_array("the gain K, among its stored entries,", gain.data)
-        gain.eliminate_zeros()
-        return gain
-
-    def replace(self, **changes: Any) -> SparseSystem:
-        """A checked copy with some of the constructor's arguments changed."""
-        return replace(self, **changes)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the system atomically to an .npz file that needs no pickle."""
-        from sparsegain.plant.system_file import save_sparse_system
-
-        save_sparse_system(self, path)
-
-    @staticmethod
-    def load(path: str | os.PathLike[str]) -> SparseSystem:
-        """Read a file that ``save`` wrote."""
-        from sparsegain.plant.system_file import load_sparse_system
-
-        return load_sparse_system(path)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Factorizations cannot be pickled, and a worker makes its own faster than it reads them.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def __repr__(self) -> str:
         return (
             f"SparseSystem({self.states} states, {self.inputs} inputs, "
@@ -251,7 +262,8 @@ class SparseSystem(Plant):
         )
 
 
-def _diagonal(name: str, value: Any, size: int) -> Array:
+def as_diagonal(name: str, value: Any, size: int) -> Array:
+    """``size`` numbers that are not negative, from one for all, a vector or a diagonal matrix."""
     if sparse.issparse(value) or np.shape(value) == (size, size):
         matrix = sparse.csr_array(value)
         if matrix.shape != (size, size) or sparse.triu(abs(matrix) + abs(matrix.T), 1).sum():

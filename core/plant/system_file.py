@@ -16,14 +16,16 @@ from sparsegain.errors import InputError
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import RankOneNoise, as_variance
 from sparsegain.plant.plant import Plant
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.sparse_plant import MOST_RANK, SparseNoise, SparsePlant
+from sparsegain.plant.sparse_system import LargePlant, SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.runtime.archive import FilePath, Shapes, about, atomic_write, npz_shapes, read_npz
 from sparsegain.runtime.limits import MAX_STATES, require_room
 
-# Format 2 adds C, the outputs' names and the correlation, and 4 the step; 3 is a sparse system.
+# Format 2 adds C, the outputs' names and the correlation, and 4 the step; 3 is a sparse system,
+# and 5 a plant of sparse matrices.
 # A system is written in the lowest format that holds it, which older releases may then read.
-FORMATS, SPARSE_FORMAT = (1, 2, 4), 3
+FORMATS, SPARSE_FORMAT, SPARSE_PLANT_FORMAT = (1, 2, 4), 3, 5
 
 _MATRICES = ("A", "B", "Q", "R", "N", "initial_covariance")
 _TEXTS = ("state_names", "input_names", "notes")
@@ -44,9 +46,18 @@ _SINCE_FORMAT_2 = ("C", "output_names", "noise_correlation", *_PAIRS)
 KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, _STEP, "format")
 # Up to this many noises the whole correlation matrix is stored, in at most 80 kB.
 _FEW_NOISES = 100
-_KIND = "sparse system"
+_KIND, _PLANT_KIND = "sparse system", "sparse plant"
 
 _SPARSE_KEYS = tuple(field.name for field in fields(SparseSystem) if field.name != "network")
+_DIAGONALS = ("Q", "R", "initial_covariance")
+# Each sparse matrix M is stored as M_shape, M_places (a row and a column an entry) and M_values.
+_SPARSE_MATRICES = ("A", "B", "A_noise_left", "A_noise_right", "B_noise_left", "B_noise_right")
+_PLANT_KEYS = (
+    *(f"{name}_{part}" for name in _SPARSE_MATRICES for part in ("shape", "places", "values")),
+    *(f"{matrix}_{part}" for matrix in "AB" for part in ("variance", "noise_ranks")),
+    *_DIAGONALS,
+    *_TEXTS,
+)
 
 
 def save_system(system: System, path: FilePath) -> None:
@@ -133,32 +144,84 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
 
 
 def is_sparse_file(keys: Container[str]) -> bool:
-    """Whether an .npz file with these keys holds a ``SparseSystem``."""
+    """Whether an .npz file with these keys holds a ``SparseSystem`` or a ``SparsePlant``."""
     return "kind" in keys and "A" not in keys
 
 
-def save_sparse_system(system: SparseSystem, path: FilePath) -> None:
+def save_sparse_system(system: LargePlant, path: FilePath) -> None:
     """Write a system atomically, in the form that ``load_sparse_system`` reads."""
-    arrays = _arrays_of(system, _SPARSE_KEYS)
+    if isinstance(system, SparsePlant):
+        arrays = _sparse_plant_arrays(system) | {"format": SPARSE_PLANT_FORMAT, "kind": _PLANT_KIND}
+    else:
+        arrays = _arrays_of(system, _SPARSE_KEYS) | {"format": SPARSE_FORMAT, "kind": _KIND}
     with atomic_write(path) as file:
-        np.savez_compressed(file, format=SPARSE_FORMAT, kind=_KIND, **arrays)
+        np.savez_compressed(file, **arrays)
 
 
-def load_sparse_system(path: FilePath) -> SparseSystem:
-    """Read a sparse system. A key that is missing or unknown is an error."""
+def load_sparse_system(path: FilePath) -> SparseSystem | SparsePlant:
+    """Read either kind of sparse system. A key that is missing or unknown is an error."""
     with about(path):
         arrays: dict[str, Any] = read_npz(path)
+        if str(arrays.get("kind")) == _PLANT_KIND:
+            _require_keys(arrays, SPARSE_PLANT_FORMAT, _PLANT_KEYS, (*_NETWORK, _STEP))
+            return _sparse_plant(arrays)
         if str(arrays.get("kind")) != _KIND:
             raise InputError("it holds no sparse system; load_system reads every kind")
-        require_format({"format": 0} | arrays, (SPARSE_FORMAT,))
-        for key in sorted(arrays.keys() ^ {*_SPARSE_KEYS, *_NETWORK, "kind", "format"}):
-            raise InputError(f"unknown key {key!r}" if key in arrays else f"it has no {key!r}")
-        for key in (*_TEXTS, "sampling", "network_nodes"):
-            if arrays[key].dtype.kind != "U":
-                raise InputError(f"{key} must be text")
-            arrays[key] = _texts(key, arrays[key])
+        _require_keys(arrays, SPARSE_FORMAT, (*_SPARSE_KEYS, *_NETWORK), ())
         arrays["sampling"] = " ".join(arrays["sampling"])
         return SparseSystem(_network(arrays), **{key: arrays[key] for key in _SPARSE_KEYS})
+
+
+def _require_keys(
+    arrays: dict[str, Any], version: int, needed: Iterable[str], optional: Iterable[str]
+) -> None:
+    """Check a sparse file's version and keys, and turn its texts into lists."""
+    require_format({"format": 0} | arrays, (version,))
+    for key in sorted((arrays.keys() - {*optional}) ^ {*needed, "kind", "format"}):
+        raise InputError(f"unknown key {key!r}" if key in arrays else f"it has no {key!r}")
+    for key in sorted(arrays.keys() & {*_TEXTS, "sampling", "network_nodes"}):
+        if arrays[key].dtype.kind != "U":
+            raise InputError(f"{key} must be text")
+        arrays[key] = _texts(key, arrays[key])
+
+
+def _sparse_plant_arrays(plant: SparsePlant) -> dict[str, Any]:
+    arrays, matrices = _arrays_of(plant, _DIAGONALS), [plant.A, plant.B]
+    for matrix, noise in (("A", plant.A_noise), ("B", plant.B_noise)):
+        arrays |= {f"{matrix}_variance": noise.variance, f"{matrix}_noise_ranks": noise.ranks}
+        matrices += [noise.left, noise.right]
+    for name, entries in zip(_SPARSE_MATRICES, map(sparse.coo_array, matrices), strict=True):
+        arrays[f"{name}_shape"], arrays[f"{name}_values"] = entries.shape, entries.data
+        arrays[f"{name}_places"] = np.column_stack(entries.coords)
+    return arrays | ({} if plant.dt is None else {_STEP: plant.dt})
+
+
+def _sparse_plant(arrays: Mapping[str, Any]) -> SparsePlant:
+    # Every row and column has a name or a variance, which keeps a false shape from taking memory.
+    sizes = [len(arrays[key]) for key in ("state_names", "input_names")]
+    most = max(*sizes, *(arrays[f"{matrix}_variance"].size * MOST_RANK for matrix in "AB"))
+    found = {name: _sparse_matrix(name, arrays, most) for name in _SPARSE_MATRICES}
+    keywords = {key: arrays[key] for key in (*_DIAGONALS, *_TEXTS)}
+    for name in ("A_noise", "B_noise"):
+        factors = found[f"{name}_left"], found[f"{name}_right"]
+        keywords[name] = SparseNoise(
+            *factors, arrays[f"{name[0]}_variance"], arrays[f"{name}_ranks"]
+        )
+    network = _network(arrays) if _has_all(arrays, list(_NETWORK)) else None
+    return SparsePlant(found["A"], found["B"], **keywords, dt=arrays.get(_STEP), network=network)
+
+
+def _sparse_matrix(name: str, arrays: Mapping[str, Any], most: int) -> sparse.coo_array:
+    shape, places = arrays[f"{name}_shape"], arrays[f"{name}_places"]
+    values = as_array(f"{name}_values", arrays[f"{name}_values"])
+    if (
+        {shape.dtype.kind, places.dtype.kind} - {"i", "u"}
+        or (shape.shape, places.shape) != ((2,), (values.size, 2))
+        or not ((shape >= 0) & (shape <= most)).all()
+        or not ((places >= 0) & (places < shape)).all()
+    ):
+        raise InputError(f"{name}_places needs a row and a column of {name}_shape for each value")
+    return sparse.coo_array((values.ravel(), places.T), shape=tuple(shape))
 
 
 def require_shapes(shapes: Shapes, max_states: int) -> None:
