@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegain.arrays import Array, Indices, as_array, frozen
+from sparsegain.arrays import Array, Indices, as_array, as_number, frozen
 from sparsegain.errors import InputError
 from sparsegain.wiring import Wiring
 
@@ -24,6 +24,10 @@ class Network:
         (count, 2) indices into ``nodes``, and the weight of each edge.
     state_nodes, input_nodes
         For each state and each input, an index into ``nodes``.
+    weight_source, weight_scale
+        What the weights were taken from, and the factor by which they were then divided.
+    caveats
+        Where the model may be untrue to what its user means, each as a sentence.
 
     Raises
     ------
@@ -42,10 +46,16 @@ class Network:
     weights: Array
     state_nodes: Indices
     input_nodes: Indices
+    weight_source: str = "as given"
+    weight_scale: float = 1.0
+    caveats: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         fields = vars(self)
         fields["nodes"] = tuple(str(node) for node in self.nodes)
+        fields["weight_source"] = str(self.weight_source)
+        fields["weight_scale"] = as_number("the weights' scale", self.weight_scale, positive=True)
+        fields["caveats"] = tuple(str(caveat) for caveat in self.caveats)
         fields["weights"] = frozen(as_array("the network's weights", self.weights).ravel())
         for name in ("edges", "state_nodes", "input_nodes"):
             indices = as_array(f"the network's {name}", fields[name]).ravel()

@@ -24,6 +24,8 @@ from sparsegain.plant.joint_noise import Correlation, JointNoise, as_correlation
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import Noise, as_noise
 from sparsegain.plant.plant import Plant, as_names
+from sparsegain.plant.provenance import Recipe, describe, diagonal_of, figures
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.runtime.limits import MAX_STATES, require_memory
 
 # The constructor's arguments that a system holds under their own names.
@@ -31,6 +33,11 @@ _KEPT = (
     *("A", "B", "Q", "R", "N", "initial_covariance", "C", "dt"),
     *("state_names", "input_names", "network", "notes"),
 )
+# A change to anything else makes the recipe untrue.
+_BESIDE_RECIPE = {
+    *("Q", "R", "N", "initial_covariance", "C"),
+    *("state_names", "input_names", "output_names", "notes"),
+}
 
 
 class System(Plant):
@@ -69,6 +76,8 @@ class System(Plant):
         The graph that the system comes from. Links then join its nodes.
     notes
         What was merged, dropped or assumed in making the system.
+    recipe
+        How A, B and the noise follow from ``network``. ``load_system`` gives it.
 
     Attributes
     ----------
@@ -104,6 +113,7 @@ class System(Plant):
     state_noise: Noise
     input_noise: Noise
     correlation: Correlation | None = None
+    recipe: Recipe | None = None
 
     def __init__(
         self,
@@ -126,6 +136,7 @@ class System(Plant):
         output_names: Iterable[str] | None = None,
         network: Network | None = None,
         notes: Iterable[str] = (),
+        recipe: Recipe | None = None,
     ) -> None:
         A, B = _dynamics(A, B)
         n, m = B.shape
@@ -156,7 +167,41 @@ class System(Plant):
                 "input_names": as_names("input_names", input_names, _numbered("u", m)),
                 "network": network,
                 "notes": tuple(str(note) for note in notes),
+                "recipe": None if network is None else recipe,
             }
+        )
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The equation and the values in force, defaults included, in types that JSON takes."""
+        variances = {"A_variance": self.A_variance, "B_variance": self.B_variance}
+        noise: dict[str, Any] = {key: figures(x) for key, x in variances.items() if x.size}
+        if self.correlated:
+            noise["noise"] = "white, of mean zero, with the correlation that is in system.npz"
+        return describe(self, **noise)
+
+    @cached_property
+    def sparse_twin(self) -> SparseSystem | None:
+        """The same network and cost for the sparse solver, or None if it cannot model them."""
+        recipe = self.recipe
+        if recipe is None or self.network is None or self.dt is None or self.N.any():
+            return None
+        weights: Any = {x: diagonal_of(getattr(self, x)) for x in ("Q", "R", "initial_covariance")}
+        other_noise = recipe.edge_noise_on_inputs or recipe.open_loop_radius is not None
+        if other_noise or any(weight is None for weight in weights.values()):
+            return None
+        return SparseSystem(
+            self.network,
+            dt=self.dt,
+            sampling=recipe.sampling,
+            inertia=recipe.inertia,
+            damping=recipe.damping,
+            edge_variance=recipe.edge_variance,
+            actuator_variance=recipe.actuator_variance,
+            **weights,
+            state_names=self.state_names,
+            input_names=self.input_names,
+            notes=self.notes,
         )
 
     @property
@@ -301,6 +346,8 @@ class System(Plant):
         array([[10.]])
         """
         arguments = {name: getattr(self, name) for name in _KEPT} | changes
+        if changes.keys() <= _BESIDE_RECIPE:
+            arguments["recipe"] = self.recipe
         for matrix, old in (("A", self.state_noise), ("B", self.input_noise)):
             new = arguments.setdefault(f"{matrix}_noise", old)
             if len(old) and new is not None and not isinstance(new, Noise):

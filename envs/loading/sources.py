@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,7 +21,7 @@ from sparsegain.envs.networks.weights import reweighted
 from sparsegain.envs.readers.graphs.graph import Graph, from_matrix, from_networkx
 from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIGHT_OPTIONS, Options
 from sparsegain.envs.readers.plants.state_space import from_state_space
-from sparsegain.errors import InputError, unknown_name
+from sparsegain.errors import InputError, SparsegainWarning, unknown_name
 from sparsegain.plant.plant import Plant
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
@@ -56,6 +57,7 @@ def load_system(
     columns: str | Sequence[str | int] | None = None,
     weight: str | None = None,
     unweighted: bool = False,
+    weight_scale: str | None = None,
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -65,7 +67,8 @@ def load_system(
     """Make a system from a built-in name, a file or a Python object.
 
     The keywords are the command line's options, and messages spell them that way. One that does
-    not apply to the source is an error. What was merged, dropped or assumed is in ``notes``.
+    not apply to the source is an error. What was merged, dropped or assumed is in ``notes``,
+    and the equation with every value in force is in ``provenance``.
 
     Parameters
     ----------
@@ -107,6 +110,9 @@ def load_system(
         The columns of an edge list, by name or by number from 1: "FROM,TO" or "FROM,TO,WEIGHT".
     weight, unweighted
         The column or edge attribute that holds the weights; or that every link has weight 1.
+    weight_scale
+        "median" (the default) divides a network's weights by their median. "none" keeps their
+        units, as true inertias and a time in seconds need.
     header, decimal, encoding
         For a file that leaves them in doubt: whether an edge list has a header, a table's
         decimal mark ("." or ","), and the encoding of any text file.
@@ -145,7 +151,10 @@ def load_system(
     options = _checked(keywords)
     with _opened(source, options) as (read, options):
         if isinstance(read, Graph):
-            return network_system(read, options, "tustin" if _is_builtin(source) else "auto")
+            system = network_system(read, options, "tustin" if _is_builtin(source) else "auto")
+            for caveat in system.network.caveats if system.network else ():
+                warnings.warn(caveat, SparsegainWarning, stacklevel=2)
+            return system
         finish: Any = stored_network if read.solver == "sparse" else _finished_plant
         return finish(read, options)
 

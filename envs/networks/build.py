@@ -8,9 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsegain.arrays import as_count, as_number
-from sparsegain.envs.networks.sampling import as_variance, dense_noise, edge_noise, sampled_model
+from sparsegain.envs.networks.sampling import (
+    SampledModel,
+    as_variance,
+    dense_noise,
+    edge_noise,
+    sampled_model,
+)
 from sparsegain.envs.networks.solvers import choose_solver, needs_dense
 from sparsegain.envs.networks.stiffness import choose_sampling, jitter_notes, stiffness
 from sparsegain.envs.networks.tables import OwnFigures, own_figures
@@ -19,6 +26,9 @@ from sparsegain.envs.networks.weights import given_weights
 from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.options import Options
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.plant.network import Network
+from sparsegain.plant.provenance import Recipe
+from sparsegain.plant.sparse_sampling import Continuous
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 
@@ -34,7 +44,7 @@ def network_system(
     graph: Graph, options: Options, default_sampling: str = "auto"
 ) -> System | SparseSystem:
     """Ground the graph, put dynamics on it, sample them, and add the noise and the cost."""
-    options = _completed(options)
+    asked, options = options, _completed(options)
     notes: list[str] = []
     with _refusing_overflow():
         system, own = _described(graph, options, notes)
@@ -42,7 +52,8 @@ def network_system(
         solver = choose_solver(system, options, needs_dense(options, [*matrices]), notes)
         sampling, why = choose_sampling(stiffness(system), options.sampling, default_sampling)
         notes = [*graph.notes, why, *jitter_notes(system), *notes]
-    system = system.replace(sampling=sampling, notes=notes)
+    network = _with_scale_caveat(system.network, asked, own)
+    system = system.replace(network=network, sampling=sampling, notes=notes)
     return system if solver == "sparse" else _dense(system, matrices, options)
 
 
@@ -54,6 +65,26 @@ def stored_network(system: SparseSystem, options: Options) -> System | SparseSys
     solver = choose_solver(system, options, needs_dense(options, [*matrices]), notes)
     system = system.replace(notes=notes)
     return system if solver == "sparse" else _dense(system, matrices, options)
+
+
+def without_edges(system: Any, edges: ArrayLike) -> Any:
+    """The system with these rows of ``system.network.edges`` taken out, and all else as it is.
+
+    The weights keep their scale, and the grounds stay, even if a part is then cut off from them.
+    Dense noise keeps its directions and its variance.
+    """
+    if (recipe := system.recipe) is None:
+        raise InputError("only a system that was built from a network has edges to take out")
+    kept = np.delete(np.arange(len(system.network.edges)), np.asarray(edges, dtype=np.intp))
+    old = system.network
+    network = replace(old, edges=old.edges[kept], weights=old.weights[kept])
+    recipe = replace(recipe, edge_variance=recipe.edge_variance[kept])
+    if system.solver == "sparse":
+        return system.replace(network=network, edge_variance=recipe.edge_variance)
+    continuous = Continuous(network, recipe.inertia, recipe.damping)
+    model = sampled_model(continuous, system.dt, recipe.sampling)
+    noise = {} if recipe.open_loop_radius else {"noise_correlation": None} | _noise(model, recipe)
+    return system.replace(A=model.A, B=model.B, **noise, network=network, recipe=recipe)
 
 
 def is_stiff(graph: Graph, options: Options) -> bool:
@@ -111,6 +142,20 @@ def _described(graph: Graph, options: Options, notes: list[str]) -> tuple[Sparse
     return system, own
 
 
+def _with_scale_caveat(network: Network, asked: Options, own: OwnFigures) -> Network:
+    """Inertias in true units beside scaled weights give false frequencies, as ω² = w/m."""
+    given = [x for x in ("inertia", "damping") if getattr(asked, x) is not None or x in own.columns]
+    if not given or asked.weight_scale is not None or (scale := network.weight_scale) == 1:
+        return network
+    caveat = (
+        f"The weights were divided by their median, {scale:.6g}, but the {given[0]} was not. If it "
+        f"is in the file's units, oscillations are {max(scale, 1 / scale) ** 0.5:.3g} times too "
+        f"{'slow' if scale > 1 else 'fast'}: give --weight-scale none. If the scaling is meant, "
+        "give --weight-scale median."
+    )
+    return replace(network, caveats=(*network.caveats, caveat))
+
+
 def _weighted(
     system: SparseSystem,
     own: OwnFigures,
@@ -139,23 +184,31 @@ def _weighted(
 def _dense(system: SparseSystem, matrices: dict[str, Any], options: Options) -> System:
     with _refusing_overflow():
         model = sampled_model(system.continuous, system.dt, system.sampling)
+    figures = system.inertia, system.damping, system.edge_variance, system.actuator_variance
+    recipe = Recipe(system.sampling, *figures, bool(options.edge_noise_on_inputs))
     if options.noise == "dense":
         radius = as_number("--open-loop-radius", options.open_loop_radius, positive=True)
-        noise = dense_noise(model, radius, as_count("--noise-seed", options.noise_seed))
-    else:
-        variances = system.edge_variance, system.actuator_variance
-        noise = edge_noise(model, *variances, on_inputs=bool(options.edge_noise_on_inputs))
+        seed = as_count("--noise-seed", options.noise_seed)
+        recipe = replace(recipe, open_loop_radius=radius, noise_seed=seed)
     diagonals = {name: getattr(system, name) for name in ("Q", "R", "initial_covariance")}
     return System(
         model.A,
         model.B,
-        **diagonals | matrices | noise,
+        **diagonals | matrices | _noise(model, recipe),
         dt=system.dt,
         state_names=system.state_names,
         input_names=system.input_names,
         network=system.network,
         notes=system.notes,
+        recipe=recipe,
     )
+
+
+def _noise(model: SampledModel, recipe: Recipe) -> dict[str, Any]:
+    if recipe.open_loop_radius is not None:
+        return dense_noise(model, recipe.open_loop_radius, recipe.noise_seed)
+    variances = recipe.edge_variance, recipe.actuator_variance
+    return edge_noise(model, *variances, on_inputs=recipe.edge_noise_on_inputs)
 
 
 @contextmanager

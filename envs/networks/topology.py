@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import math
 import os
+import sys
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,26 +18,35 @@ from sparsegain.envs.readers.graphs.graph import Graph, components
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
 from sparsegain.envs.readers.text.decoding import read_text
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, unknown_name
 from sparsegain.plant.network import Network
 from sparsegain.runtime.archive import about
 
 # Past this ratio to the median, rounding in I + L/2 swamps the ordinary links.
 _HEAVIEST = 1e12
+_SCALES = ("median", "none")
 
 
 def grounded_network(graph: Graph, options: Options, notes: list[str]) -> Network:
     """The network with one state at each node that is not a ground. Adds to ``notes``."""
-    edges, weights = _simple_edges(graph, notes)
+    if options.weight_scale not in (None, *_SCALES):
+        raise unknown_name("weight scale", options.weight_scale, _SCALES)
+    edges, weights, scale = _simple_edges(graph, options.weight_scale != "none", notes)
     grounds = _grounds(graph, edges, options.ground, notes)
     free = np.setdiff1d(np.arange(len(graph.nodes)), grounds)
     if not free.size:
         raise InputError("every node is a ground, so the system would have no state")
-    actuated = free if options.actuated is None else _actuated(graph, options.actuated, free, notes)
-    return Network(tuple(graph.nodes), edges, weights, free, actuated)
+    actuated, caveats = free, list(graph.caveats)
+    if options.actuated is not None:
+        actuated = _actuated(graph, options.actuated, free, notes, caveats)
+    source = graph.weight_source + ("; parallel links add up" * (len(edges) < len(graph.links)))
+    return Network(
+        tuple(graph.nodes), edges, weights, free, actuated, source, scale, tuple(caveats)
+    )
 
 
-def _simple_edges(graph: Graph, notes: list[str]) -> tuple[Indices, Array]:
+def _simple_edges(graph: Graph, by_median: bool, notes: list[str]) -> tuple[Indices, Array, float]:
+    """Each pair of linked nodes once, its weight, and the factor by which that was divided."""
     links = np.array(graph.links, dtype=float).reshape(-1, 3)
     loops = links[:, 0] == links[:, 1]
     zeros = ~loops & (links[:, 2] == 0)
@@ -61,7 +72,16 @@ def _simple_edges(graph: Graph, notes: list[str]) -> tuple[Indices, Array]:
         notes.append(f"Dropped {counted(int(zeros.sum()), 'link')} of zero weight.")
     if repeats := len(links) - len(edges):
         notes.append(f"Merged {counted(repeats, 'parallel or reverse link')}, adding the weights.")
-    return edges, weights / median
+    if not by_median:
+        return edges, np.bincount(merged, links[:, 2]), 1.0
+    # Parallel links near the largest float can add up past it.
+    scale = min(float(median) * float(links[:, 2].max()), sys.float_info.max)
+    scale = 1.0 if math.isclose(scale, 1, rel_tol=1e-12) else scale
+    if scale != 1:
+        notes.append(
+            f"Divided the weights by their median, {scale:.6g}; --weight-scale none keeps them."
+        )
+    return edges, weights / median, scale
 
 
 def _grounds(graph: Graph, edges: Indices, chosen: Any, notes: list[str]) -> list[int]:
@@ -88,8 +108,16 @@ def _grounds(graph: Graph, edges: Indices, chosen: Any, notes: list[str]) -> lis
     return grounds
 
 
-def _actuated(graph: Graph, chosen: Any, free: Indices, notes: list[str]) -> Indices:
+def _actuated(
+    graph: Graph, chosen: Any, free: Indices, notes: list[str], caveats: list[str]
+) -> Indices:
     nodes = _find_nodes(graph, chosen, "--actuated")
+    caveats += [
+        f"--actuated {name} is taken as the node {name!r}, and not as {device}, which has that "
+        "name too."
+        for name, device in graph.devices.items()
+        if graph.nodes.get(name) in nodes
+    ]
     actuated = np.intersect1d(nodes, free)
     if stateless := [list(graph.nodes)[node] for node in np.setdiff1d(nodes, free)]:
         if not actuated.size:
@@ -109,6 +137,8 @@ def _find_nodes(graph: Graph, chosen: Any, option: str) -> list[int]:
     if not names:
         raise InputError(f"{option} names no node")
     for name in names:
+        if name not in graph.nodes and name in graph.devices:
+            raise InputError(f"{option} takes nodes, but {name!r} is {graph.devices[name]}")
         if name not in graph.nodes:
             known = [*graph.groups, *graph.nodes]
             close = difflib.get_close_matches(name, known)

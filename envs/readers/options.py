@@ -15,11 +15,15 @@ PLANT_OPTIONS = ("dt", "discrete", "actuator_noise")
 NETWORK_OPTIONS = (
     *("dt", "sampling", "dynamics", "inertia", "damping", "ground", "actuated", "nodes", "edges"),
     *("noise", "edge_noise", "edge_noise_on_inputs", "actuator_noise"),
-    *("open_loop_radius", "noise_seed"),
+    *("open_loop_radius", "noise_seed", "weight_scale"),
 )
 _OPTIONS_OF_EVERY_SOURCE = ("Q", "R", "solver", "max_states")
 # Holds swing dynamics on 100,000 nodes, the largest network on which a design was timed.
 MAX_SPARSE_STATES = 250_000
+
+
+class Shared(str):
+    """A decimal mark or an encoding that other tables of the run use, so no source refuses it."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Options:
     columns: str | Sequence[str | int] | None = None
     weight: str | None = None
     unweighted: bool | None = None
+    weight_scale: str | None = None
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -80,13 +85,13 @@ class Options:
     def refuse(self, names: Iterable[str], what: str) -> None:
         """Raise if any of these options was given, since they do not apply to ``what``."""
         for name in names:
-            if getattr(self, name) is not None:
+            if not isinstance(getattr(self, name), Shared | None):
                 raise InputError(f"--{name.replace('_', '-')} does not apply to {what}")
 
     def allow_only(self, names: Iterable[str], what: str) -> None:
         """Raise if an option was given that neither ``what`` nor a table beside it can use."""
         allowed = {*names, *_OPTIONS_OF_EVERY_SOURCE}
-        tables = (self.Q, self.R, self.nodes, self.edges)
+        tables = (self.Q, self.R, self.nodes, self.edges, self.ground, self.actuated)
         if any(isinstance(x, str | os.PathLike) and os.path.lexists(x) for x in tables):
             allowed |= {"decimal", "encoding"}
         self.refuse((field.name for field in fields(self) if field.name not in allowed), what)

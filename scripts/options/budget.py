@@ -21,6 +21,7 @@ from sparsegain.scripts.options.common import (
     option_group,
     valued,
 )
+from sparsegain.scripts.options.system import table_format
 
 if TYPE_CHECKING:
     from sparsegain.arrays import Mask
@@ -75,7 +76,7 @@ class Budget:
             from sparsegain.envs.readers.tables import read_prices
 
             wiring = plant if isinstance(plant, Wiring) else plant.wiring
-            keywords["prices"] = read_prices(self.prices, wiring)
+            keywords["prices"] = read_prices(self.prices, wiring, **table_format())
         return {name: value for name, value in keywords.items() if value is not None}
 
     def allowed(self, plant: Plant | Wiring) -> Mask | None:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+
+import click
 
 from sparsegain.errors import InputError, TooLargeError
 from sparsegain.scripts.options.common import Settings, choice, flag, option_group, valued
@@ -43,9 +46,10 @@ _OPTIONS = {
     "--columns": valued("FROM,TO[,WEIGHT]", "Columns of an edge list, by name or number."),
     "--weight": valued("NAME", "Column or attribute with the weights."),
     "--unweighted": flag("Give every link of the file the weight 1."),
+    "--weight-scale": choice("median|none", "What a network's weights are divided by (median)."),
     "--header/--no-header": flag("Whether an edge list has a header, if in doubt."),
-    "--decimal": choice(".|,", "Decimal mark of a table, if in doubt."),
-    "--encoding": valued("NAME", "Encoding of a text file, such as cp1251."),
+    "--decimal": choice(".|,", "Decimal mark of the run's tables, if in doubt."),
+    "--encoding": valued("NAME", "Encoding of the run's text files, such as cp1251."),
     "--solver": choice("auto|dense|sparse", "How a network is held (auto: sparse past 5000)."),
     "--max-states": _number("Refuse larger systems (dense 5000, sparse 250000).", int),
 }
@@ -81,7 +85,27 @@ class Loader:
 
 
 def _loader(**values: Any) -> Loader:
-    return Loader({name: value for name, value in values.items() if value not in (None, ())})
+    given = {name: value for name, value in values.items() if value not in (None, ())}
+    if (formats := table_format()) and _names_a_file(click.get_current_context()):
+        from sparsegain.envs.readers.options import Shared
+
+        given |= {name: Shared(value) for name, value in formats.items()}
+    return Loader(given)
+
+
+def table_format() -> dict[str, Any]:
+    """The --decimal and --encoding of the running command, as keywords for a table's reader."""
+    context = click.get_current_context(silent=True)
+    given = context.params if context else {}
+    return {name: given[name] for name in ("decimal", "encoding") if given.get(name)}
+
+
+def _names_a_file(context: click.Context) -> bool:
+    options = (x.name for x in context.command.params if isinstance(x, click.Option))
+    values = (context.params.get(name or "") for name in options)
+    words = (word for x in values for word in (x if isinstance(x, tuple) else [x]))
+    # Unlike Path.is_file, this does not raise on a list too long to be a file's name.
+    return any(isinstance(x, str | os.PathLike) and os.path.isfile(x) for x in words)  # noqa: PTH113
 
 
 system_options = option_group(_OPTIONS, load=_loader)

@@ -99,6 +99,11 @@ def read_edge_list(text: Text, options: Options) -> Graph:
 
 def _graph(links: _Links, layout: LinkLayout, options: Options) -> Graph:
     graph = Graph(notes=layout.pairs.notes)
+    if layout.attribute is not None:
+        graph.weight_source = f"each link's attribute {layout.attribute!r}"
+    elif layout.weight is not None:
+        title = "".join(layout.pairs.header[layout.weight : layout.weight + 1])
+        graph.weight_source = f"the column {repr(title) if title else layout.weight + 1}"
     nodes = graph.nodes
     position = [nodes.setdefault(name, len(nodes)) for name in _names(list(links.spellings))]
     ends = np.array(position)[np.asarray(links.ends)].reshape(-1, 2)

@@ -34,6 +34,11 @@ _US_SIZES = {"length": 330.0, "diameter": 10.0, "roughness": 130.0}
 _SI_SIZES = {"length": 100.0, "diameter": 254.0, "roughness": 130.0}
 _SI_UNITS = ("LPS", "LPM", "MLD", "CMH", "CMD", "CMS", "SI")
 _LEADING_NUMBER = re.compile(r"\+?(\d{1,18})")
+_NOT_HYDRAULIC = (
+    "This is no hydraulic model: only the graph of the pipes is taken from the water file. "
+    "Elevations, demands, tank sizes, pump curves, valve settings and controls are ignored, every "
+    "node stores alike, and an actuator is an inflow at a node, not a pump or a valve."
+)
 
 
 def read_epanet(text: Text, options: Options) -> Graph:
@@ -61,6 +66,16 @@ def read_epanet(text: Text, options: Options) -> Graph:
     for row, weight in zip(open_pipes + devices, weights, strict=True):
         graph.add_link(row.cells[1], row.cells[2], weight, f"line {row.line}")
     graph.notes += _notes(sections, closed, sizes)
+    graph.weight_source = (
+        f"{'roughness·' * ('roughness' in sizes)}diameter^2.63/length^0.54 for each open pipe, in "
+        "the file's units; the median of those for each pump or valve"
+    )
+    graph.caveats.append(_NOT_HYDRAULIC)
+    graph.devices = {
+        row.cells[0]: f"the {kind} from {row.cells[1]!r} to {row.cells[2]!r}"
+        for kind, section in (("pump", "PUMP"), ("valve", "VALV"))
+        for row in sections[section]
+    }
     return graph
 
 

@@ -41,6 +41,12 @@ class Graph:
         Other names by which the user may mean a node, such as its id where it has a label.
     notes
         What the reader dropped or assumed.
+    weight_source
+        What the weights are, for the report.
+    caveats
+        What the user must be warned of.
+    devices
+        Links that a user may take for actuators, such as pumps: each name with a description.
     """
 
     nodes: dict[str, int] = field(default_factory=dict)
@@ -49,6 +55,9 @@ class Graph:
     groups: dict[str, list[str]] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    weight_source: str = "1 for each link"
+    caveats: list[str] = field(default_factory=list)
+    devices: dict[str, str] = field(default_factory=dict)
 
     def add_node(self, name: str, where: str) -> None:
         if name in self.nodes:
@@ -122,6 +131,8 @@ def from_matrix(matrix: Any, options: Options, first: int = 0) -> Graph:
     weights = as_array("the matrix's list of entries", values)
     links = entries.row != entries.col
     graph = Graph({str(first + i): i for i in range(size)})
+    if not options.unweighted:
+        graph.weight_source = "the size of each entry of the matrix, off its diagonal"
     if (weights[links] < 0).any():
         if (weights[links] > 0).any():
             i, j = (np.flatnonzero(links & side)[0] for side in (weights < 0, weights > 0))
@@ -150,6 +161,8 @@ def _from_edges(
         graph.add_node(name, "the graph")
     edges = list(edges)
     key = _weight_key(edges, options, graph.notes)
+    if key is not None:
+        graph.weight_source = f"each link's attribute {key!r}"
     default = defaults.get(key) if isinstance(defaults, dict) else None
     missing = 0
     for start, end, attributes in edges:

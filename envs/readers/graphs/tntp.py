@@ -37,6 +37,7 @@ def read_tntp(text: Text, options: Options) -> Graph:
     nodes = sorted({node for link in links for node in link[:2]})
     refuse_many_nodes(len(nodes), options)
     graph = Graph({str(node): i for i, node in enumerate(nodes)})
+    graph.weight_source = "each link's capacity"
     for source, target, capacity, line_number in links:
         graph.add_link(str(source), str(target), capacity, f"line {line_number}")
     unlisted = int(stated.get("NUMBER OF NODES", len(nodes))) - len(nodes)

@@ -32,6 +32,7 @@ class Grid:
     branches: list[Branch] = field(default_factory=list)
     slack: list[str] = field(default_factory=list)
     generators: list[str] = field(default_factory=list)
+    base: str = "the case's baseMVA"
 
     def graph(self) -> Graph:
         """Each branch in service has the weight 1/|x|. One with x = 0 makes its buses one node."""
@@ -39,6 +40,7 @@ class Grid:
         node_of = self._nodes_of_buses(branch for branch in live if branch.reactance == 0)
         kept = (bus for bus in self.buses.nodes if node_of[bus] == bus)
         graph = Graph({bus: i for i, bus in enumerate(kept)})
+        graph.weight_source = f"1/|x| for each branch in service, with x per unit on {self.base}"
         for source, target, reactance, where, *_ in live:
             if reactance:
                 ends = node_of.get(source, source), node_of.get(target, target)

@@ -75,7 +75,7 @@ class _Net:
             raise InputError(
                 "it has a TCSC, whose reactance a power flow sets; replace it by an impedance"
             )
-        grid = Grid()
+        grid = Grid(base="1 MVA")
         for index, name in self.names.items():
             grid.buses.add_node(name, f"bus {index}")
         grid.buses.aliases = {str(index): name for index, name in self.names.items()}
