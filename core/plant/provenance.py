@@ -56,7 +56,7 @@ class Recipe:
 
 def describe(plant: Any, **noise: Any) -> dict[str, Any]:
     """``Plant.provenance``. ``noise`` describes that of a plant which has no recipe."""
-    if plant.recipe is None:
+    if (recipe := getattr(plant, "recipe", None)) is None:
         model = {
             "equation": "x' = (A + Σ δ_i·A_i)·x + (B + Σ γ_j·B_j)·u, in discrete time",
             "dt": plant.dt,
@@ -64,7 +64,7 @@ def describe(plant: Any, **noise: Any) -> dict[str, Any]:
             **noise,
         }
     else:
-        model = _of_network(plant.network, plant.recipe, plant.dt)
+        model = _of_network(plant.network, recipe, plant.dt)
     cross_term = "2x'Nu + " if np.any(getattr(plant, "N", 0)) else ""
     cost = f"E Σ x'Qx + {cross_term}u'Ru over all steps, with E x₀x₀' = Σ₀"
     return model | {"cost": cost} | {name: _weight(getattr(plant, name)) for name in _MATRICES}

@@ -346,7 +346,7 @@ class System(Plant):
         array([[10.]])
         """
         arguments = {name: getattr(self, name) for name in _KEPT} | changes
-        if changes.keys() <= _BESIDE_RECIPE:
+        if changes.keys() - _BESIDE_RECIPE <= {"dt"} and arguments["dt"] == self.dt:
             arguments["recipe"] = self.recipe
         for matrix, old in (("A", self.state_noise), ("B", self.input_noise)):
             new = arguments.setdefault(f"{matrix}_noise", old)

@@ -73,7 +73,7 @@ def without_edges(system: Any, edges: ArrayLike) -> Any:
     The weights keep their scale, and the grounds stay, even if a part is then cut off from them.
     Dense noise keeps its directions and its variance.
     """
-    if (recipe := system.recipe) is None:
+    if (recipe := getattr(system, "recipe", None)) is None:
         raise InputError("only a system that was built from a network has edges to take out")
     kept = np.delete(np.arange(len(system.network.edges)), np.asarray(edges, dtype=np.intp))
     old = system.network

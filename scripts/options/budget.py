@@ -56,7 +56,7 @@ class Budget:
 
     def _phrases(self) -> list[str]:
         counts = [
-            (self.keep, self.structure),
+            (self.keep, self.structure.replace("-", " ")),
             (self.max_actuators, "actuators"),
             (self.max_sensors, "sensors"),
             (self.links_per_actuator, "links an actuator"),
@@ -121,7 +121,7 @@ def _options(listed: str) -> dict[str, Settings]:
             CommaList(Share()),
         ),
         "--structure": choice(
-            "links|actuators|sensors", "What the budget counts.", default="links"
+            "links|actuators|sensors|remote-links", "What the budget counts.", default="links"
         ),
         "--allow": valued(
             "HOPS|FILE", "The links that may exist: a hop distance in the graph, or a file of them."

@@ -44,6 +44,7 @@ _DESCRIPTIVE_KEYS = (
     "input_names",
     "output_names",
     "sampling_time",
+    "origin",
 )
 PLANT_KEYS = (*KEYS, *_H2_KEYS, *TIME_KEYS, *_OUTPUT_KEYS)
 
@@ -73,7 +74,7 @@ def plant_system(
     own = (
         key
         for key in KEYS
-        if "format" in arrays or key not in ("C", "output_names", "sampling_time")
+        if "format" in arrays or key not in ("C", "output_names", "sampling_time", "origin")
     )
     keywords = {key: unread.pop(key) for key in own if key in unread} | outputs
     if "B2" in unread:
@@ -91,7 +92,7 @@ def plant_system(
         times, options, notes, discrete_unless_said=discrete_unless_said, stray=stray
     )
     step = system.dt or stated_step(times)
-    if notes or step:
+    if notes or step != system.dt:
         system = system.replace(notes=[*system.notes, *notes], dt=step)
     return system if dt is None else sampled(system, dt)
 
