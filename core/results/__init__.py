@@ -12,14 +12,17 @@ from sparsegain.results.design import (
     frontier,
     relative_loss,
 )
+from sparsegain.results.margins import Efforts, Margins
 
 __all__ = [
     "Accuracy",
     "Assessment",
     "Baseline",
     "Design",
+    "Efforts",
     "Estimate",
     "FrontierPoint",
+    "Margins",
     "OperatingPoint",
     "Polished",
     "Resampled",

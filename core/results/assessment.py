@@ -9,6 +9,7 @@ from typing import Any
 from sparsegain.laws import Law
 from sparsegain.results.design import Estimate, relative_loss
 from sparsegain.results.failures import Failures
+from sparsegain.results.margins import Efforts, Margins
 
 NO_CONTROL, NOISE_BLIND, OPTIMUM = "No control", "Noise-blind LQR", "Dense optimum"
 STATE_OPTIMUM, OUTPUT_OPTIMUM = "State-feedback optimum", "Best dense output gain found"
@@ -57,7 +58,14 @@ class Assessment:
     baselines, reference, reference_name
         Other gains by name; the one that ``loss`` is measured against; and that one in words.
     failures
-        The cost after losing each link and each actuator.
+        The cost after losing each link, each actuator and each sensor.
+    margins, efforts
+        The delay, packet loss and change of gain that the loop stands, and the size of each action.
+    plants, min_damping, split_outages
+        The figures on each plant, the damping ratio that was asked for, and the outages that were
+        left out because they split the network.
+    notes
+        What else the report should say.
     resampled
         The cost on the exactly sampled network, if the plant was sampled by Tustin's rule.
     estimate
@@ -88,6 +96,12 @@ class Assessment:
     reference: str = field(default=OPTIMUM, compare=False, repr=False)
     reference_name: str = field(default="the dense optimum", compare=False, repr=False)
     failures: Failures | None = field(default=None, compare=False, repr=False)
+    margins: Margins | None = field(default=None, compare=False, repr=False)
+    efforts: Efforts | None = field(default=None, compare=False, repr=False)
+    plants: tuple[Any, ...] = field(default=(), compare=False, repr=False)
+    min_damping: float | None = field(default=None, compare=False, repr=False)
+    split_outages: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
     resampled: Resampled | None = field(default=None, compare=False, repr=False)
     estimate: Estimate | None = field(default=None, compare=False, repr=False)
 
@@ -101,6 +115,17 @@ class Assessment:
         """The share by which the cost exceeds that of the ``reference``."""
         least = self.optimal_cost
         return math.nan if math.isnan(least) else relative_loss(self.cost, least)
+
+    @property
+    def benefit(self) -> float:
+        """The share that the gain wins of what the ``reference`` saves over no control.
+
+        It is NaN unless both costs are finite, and control can save something.
+        """
+        idle = self.baselines[NO_CONTROL].cost if NO_CONTROL in self.baselines else math.nan
+        if not (math.isfinite(idle + self.cost) and self.optimal_cost < (1 - 1e-9) * idle):
+            return math.nan
+        return min((idle - self.cost) / (idle - self.optimal_cost), 1.0)
 
     @property
     def is_optimum(self) -> bool:

@@ -68,7 +68,7 @@ def gain_report(title: str, checked: Assessment, structure: str = "links") -> Re
     """The answer counts ``structure``. The charts are among ``GAIN_CHARTS``."""
     facts, tables = gain_facts(checked), [_comparison(checked)] if checked.baselines else []
     tables.append(link_table(checked.law.wiring, checked.gain, MOST_ROWS))
-    notes = [*(checked.system.notes if checked.system else ())]
+    notes = [*(checked.system.notes if checked.system else ()), *checked.notes]
     if (failures := checked.failures) and failures.links:
         facts.append(failure_fact(checked.law.wiring, failures))
         tables += failure_tables(checked.law.wiring, failures)
