@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from sparsegain.arrays import Array, as_array, as_number
+from sparsegain.arrays import Array, as_array, as_count, as_number
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.runtime.archive import (
     FilePath,
@@ -23,7 +23,8 @@ from sparsegain.runtime.archive import (
 
 FEEDBACKS = ("state", "output")
 FORMAT = 1
-_FIELDS = ("A", "B", "C", "D", "y0", "u0", "dt", "sensor_names", "actuator_names", "feedback")
+_SCALARS = ("dt", "feedback", "sensor_states")
+_FIELDS = ("A", "B", "C", "D", "y0", "u0", "sensor_names", "actuator_names", *_SCALARS)
 # A sparse D of more entries than this is stored by its nonzero ones.
 _MOST_DENSE_ENTRIES = 4_000_000
 
@@ -53,6 +54,9 @@ class Controller:
         One for each reading and each action.
     feedback
         "state" if the readings are the plant's state, or "output" if they are its outputs Cx.
+    sensor_states
+        How many of the first states are filters that run at their sensor, before the links. It
+        matters only under delay or packet loss.
 
     Raises
     ------
@@ -78,6 +82,7 @@ class Controller:
     sensor_names: tuple[str, ...] = ()
     actuator_names: tuple[str, ...] = ()
     feedback: str = "state"
+    sensor_states: int = 0
 
     def __post_init__(self) -> None:
         if self.feedback not in FEEDBACKS:
@@ -91,10 +96,13 @@ class Controller:
             raise InputError(f"the controller's D must be a matrix, but has shape {D.shape}")
         (m, p), k = D.shape, 0 if self.A is None else round(np.size(self.A) ** 0.5)
         shapes = {"A": (k, k), "B": (k, p), "C": (m, k), "y0": (p,), "u0": (m,)}
+        if (at_sensors := as_count("sensor_states", self.sensor_states)) > k:
+            raise InputError(f"sensor_states is {at_sensors}, but the controller has {k} states")
         prefix = "x" if self.feedback == "state" else "y"
         vars(self).update(
             {name: _shaped(name, getattr(self, name), shape) for name, shape in shapes.items()},
             D=D,
+            sensor_states=at_sensors,
             dt=as_number("dt", self.dt, positive=True),
             sensor_names=_named("sensor_names", self.sensor_names, prefix, p),
             actuator_names=_named("actuator_names", self.actuator_names, "u", m),
@@ -205,7 +213,7 @@ class Controller:
             if not holds_controller(arrays):
                 raise InputError("it holds no controller: that needs the matrix D")
             fields: dict[str, Any] = {name: arrays[name] for name in _FIELDS if name in arrays}
-            fields |= {name: fields[name].item() for name in ("dt", "feedback") if name in fields}
+            fields |= {name: fields[name].item() for name in _SCALARS if name in fields}
             if "D" not in fields:
                 places = arrays["D_rows"], arrays["D_columns"]
                 shape = len(arrays["u0"]), len(arrays["y0"])
