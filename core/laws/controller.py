@@ -12,6 +12,7 @@ from scipy import sparse
 
 from sparsegain.arrays import Array, as_array, as_count, as_number
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.laws.export import c_header
 from sparsegain.runtime.archive import (
     FilePath,
     about,
@@ -165,6 +166,17 @@ class Controller:
         labels = {key: [name.replace(".", "_") for name in given] for key, given in names.items()}
         labels = {key: given for key, given in labels.items() if len(set(given)) == len(given)}
         return control.ss(self.A, self.B, self.C, D, self.dt, **labels)
+
+    def to_c(self) -> str:
+        """Write the same controller as a C99 header, which allocates nothing.
+
+        Returns
+        -------
+        str
+            It defines ``CONTROLLER_STATES`` and ``controller_step(state, y, u)``, whose time is
+            linear in the nonzero entries. Save it as UTF-8, since its comments hold the names.
+        """
+        return c_header(self)
 
     def save(self, path: FilePath) -> None:
         """Write the controller atomically to an .npz file that needs no pickle.

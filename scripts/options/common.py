@@ -147,10 +147,11 @@ parallel_options = option_group(
 gain_format_option = click.option(
     "--save-gain",
     "gain_formats",
-    type=CommaList(click.Choice(["csv", "mat"], case_sensitive=False)),
+    type=CommaList(click.Choice(["csv", "mat", "c"], case_sensitive=False)),
     default=(),
-    metavar="csv|mat[,...]",
-    help="Save K (for u = Kx) in these formats too, beside gain.npy.",
+    metavar="csv|mat|c[,...]",
+    help="Also write K (for u = Kx) as gain.csv, K and the controller as gain.mat, "
+    "or the controller as the C header controller.h.",
 )
 feedback_option = click.option(
     "--feedback",

@@ -11,6 +11,7 @@ from typing import Any
 from sparsegain.envs import save_gain
 from sparsegain.errors import InputError
 from sparsegain.laws import Law
+from sparsegain.laws.export import c_header, save_mat
 from sparsegain.plant.plant import Plant
 from sparsegain.results import (
     Assessment,
@@ -28,7 +29,7 @@ from sparsegain.scripts.reporting.output import csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Fact, Report
 from sparsegain.scripts.terminal.formatting import as_text, percent, percent_at_most, radius_text
 
-_FRONTIER_CHART = "frontier.png"
+_FRONTIER_CHART, _HEADER = "frontier.png", "controller.h"
 
 
 def design_files(gain_formats: Sequence[str] = (), system: Plant | None = None) -> list[str]:
@@ -48,7 +49,8 @@ def _gain_files(formats: Sequence[str], system: Plant | None) -> list[str]:
     large = system is not None and system.solver == "sparse" and system.states > MAX_STATES
     if large and "csv" in formats:
         raise InputError("this gain is too large for --save-gain csv; links.csv lists its entries")
-    return [f"gain.{suffix}" for suffix in ("npz" if large else "npy", *formats)]
+    suffixes = ("npz" if large else "npy", *formats)
+    return [_HEADER if suffix == "c" else f"gain.{suffix}" for suffix in suffixes]
 
 
 def write_design(
@@ -58,9 +60,15 @@ def write_design(
     gain_formats: Sequence[str] = (),
 ) -> None:
     """Write the gain, its controller, its links, the frontier and the system, if one is known."""
+    controller = design.controller
     for name in _gain_files(gain_formats, system):
-        folder.save(name, lambda path: save_gain(path, design.gain))
-    folder.save("controller.npz", design.controller.save)
+        if name == _HEADER:
+            folder.write(name, c_header(controller, getattr(design.law, "notes", ())).encode())
+        elif name == "gain.mat":
+            folder.save(name, lambda path: save_mat(path, controller, design.gain))
+        else:
+            folder.save(name, lambda path: save_gain(path, design.gain))
+    folder.save("controller.npz", controller.save)
     write_links(folder, design.wiring, design.gain)
     points = (
         (point.count, point.cost, relative_loss(point.cost, design.optimal_cost))
