@@ -13,10 +13,11 @@ from sparsegain.agents.agent import Agent
 from sparsegain.arrays import Array, as_array
 from sparsegain.errors import SparsegainWarning
 from sparsegain.model_based.solver import solver_for
+from sparsegain.model_based.two_stage import TwoStageSolver
 from sparsegain.oracle import Oracle
 from sparsegain.plant.plant import Plant
 from sparsegain.results import Design
-from sparsegain.solving import ModelSolver, Request, solve
+from sparsegain.solving import ModelSolver, Problem, Request, solve
 from sparsegain.wiring import Wiring
 
 
@@ -101,7 +102,10 @@ class ModelBasedAgent(Agent):
     def solver(self) -> ModelSolver:
         """A fresh solver for the system and the law, which also assesses gains."""
         wiring = self.wiring or Wiring.entrywise(self._law.shape)
-        return solver_for(self.system, replace(self._law, wiring=wiring))
+        law = replace(self._law, wiring=wiring)
+        if TwoStageSolver.takes(self.system, law):
+            return TwoStageSolver(Problem(law, self.system))
+        return solver_for(self.system, law)
 
     _solver = solver
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from sparsegain.arrays import Array
 from sparsegain.plant.plant import Plant
-from sparsegain.results import Assessment, Design, Resampled
+from sparsegain.results import Assessment, Design, Efforts, Margins, Resampled
 from sparsegain.results.failures import Failures
 from sparsegain.solving.solver import Solver
 
@@ -40,6 +40,14 @@ class ModelSolver(Solver):
     def failures(self, found: Assessment) -> Failures | None:
         """The cost of a stabilizing gain after losing each link and each actuator."""
 
+    def margins(self, found: Assessment) -> Margins | None:
+        """The delay, packet loss and change of gain that a stabilizing gain stands, if known."""
+        return None
+
+    def efforts(self, found: Assessment) -> Efforts | None:
+        """The rms and the peak of each action under a stabilizing gain, if known."""
+        return None
+
     @abstractmethod
     def resampled(self, K: Any, design: Design | None = None) -> Resampled:
         """The cost and the loss here of a gain that was made for another sampling of the plant."""
@@ -55,10 +63,15 @@ class ModelSolver(Solver):
     def with_risks(
         self, found: Assessment, exact: Plant | None = None, design: Design | None = None
     ) -> Assessment:
-        """Add the failures, and the cost on ``exact``, the same network sampled exactly."""
+        """Add the failures, margins and efforts, and the cost on the ``exact`` sampling."""
         if not found.stable:
             return found
-        found = replace(found, failures=self.failures(found))
+        found = replace(
+            found,
+            failures=self.failures(found),
+            margins=self.margins(found),
+            efforts=self.efforts(found),
+        )
         if exact is None:
             return found
         on_exact = type(self)(replace(self.problem, system=exact))

@@ -23,6 +23,8 @@ from sparsegain.runtime.threads import blas_threads
 
 # BLAS starts no threads up to this size, and asking it not to would add a third to a solve.
 _TINY = 13
+# From this many states on, solutions of this accuracy are worth keeping as warm starts.
+_LARGE, _ACCURATE = 200, 1e-6
 _MODELS: WeakKeyDictionary[System, Model] = WeakKeyDictionary()
 
 
@@ -123,9 +125,20 @@ class Model:
                 if moments is None or (units := own_units(moments)) is None:
                     break
         loop, weight, start = self.closed_loop(K), self.stage_weight(K), self.initial_covariance
-        return solve_loop(
+        guess = next((old for gain, old in self._accurate if np.array_equal(gain, K)), guess)
+        moments = solve_loop(
             loop, weight, start, tolerance, guess, with_covariance=with_covariance, warn=warn
         )
+        if moments and moments.Sigma.size and tolerance <= _ACCURATE and len(self.A) >= _LARGE:
+            # The first is kept for good: a design starts at the optimum, and returns to it.
+            others = [pair for pair in self._accurate if not np.array_equal(pair[0], K)]
+            self._accurate[:] = [*others[:1], (K.copy(), moments)]
+        return moments
+
+    @cached_property
+    def _accurate(self) -> list[tuple[Array, Moments]]:
+        """Two solutions of a large model. A design, its bound and its report share them."""
+        return []
 
     @property
     def is_small(self) -> bool:

@@ -14,7 +14,7 @@ from sparsegain.errors import InputError
 from sparsegain.laws import Law
 from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import NOT_ASKED_FOR, Moments
-from sparsegain.model_based.dense.riccati import solve_riccati
+from sparsegain.model_based.dense.riccati import riccati_solution
 from sparsegain.model_based.dense.stability import loop_radius
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.plant.plant import Plant
@@ -93,7 +93,7 @@ class ExactOracle(BaseOracle):
         """
         if self._optimum is None:
             with self._model.threads():
-                self._optimum, P = solve_riccati(self._model)
+                self._optimum, P = riccati_solution(self._model)
             self._last = Moments(math.nan, P, self._last.Sigma if self._last else NOT_ASKED_FOR)
         return self._optimum.copy()
 

@@ -13,6 +13,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -37,6 +38,18 @@ _SHRINKING_STEPS = 200
 _LARGE = 200
 # Past this growth, value iteration is diverging, and the weights are lost in rounding.
 _DIVERGED = 1e12
+# Weights that differ by more than this can hide the lesser ones in rounding.
+_WIDE_SPAN = 1e8
+_SOLVED: WeakKeyDictionary[Model, tuple[Array, Array]] = WeakKeyDictionary()
+
+
+def riccati_solution(model: Model) -> tuple[Array, Array]:
+    """``solve_riccati``, which a large model needs only once. The arrays must not be changed."""
+    if len(model.A) < _LARGE:
+        return solve_riccati(model)
+    if model not in _SOLVED:
+        _SOLVED[model] = solve_riccati(model)
+    return _SOLVED[model]
 
 
 @np.errstate(all="ignore")
@@ -54,7 +67,7 @@ def solve_riccati(model: Model, start: Array | None = None) -> tuple[Array, Arra
     if P is not None:
         return K, P
     if not _is_at_the_edge(model, K):
-        raise _too_ill_conditioned()
+        raise _too_ill_conditioned(model)
     raise InputError(
         "no stabilizing gain reaches the least cost: it is approached only at the edge of "
         "stability, because Q (or N) leaves an undamped mode free of charge; "
@@ -125,10 +138,13 @@ def _first_stabilizing(
     raise _refusal(model, K)
 
 
-def _too_ill_conditioned() -> InputError:
+def _too_ill_conditioned(model: Model) -> InputError:
+    remedy = "try a longer sampling step, or a balanced realization"
+    if (span := _span(model)) > _WIDE_SPAN:
+        remedy = f"the weights in Q span a factor of {span:.1g}, so mend their scaling, or {remedy}"
     return InputError(
         "the system can be stabilized, but its Riccati equation is too ill conditioned to solve in "
-        "double precision; try a longer sampling step, or a balanced realization"
+        f"double precision; {remedy}"
     )
 
 
@@ -146,7 +162,18 @@ def _candidates(model: Model, start: Array | None) -> Iterator[Array]:
     # A finely sampled plant needs a horizon of thousands of steps.
     for K in _noise_free_optima(model, surrogate):
         yield K
-    yield _least_radius(surrogate, K)
+    yield (K := _least_radius(surrogate, K))
+    # Stabilizability does not depend on the weights, so badly scaled ones must not decide it.
+    if _span(model) > _WIDE_SPAN:
+        neutral = _with_diagonal_weights(replace(model, Q=np.eye(len(model.Q))))
+        other = _least_radius(neutral, next(_noise_free_optima(neutral), K))
+        yield min(K, other, key=lambda gain: loop_radius(model.closed_loop(gain)))
+
+
+def _span(model: Model) -> float:
+    """The ratio of the largest weight on a state to the least that is not zero."""
+    weights = model.Q.diagonal()[model.Q.diagonal() > 0]
+    return float(weights.max() / weights.min()) if weights.size else 1.0
 
 
 def _with_diagonal_weights(model: Model) -> Model:
@@ -209,7 +236,7 @@ def _refusal(model: Model, least: Array) -> InputError:
     loop = min(map(model.closed_loop, (least, 0 * least)), key=loop_radius)
     radius = loop_radius(loop)
     if radius < 1:
-        return _too_ill_conditioned()
+        return _too_ill_conditioned(model)
     if not model.noise:
         return _unreachable(radius)
     _first_stabilizing(model.without_noise(), least, 1e-3)  # raises if the noise is not to blame

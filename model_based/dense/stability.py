@@ -11,6 +11,8 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -20,6 +22,7 @@ from sparsegain.errors import SparsegainWarning
 from sparsegain.model_based.dense.coordinates import View, balancing, like_units
 from sparsegain.model_based.dense.krylov import perron_pair
 from sparsegain.model_based.dense.lyapunov import LyapunovOperator
+from sparsegain.model_based.dense.modal import ModalLoop
 from sparsegain.model_based.dense.moments import is_stable
 from sparsegain.model_based.dense.smith import Squarings, smith_sum
 
@@ -32,13 +35,16 @@ _LARGE = 200
 # A transient peak of F^t shows at a rate this far above the radius, within a dozen squarings.
 _NEARBY = 1e-3
 
+# From a rate, an earlier eigenmatrix and a tolerance to g(rate) and its eigenmatrix.
+_NoiseGain: TypeAlias = Callable[[float, Array | None, float], tuple[float, Array | None]]
+
 
 @np.errstate(all="ignore")
 def loop_margin(loop: LyapunovOperator) -> float:
     """The factor on all variances at which the loop stops being mean-square stable."""
     # A large network has many almost equal noise gains, which take long to tell apart.
     tolerance = 1e-4 if len(loop.F) >= _LARGE else _ACCURACY
-    gain = max(_noise_gain(part, None, tolerance)[0] for part in _irreducible_parts(loop))
+    gain = max(_noise_gains(part)[0](1.0, None, tolerance)[0] for part in _irreducible_parts(loop))
     margin = 1 / gain if gain else math.inf
     if 0 < margin < math.inf and (margin > 1) != (stable := is_stable(loop)):
         return _bisect(lambda factor: is_stable(loop.with_noise_times(factor)), stable)
@@ -102,17 +108,20 @@ def _irreducible_parts(loop: LyapunovOperator) -> list[LyapunovOperator]:
 
 
 def _irreducible_radius(loop: LyapunovOperator) -> float:
-    base = float(np.abs(np.linalg.eigvals(loop.F)).max()) ** 2
+    noise_gain, poles = _noise_gains(loop)
+    base = float(np.abs(np.linalg.eigvals(loop.F) if poles is None else poles).max()) ** 2
     strength = loop.noise_strength()
     if len(loop.F) == 1 or not 0 < base + strength < math.inf:
         return base + strength
     gap, found = 0.0, not strength
     # Rough noise gains save most of the work on a large network, but can mislead the search.
     if not found and len(loop.F) >= _LARGE:
-        gap, found = _find_gap(loop, base, strength, 3e-2)
+        gap, found = _find_gap(noise_gain, base, strength, 3e-2)
     if not found:
-        gap = _find_gap(loop, base, strength, _ACCURACY)[0]
-    return _corrected_radius(loop, base + gap) if base + gap else 0.0
+        gap = _find_gap(noise_gain, base, strength, _ACCURACY)[0]
+    if poles is not None or not base + gap:  # near-orthogonal eigenvectors leave no doubt
+        return base + gap
+    return _corrected_radius(loop, base + gap)
 
 
 def _corrected_radius(loop: LyapunovOperator, radius: float) -> float:
@@ -127,7 +136,7 @@ def _corrected_radius(loop: LyapunovOperator, radius: float) -> float:
 
 
 def _find_gap(
-    loop: LyapunovOperator, base: float, gap: float, roughest: float
+    noise_gain: _NoiseGain, base: float, gap: float, roughest: float
 ) -> tuple[float, bool]:
     """The r − base at which g(r) = 1, and whether g really came to 1 there.
 
@@ -139,7 +148,7 @@ def _find_gap(
     tolerance, slope = roughest, -1.0
     previous: tuple[float, float] | None = None
     for step in range(_MOST_STEPS):
-        gain, mode = _noise_gain(loop.divided(base + gap), mode, tolerance)
+        gain, mode = noise_gain(base + gap, mode, tolerance)
         if gain == 0 or (gain < 1 and gap <= least):
             return 0.0, not low
         excess = min(math.log(gain), 10.0)
@@ -161,11 +170,18 @@ def _find_gap(
     return gap, False
 
 
-def _noise_gain(
-    loop: LyapunovOperator, guess: Array | None, tolerance: float
+def _noise_gains(loop: LyapunovOperator) -> tuple[_NoiseGain, Array | None]:
+    """The function g, and F's eigenvalues if g works in their basis, which pays on a large loop."""
+    if len(loop.F) >= _LARGE and loop.noises and (modal := ModalLoop.of(loop)):
+        return modal.noise_gain, modal.poles
+    return partial(_summed_noise_gain, loop), None
+
+
+def _summed_noise_gain(
+    loop: LyapunovOperator, rate: float, guess: Array | None, tolerance: float
 ) -> tuple[float, Array | None]:
-    """g(1), and its eigenmatrix, of which ``guess`` is an earlier one."""
-    n = len(loop.F)
+    """g(rate) by Smith's sums, and its eigenmatrix, of which ``guess`` is an earlier one."""
+    n, loop = len(loop.F), loop.divided(rate)
     view = View(loop, Squarings.of(loop.F, tolerance / 10))
     start: Array = np.eye(n) / math.sqrt(n)
     if n < _LARGE or not view.is_mild():

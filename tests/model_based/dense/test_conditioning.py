@@ -150,3 +150,10 @@ def test_at_the_very_edge_the_cost_and_the_radius_agree(gap, variance):
     system = System(A, np.ones(5), A_noise=np.eye(5), A_variance=variance)
     assert (mean_square_radius(system) < 1) == np.isfinite(cost(system, np.zeros(5)))
     assert mean_square_radius(system) == pytest.approx(1, abs=1e-8)
+
+
+def test_badly_scaled_weights_do_not_make_a_plant_unstabilizable():
+    """A pendulum with a fast weight on its input. The cost is from 60-digit policy iteration."""
+    system = load_system(CASES / "fast_weight.json", dt=0.01)
+    assert mean_square_radius(system, [[-40, -10, 0]]) < 1
+    assert cost(system, optimal_gain(system)) == pytest.approx(1.310384581e14, rel=1e-6)

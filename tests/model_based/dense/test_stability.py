@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sparsegain import System
 from sparsegain.envs import load_system
 from sparsegain.model_based import cost, mean_square_radius, noise_margin, optimal_gain
+from sparsegain.model_based.dense import stability
 from support import kronecker_radius, random_system
 
 
@@ -81,3 +82,22 @@ def test_noise_that_scales_the_whole_state_adds_its_variance(radius):
     system = System(A, np.ones(26), A_noise=np.eye(26), A_variance=0.6)
     assert mean_square_radius(system) == pytest.approx(radius, rel=1e-7)
     assert np.isfinite(cost(system, np.zeros(26))) == (radius < 1)
+
+
+@pytest.mark.parametrize("dynamics", ["diffusion", "swing"])
+def test_modal_coordinates_give_the_kronecker_radius_and_margin(dynamics, monkeypatch):
+    system = load_system("chain", dynamics=dynamics)
+    K = 0.1 * np.random.default_rng(0).normal(size=(system.inputs, system.states))
+    F = system.A + system.B @ K
+    directions = [*system.A_noise, *(system.B_noise @ K)]
+    variances = [*system.A_variance, *system.B_variance]
+    noise = sum(v * np.kron(M, M) for v, M in zip(variances, directions, strict=True))
+    monkeypatch.setattr(stability, "_LARGE", 2)
+    monkeypatch.setattr(stability, "_summed_noise_gain", None)
+
+    def radius(factor):
+        return np.abs(np.linalg.eigvals(np.kron(F, F) + factor * noise)).max()
+
+    assert np.linalg.eigvals(F).imag.any() == (dynamics == "swing")
+    assert mean_square_radius(system, K) == pytest.approx(radius(1), rel=1e-8)
+    assert radius(noise_margin(system, K)) == pytest.approx(1, rel=1e-3)
