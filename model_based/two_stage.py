@@ -30,7 +30,7 @@ FROM_STATES = 200
 _DEAR: dict[str, Any] = {
     "start_target": 5e-7,
     "polish_target": 5e-7,
-    "swap_share": 0.05,
+    "swap_share": 0.01,
     "random_swaps": False,
     "round_steps": 1,
     "swap_steps": 1,
@@ -68,7 +68,7 @@ class TwoStageSolver(DenseSolver):
             finishing = _Finishing(exact, budget, request.effort, None)
         try:
             try:
-                rough = solver_for(self.system.sparse_twin, self.law).search(request)
+                rough = self._sparse_search(request)
             except Interrupted as stop:
                 finishing.latest = exact.evaluate(stop.partial.gain.toarray(), tolerance=ROUGH)
                 raise
@@ -78,6 +78,13 @@ class TwoStageSolver(DenseSolver):
             latest = finishing.latest if finishing.latest.stable else finishing.dense.evaluation
             raise Interrupted(finishing.design(latest, Status.INTERRUPTED)) from None
         return design and bound_design(exact, budget, design, effort=request.effort)
+
+    def _sparse_search(self, request: Request) -> Design:
+        """With more and finer swaps than usual, as its evaluations are the cheaper ones here."""
+        solver = solver_for(self.system.sparse_twin, self.law)
+        oracle: Any = solver.oracle(request)
+        oracle.effort = replace(oracle.effort, swap_share=0.03, grain=0.0)
+        return solver.search(replace(request, effort=4 * request.effort), oracle)
 
 
 class _Finishing(Search):
