@@ -50,12 +50,15 @@ class BatchedEnv(ABC):
         The copies whose state is the first of an episode.
     resets_left, stopped
         The calls of ``reset`` that are still allowed, and whether one more was needed.
+    recorder
+        What records the steps, if anything. They are rescued from it if the work fails.
     """
 
     states: Array
     fresh: Mask
     resets_left: float = math.inf
     stopped = False
+    recorder: Recorder | None = None
 
     def __init__(self, env: Any, count: int, observations: Any, actions: Any) -> None:
         self.env, self.count, self.steps = env, count, 0
@@ -107,8 +110,8 @@ class _Single(BatchedEnv):
         self.fresh = np.ones(1, bool)
 
     def step(self, actions: Array) -> Step:
-        self.steps += 1
         observation, reward, *ends, _ = self.env.step(actions.reshape(self._actions.shape).copy())
+        self.steps += 1
         following = self._rows(observation, 1)
         terminated, truncated = np.array(ends, bool).reshape(2, 1)
         self.fresh = terminated | truncated
@@ -136,9 +139,9 @@ class _Vector(BatchedEnv):
         self.fresh, self._live = np.ones((2, self.count), bool)
 
     def step(self, actions: Array) -> Step:
-        self.steps += self.count
         shaped = actions.reshape(self.count, *self._actions.shape).copy()
         observations, rewards, *ends, info = self.env.step(shaped)
+        self.steps += self.count
         terminated, truncated = (_numbers(flags) != 0 for flags in ends)
         self.states = following = self._rows(observations, self.count)
         ended, live, observed = terminated | truncated, self._live, np.ones(self.count, bool)
@@ -197,6 +200,13 @@ def _as_box(kind: str, space: Any) -> Box:
     return space
 
 
+@dataclass(frozen=True, eq=False)
+class Recording(Log):
+    """One batch. Its ``steps`` leave out the ``blank`` ones, whose observation was NaN."""
+
+    blank: int = 0
+
+
 class Recorder:
     """Has room for ``rounds`` steps of every copy.
 
@@ -210,6 +220,7 @@ class Recorder:
 
     def __init__(self, envs: BatchedEnv, history: History, rounds: int) -> None:
         self._envs, self._history, self._done = envs, history, 0
+        envs.recorder = self
         (m, n), count = envs.shape, envs.count
         self._x, self._following = np.empty((2, rounds, count, n))
         self._u, self._rewards = np.empty((rounds, count, m)), np.empty((rounds, count))
@@ -237,7 +248,7 @@ class Recorder:
         """The usable steps so far."""
         t, count = self._done, self._envs.count
         x, u, following = (
-            a[:t].reshape(t * count, -1) for a in (self._x, self._u, self._following)
+            a[:t].reshape(t * count, a.shape[2]) for a in (self._x, self._u, self._following)
         )
         rewards = self._rewards[:t].ravel()
         ended, fresh = self._ended[:t].ravel(), self._fresh[:t].ravel()
@@ -247,7 +258,8 @@ class Recorder:
         usable = (self._live & self._whole)[:t].ravel() & self._envs.unclipped(following)
         return Transitions(x, u, following, rewards, ended, x[fresh], previous).select(usable)
 
-    def log(self) -> Log:
+    def log(self) -> Recording:
         """Its ``steps`` are those whose loss can bias a fit: not resets, nor unseen time limits."""
         counted = (self._live & (self._whole | self._ended))[: self._done]
-        return Log(self.transitions(), int(counted.sum()))
+        blank = counted & np.isnan(self._following[: self._done]).any(axis=2)
+        return Recording(self.transitions(), int((counted & ~blank).sum()), blank=int(blank.sum()))

@@ -5,6 +5,7 @@ The units of the environment are unknown, so a few pilot rounds first find the s
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +18,7 @@ from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.collection.transitions import Transitions, concatenate
 from sparsegain.agents.statistics.least_squares import pseudo_inverse, typical_sizes
 from sparsegain.arrays import Array
+from sparsegain.envs.readers.phrases import counted
 from sparsegain.errors import InputError
 from sparsegain.laws.history import History
 
@@ -97,13 +99,26 @@ def explore(sampler: Sampler, steps: int, history: History) -> tuple[Log, Plan]:
     return combined_log(sampler, parts + sampler.run(work, left, 1)), plan
 
 
-def combined_log(sampler: Sampler, parts: list[Log], warnings: tuple[str, ...] = ()) -> Log:
+def combined_log(sampler: Sampler, parts: Sequence[Log], warnings: tuple[str, ...] = ()) -> Log:
     """One log from the batches that were recorded on this sampler."""
     data = concatenate([part.transitions for part in parts])
+    if blank := sum(batch.blank for batch in sampler.batches):
+        warnings += (
+            f"Left out {counted(blank, 'step')} after which the environment's observation was not "
+            "a number (NaN).",
+        )
     if not len(data):
-        raise InputError("no step gave an observation that is finite and inside its space")
+        kind = "free of NaN" if blank else "finite and inside its space"
+        raise InputError(f"no step gave an observation that is {kind}")
+    sampler.batches = []
     lost = sum(part.steps for part in parts) - len(data)
     return Log(data, sampler.used, lost, np.array([sampler.low, sampler.high]), warnings)
+
+
+def rescued_log(sampler: Sampler) -> Log:
+    """What was recorded before Ctrl-C or an error stopped the exploration."""
+    stopped = f"The exploration was stopped after {sampler.used:,} of {sampler.limit:,} steps."
+    return combined_log(sampler, sampler.batches, (stopped,))
 
 
 def _collect(

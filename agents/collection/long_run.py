@@ -70,6 +70,9 @@ def _run(
         if envs.resets_left and (due or runaway):
             record.restart(rng)
             began = t
+        elif np.isnan(size):
+            cause = "the environment gave an observation that is not a number (NaN)"
+            break
         elif runaway:
             cause = "the states ran away before a stabilizing gain was found"
             break

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from math import inf
 from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from gymnasium import Wrapper, wrappers
-from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, VectorEnv, VectorObservationWrapper, VectorWrapper
 
 from sparsegain.errors import InputError
 
@@ -17,22 +18,44 @@ _MOVING_OBSERVATIONS = (wrappers.NormalizeObservation, _vector.NormalizeObservat
 _MOVING_REWARDS = (wrappers.NormalizeReward, _vector.NormalizeReward)
 _CLIPPED_REWARDS = (wrappers.ClipReward, _vector.ClipReward)
 _CLIPPED_ACTIONS = (wrappers.ClipAction, _vector.ClipAction)
+_TWINS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def layers(env: Any) -> Iterator[Any]:
-    """The wrappers from the outside in, on into the first copy of a synchronous vector."""
-    while True:
+    """The wrappers from the outside in, on into the first copy of a vector environment."""
+    while env is not None:
         yield env
         if isinstance(env, _vector.VectorizeTransformReward):
             yield env.wrapper
         if isinstance(env, Wrapper | VectorWrapper):
             env = env.env
+        elif isinstance(env, AsyncVectorEnv):
+            env = _twin(env)
+        elif "venv" in getattr(env, "__dict__", ()):  # a wrapper of Stable-Baselines3
+            env = env.venv
         elif isinstance(copies := getattr(env, "envs", None), list) and copies:
             env = copies[0]
         elif isinstance(copies, VectorEnv):  # inside a VecEnvAdapter
             env = copies
         else:
             return
+
+
+def _twin(envs: AsyncVectorEnv) -> Any:
+    """A closed copy in this process, if the workers' copies have a wrapper that matters here.
+
+    ``AsyncVectorEnv`` makes and closes such a copy too, to read the spaces.
+    """
+    normalizes = envs.call("has_wrapper_attr", "update_running_mean")[0]
+    if not (normalizes or "<Clip" in envs.call("__str__")[0]):
+        return None
+    if envs not in _TWINS:
+        _TWINS[envs] = envs.env_fns[0]()
+        _TWINS[envs].close()
+    if normalizes:
+        moving = any(envs.get_attr("update_running_mean"))
+        _TWINS[envs].set_wrapper_attr("update_running_mean", moving)
+    return _TWINS[envs]
 
 
 def sampling_time(env: Any) -> float | None:
