@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class Network:
         What the weights were taken from, and the factor by which they were then divided.
     caveats
         Where the model may be untrue to what its user means, each as a sentence.
+    aliases
+        Other names of nodes, such as those of merged buses, each with the node's own.
 
     Raises
     ------
@@ -49,6 +51,7 @@ class Network:
     weight_source: str = "as given"
     weight_scale: float = 1.0
     caveats: tuple[str, ...] = ()
+    aliases: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -56,6 +59,7 @@ class Network:
         fields["weight_source"] = str(self.weight_source)
         fields["weight_scale"] = as_number("the weights' scale", self.weight_scale, positive=True)
         fields["caveats"] = tuple(str(caveat) for caveat in self.caveats)
+        fields["aliases"] = {str(other): str(name) for other, name in self.aliases.items()}
         fields["weights"] = frozen(as_array("the network's weights", self.weights).ravel())
         for name in ("edges", "state_nodes", "input_nodes"):
             indices = as_array(f"the network's {name}", fields[name]).ravel()

@@ -33,7 +33,7 @@ _LABELS = {
     "initial_covariance": "Initial covariance, Σ₀",
 }
 _MATRICES = ("Q", "R", "initial_covariance")
-_NETWORK_FIELDS = ("weight_source", "weight_scale", "caveats")
+_NETWORK_FIELDS = ("weight_source", "weight_scale", "caveats", "aliases")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,6 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Generic, TypeVar
 
-import psutil
-from joblib import Parallel, cpu_count, delayed, parallel_config
-
 from sparsegain.errors import InfeasibleError, InputError
 
 Task = TypeVar("Task")
@@ -50,13 +47,15 @@ def run_tasks(
         raise InputError(f"jobs must be at least 1, or -1 for one a core, not {jobs!r}")
     pending = list(tasks)
     report = progress or (lambda result: None)
-    processes = min(cpu_count() if jobs == -1 else jobs, len(pending))
+    processes = min(_cores() if jobs == -1 else jobs, len(pending))
     results: dict[int, Result] = {}
     if scheduler is None and processes <= 1:
         for index, task in enumerate(pending):
             results[index] = function(task)
             report(results[index])
         return list(results.values())
+
+    from joblib import Parallel, delayed
 
     calls = (delayed(_run)(function, task, index) for index, task in enumerate(pending))
     try:
@@ -92,10 +91,18 @@ def _run(function: Callable[[Task], Result], task: Task, index: int) -> _Outcome
     return _Outcome(index, result, [record.message for record in caught])
 
 
+def _cores() -> int:
+    from joblib import cpu_count  # slow to import, and one job does without it
+
+    return int(cpu_count())
+
+
 def _workers(processes: int, scheduler: str | None) -> AbstractContextManager[object]:
     if scheduler is None:
+        from joblib import parallel_config
+
         # Stated outright, since an inherited OPENBLAS_NUM_THREADS would override loky's own cap.
-        threads = max(1, cpu_count() // processes)
+        threads = max(1, _cores() // processes)
         return parallel_config(
             "loky",
             n_jobs=processes,
@@ -114,6 +121,8 @@ def _workers(processes: int, scheduler: str | None) -> AbstractContextManager[ob
 
 def _follow_parent(parent: int) -> None:
     """A terminal sends Ctrl-C to the workers too. They stop when their parent says so, or dies."""
+    import psutil
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

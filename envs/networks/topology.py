@@ -40,8 +40,9 @@ def grounded_network(graph: Graph, options: Options, notes: list[str]) -> Networ
     if options.actuated is not None:
         actuated = _actuated(graph, options.actuated, free, notes, caveats)
     source = graph.weight_source + ("; parallel links add up" * (len(edges) < len(graph.links)))
+    aliases = {other: name for other, name in graph.aliases.items() if other not in graph.nodes}
     return Network(
-        tuple(graph.nodes), edges, weights, free, actuated, source, scale, tuple(caveats)
+        tuple(graph.nodes), edges, weights, free, actuated, source, scale, tuple(caveats), aliases
     )
 
 

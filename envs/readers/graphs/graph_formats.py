@@ -12,7 +12,6 @@ from collections.abc import Mapping
 from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
-import networkx
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
@@ -32,6 +31,8 @@ _ENDS = (("source", "target"), ("from", "to"))
 
 
 def read_graphml(text: Text, options: Options) -> Graph:
+    import networkx  # slow to import, and most files do without it
+
     root = _xml(text, "graphml", options)
     for key in root.iter("key"):
         # As text, an attribute of no interest cannot fail to convert.
@@ -47,6 +48,8 @@ def read_graphml(text: Text, options: Options) -> Graph:
 
 
 def read_gexf(text: Text, options: Options) -> Graph:
+    import networkx
+
     root = _xml(text, "gexf", options)
     for element in root.iter():
         # Colours and shapes are in another namespace, and networkx fails on some valid ones.
@@ -68,6 +71,8 @@ def read_gexf(text: Text, options: Options) -> Graph:
 
 
 def read_gml(text: Text, options: Options) -> Graph:
+    import networkx
+
     parts = _GML_TEXT.split(text.content)
     refuse_many_nodes(len(re.findall(r"\bnode\s*\[", "".join(parts[::2]))), options)
     # networkx would read 1e-05 as 1, and refuses parallel edges that are not announced.
@@ -166,8 +171,12 @@ def read_node_link(part: Mapping[str, Any], options: Options) -> Graph:
     items = _items(part.get("links") or part.get("edges") or [], "links")
     links = [_link(item, number) for number, item in enumerate(items, start=1)]
     ends = [end for link in links for end in link[:2]]
-    # D3 counts the nodes. That can be told from ids only where no id is a number.
-    counts = not any(map(str.isdecimal, nodes)) and all(type(end) is int for end in ends)
+    # D3 counts the nodes. Whole numbers are ids only if an id is a number; a name is no id.
+    numbered = any(
+        key.isdecimal() and ("id" in node or "key" in node or type(node.get("name")) is int)
+        for key, node in nodes.items()
+    )
+    counts = not numbered and all(type(end) is int for end in ends)
     ids = {str(i): key for i, key in enumerate(nodes)} if counts else {key: key for key in nodes}
     for number, end in enumerate(ends):
         if _key(end) not in ids:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import re
 
-import scipy.io
 from scipy import sparse
 
 from sparsegain.envs.readers.graphs.graph import Graph, from_matrix, refuse_many_nodes
@@ -64,6 +63,8 @@ def read_matrix_market(text: Text, options: Options) -> Graph:
             raise InputError(f"line {number}: rows and columns run from 1 to {rows}")
     plain = [f"%%MatrixMarket matrix {layout} {field} {symmetry}", *size, *entries, ""]
     with parsing("Matrix Market"):
+        import scipy.io  # slow to import
+
         matrix = scipy.io.mmread(io.BytesIO("\n".join(plain).encode()), spmatrix=False)
     return from_matrix(sparse.coo_array(matrix), options, first=1)
 

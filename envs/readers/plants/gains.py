@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 from scipy import sparse
 
 from sparsegain.arrays import as_array
@@ -134,6 +133,8 @@ def save_gain(path: FilePath, K: Any) -> None:
         elif suffix == ".npz":
             sparse.save_npz(file, sparse.csr_array(gain))
         elif suffix == ".mat":
+            import scipy.io  # slow to import
+
             scipy.io.savemat(file, {"K": gain})
         else:
             file.writelines(",".join(map(repr, row.tolist())).encode() + b"\n" for row in gain)

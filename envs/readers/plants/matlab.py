@@ -16,7 +16,6 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 from scipy import sparse
 
 from sparsegain.envs.readers.text.decoding import MAX_DEPTH
@@ -67,6 +66,8 @@ def read_mat(path: FilePath, max_states: int) -> MatFile:
 
 
 def _read_variables(file: IO[bytes], max_states: int) -> tuple[dict[str, Any], int]:
+    import scipy.io  # slow to import
+
     raw, objects = file.read(), 0
     if 0 not in raw[:4]:  # level 4, which SciPy reads in plain Python, starts with a zero
         raw, objects = _checked_level_5(raw, max_states)

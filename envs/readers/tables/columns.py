@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TypeAlias, TypeVar
 
+from sparsegain.envs.readers.tables.dates import is_timestamp
 from sparsegain.envs.readers.tables.rows import cell_at
-from sparsegain.envs.readers.tables.times import is_timestamp
 from sparsegain.envs.readers.text.decoding import Row, to_number
 
 Candidate = TypeVar("Candidate")

@@ -12,7 +12,7 @@ import numpy as np
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
-from sparsegain.envs.readers.tables.log_layout import find_layout
+from sparsegain.envs.readers.tables.log_layout import Layout, find_layout
 from sparsegain.envs.readers.tables.log_samples import Samples, read_samples
 from sparsegain.envs.readers.tables.times import timeline
 from sparsegain.envs.readers.text.decoding import Text, stream_lines
@@ -101,16 +101,17 @@ def read_log(
         text = Text("".join(head), delimiter="," if is_workbook(path) else None)
         layout = find_layout(text, state_titles, input_titles, time, notes)
         samples = read_samples(chain(head[layout.start - 1 :], lines), layout, decimal)
-        _require_numbers(samples, layout.names)
+        _require_numbers(samples, layout)
         order, follows, dt = _sequence(samples, notes)
+        dt = dt if layout.step is None else layout.step.dt
         n = len(state_titles)
         observations, actions = _runs(samples, order, follows, n, notes)
         names = tuple(layout.names)
         return Log(observations, actions, names[:n], names[n:], dt, tuple(notes))
 
 
-def _require_numbers(samples: Samples, names: list[str]) -> None:
-    for name, column in zip(names, samples.values.T, strict=True):
+def _require_numbers(samples: Samples, layout: Layout) -> None:
+    for name, column in zip(layout.names, samples.values.T, strict=True):
         if np.isnan(column).all():
             held = listed([repr(mark) for mark, _ in samples.marks.most_common(3)])
             raise InputError(f"the column {name!r} holds no numbers, but such as {held}")
@@ -119,7 +120,8 @@ def _require_numbers(samples: Samples, names: list[str]) -> None:
         if untimed.sum() > len(untimed) / 2:
             raise InputError(
                 f"line {samples.lines[untimed.argmax()]}: its time is neither a number nor a date "
-                "such as 2024-03-01 12:00:00; name another column with --time, or give --time none"
+                f"such as 2024-03-01 12:00:00, in the column {layout.time_title!r}; name another "
+                "column with --time, or give --time none"
             )
 
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.columns import Column, Evidence, leaders
+from sparsegain.envs.readers.tables.dates import are_compact_dates, is_timestamp
 from sparsegain.envs.readers.tables.rows import cell_at
-from sparsegain.envs.readers.tables.times import Steps, is_timestamp
-from sparsegain.envs.readers.text.decoding import Row, Text
+from sparsegain.envs.readers.tables.times import Steps
+from sparsegain.envs.readers.text.decoding import Row, Text, to_number
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, typical_row
 from sparsegain.envs.readers.text.titles import (
     bare,
@@ -27,6 +29,22 @@ from sparsegain.errors import InputError
 
 _RUN_TITLE = re.compile(r"(?:run|episode|batch|experiment|trial|trajectory)(?:id|no|nr|number)?")
 _QUALITY_TITLE = re.compile(r"(.*?)(?:quality|status)")
+_STEP_TITLE = re.compile(
+    r"(?:ts|dt|deltat|δt|timestep|stepsize|(?:sampl(?:e|ing)|log(?:ging)?|time)?interval"
+    r"|sampl(?:e|ing)(?:time|period)|abtastzeit)(?:in)?(?:s|sec|ms|min|h)?"
+)
+WITH_UNIT = re.compile(
+    r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s?([^\d\s.,:+-]\S{0,9}(?: [^\d\s]\S{0,5})?)"
+)
+
+
+class StatedStep(NamedTuple):
+    """A column that holds the step, once or in every row, rather than the times."""
+
+    column: int
+    title: str
+    cell: str
+    dt: float
 
 
 @dataclass(frozen=True)
@@ -37,14 +55,17 @@ class Layout:
     ----------
     samples, names
         The columns that were asked for, and their titles.
-    time, dated
-        None, one column, or those of the date and the time of day; and whether they are no numbers.
+    time, time_title, dated
+        None, one column, or those of the date and the time of day; their titles; and whether they
+        hold dates rather than numbers.
     runs
         The columns whose change starts another run.
     quality
         Each column of a historian's quality flags, with the positions in ``samples`` that it flags.
     widths
         The fewest and the most cells of a sound row.
+    step
+        The column that states the step, where there are no times or only a count of the samples.
     """
 
     delimiter: str
@@ -52,10 +73,12 @@ class Layout:
     samples: list[int]
     names: list[str]
     time: list[int]
+    time_title: str
     dated: bool
     runs: list[int]
     quality: dict[int, list[int]]
     widths: tuple[int, int]
+    step: StatedStep | None
 
 
 def find_layout(
@@ -80,15 +103,22 @@ def find_layout(
     if twice := [titles[i] for i, count in Counter(samples).items() if count > 1]:
         raise InputError(f"--states and --inputs name the column {twice[0]!r} more than once")
     others = {i: title for i, title in enumerate(header or [""] * width) if i not in samples}
+    columns = [Column(rows, i, title) for i, title in others.items()]
+    step = next(filter(None, map(_stated_step, columns)), None)
     if time is None:
-        clock = _time_columns([Column(rows, i, title) for i, title in others.items()])
+        clock = _time_columns([x for x in columns if step is None or x.index != step.column])
     elif time.casefold() == "none":
         clock = []
     else:
         clock = [
             find_column(header, width, name, "--time") for name in option_names(time, "--time")
         ]
-    if not clock and time is None:
+    clock = [i for i in clock if step is None or i != step.column]
+    if clock and not _counts_samples(Column(rows, clock[0], titles[clock[0]])):
+        step = None
+    if step is not None:
+        notes.append(f"Took the step, {step.dt:g}, from the column {step.title!r}.")
+    elif not clock and time is None:
         notes.append("Found no column of times, so took the rows as evenly spaced; see --time.")
     elif time is None and not is_time(titles[clock[0]]):
         notes.append(f"Took {titles[clock[0]]!r} as the time; --time names another column.")
@@ -98,10 +128,12 @@ def find_layout(
         samples,
         [titles[i] for i in samples],
         clock,
-        any(Column(rows, i).dated for i in clock),
+        ", ".join(titles[i] for i in clock),
+        any(_is_dated(Column(rows, i)) for i in clock),
         [i for i, title in others.items() if _RUN_TITLE.fullmatch(bare(title))],
         _quality_columns(others, titles, samples),
         (min(usual, width), width),
+        step,
     )
 
 
@@ -112,13 +144,15 @@ def _header_and_rows(
     words = [name for name in wanted if not name.isdecimal()]
     lines = sorted(table.rows + table.comments)
     hits = {row.line: count_titles(row.cells, words) for row in lines}
-    tags = [row.line for row in table.rows if hits[row.line] and _is_sample(row, 1)]
+    # A row of units such as 1/s would pass for samples, so units count only where they must.
+    units = bool(table.rows) and not _is_sample(Row(0, typical_row(table.rows)), len(wanted), False)
+    tags = [row.line for row in table.rows if hits[row.line] and _is_sample(row, 1, units)]
     if len(tags) > 2 * len(words) > max(hits.values()) * 2:
         raise InputError(
             f"line {tags[0]} has the name of a signal among its cells. A log needs one row for "
             "each time and one column for each signal, so pivot the table"
         )
-    first = next((row for row in table.rows if _is_sample(row, len(wanted))), Row(0, []))
+    first = next((row for row in table.rows if _is_sample(row, len(wanted), units)), Row(0, []))
     headers = [
         row
         for row in lines
@@ -126,7 +160,7 @@ def _header_and_rows(
     ]
     header = max(headers, key=lambda row: hits[row.line], default=Row(0, []))
     rows = [row for row in table.rows if row.line > header.line]
-    start = next((i for i, row in enumerate(rows) if _is_sample(row, 1)), None)
+    start = next((i for i, row in enumerate(rows) if _is_sample(row, 1, units)), None)
     if start is None:
         raise InputError("it has no rows of numbers")
     notes += table.title_notes(header.line)
@@ -135,8 +169,30 @@ def _header_and_rows(
     return header.cells, rows[start:]
 
 
-def _is_sample(row: Row, least: int) -> bool:
-    numbers = sum(map(is_numeric, row.cells))
+def _stated_step(column: Column) -> StatedStep | None:
+    if len(column.names) != 1 or not _STEP_TITLE.fullmatch(bare(column.title)):
+        return None
+    (cell,) = column.names
+    dt = _number(cell)
+    return StatedStep(column.index, column.title, cell, dt) if 0 < dt < np.inf else None
+
+
+def _number(cell: str) -> float:
+    found = WITH_UNIT.fullmatch(cell) if to_number(cell) is None else None
+    number = to_number((found[1] if found else cell).replace(",", "."))
+    return np.nan if number is None else number
+
+
+def _counts_samples(column: Column) -> bool:
+    return not is_time(column.title) and Steps.of(np.diff(column.numbers)).usual == 1
+
+
+def _is_dated(column: Column) -> bool:
+    return column.dated or are_compact_dates(column.cells)
+
+
+def _is_sample(row: Row, least: int, units: bool) -> bool:
+    numbers = sum(is_numeric(x) or (units and bool(WITH_UNIT.fullmatch(x))) for x in row.cells)
     return numbers >= least and (numbers > 1 or any(map(is_timestamp, row.cells[:3])))
 
 
@@ -147,7 +203,7 @@ def _time_evidence(column: Column) -> Evidence:
     return [
         (32, timed and _is_even(column)),  # finer than a date, and free of summer time
         (16, _has_clock(column)),
-        (8, column.dated),
+        (8, _is_dated(column)),
         (4, timed and (bare(column.title), column.title[:1]) != ("t", "T")),  # or a temperature
         # A count of the samples ranks low, since it would hide that their times are uneven.
         (2, first or (is_counter(column.title) and _is_even(column))),
@@ -166,8 +222,15 @@ def _time_columns(columns: list[Column]) -> list[int]:
         )
     candidates = [x for x in columns if any(holds for _, holds in _time_evidence(x))]
     best = leaders(candidates, _time_evidence)[:1]
+    days = [x for x in columns if _is_dated(x) and x not in clocks][:1]
     if best and best[0] in clocks and best[0].mostly(lambda cell: cell.find(":") < 3):
-        best[:0] = [x for x in columns if x.dated and x not in clocks][:1]
+        best[:0] = days
+    elif days and not days[0].dated:  # 20240301 goes with a time of day such as 001000
+        for x in columns:
+            joined = map(" ".join, zip(days[0].cells, x.cells, strict=True))
+            padded = set(map(len, x.names)) in ({4}, {6})
+            if is_time(x.title) and padded and are_compact_dates(joined):
+                best = [days[0], x]
     return [column.index for column in best]
 
 

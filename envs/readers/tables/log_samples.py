@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.envs.readers.tables.log_layout import Layout
-from sparsegain.envs.readers.tables.times import TimeParser
+from sparsegain.envs.readers.tables.dates import TimeParser
+from sparsegain.envs.readers.tables.log_layout import WITH_UNIT, Layout, StatedStep
 from sparsegain.envs.readers.text.decoding import to_number
 from sparsegain.envs.readers.text.table import (
     SPREADSHEET_ERROR,
@@ -33,7 +33,6 @@ _BLOCK = 2000  # lines whose cells are held as text at once: a few megabytes
 _MOST_MARKS = 100  # kinds of bad value that are counted; a note names only the commonest
 _BAD_QUALITY = re.compile(r"\W*(?:bad|uncertain|questionable|suspect|invalid)", re.IGNORECASE)
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
-_WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+-]\S{0,9})")
 # As spreadsheets and ERP exports write them. Skipping these would keep only the positive samples.
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 # What loggers write for no value. Each counts only far outside the column's other values.
@@ -71,7 +70,7 @@ def read_samples(lines: Iterator[str], layout: Layout, decimal: str | None) -> S
         _blank_sentinels(column, reader.marks)
     seconds: Array | None = np.frombuffer(times) if layout.time else None
     if seconds is not None and layout.dated:
-        seconds = reader.time_parser.disambiguated(seconds.reshape(-1, 2))
+        seconds = reader.time_parser.disambiguated(seconds.reshape(-1, 3))
     return Samples(
         table, np.frombuffer(numbers).astype(np.intp), seconds, np.frombuffer(runs), reader.marks
     )
@@ -105,6 +104,8 @@ class _BlockReader:
             if bad := [row for row, cell in enumerate(columns[i]) if _BAD_QUALITY.match(cell)]:
                 values[np.ix_(bad, flagged)] = np.nan
                 self.marks.update(columns[i][row].strip() for row in bad if flagged)
+        if layout.step is not None:
+            self._require_step(columns[layout.step.column], lines, layout.step)
         labels = zip(*(columns[i] for i in layout.runs), strict=True)
         runs = [self._runs.setdefault(label, len(self._runs)) for label in labels]
         return values, lines, self._times(columns, lines), runs
@@ -126,6 +127,14 @@ class _BlockReader:
             rows.append(cells if len(cells) >= least else [])
         return lines, rows
 
+    def _require_step(self, cells: Sequence[str], lines: list[int], step: StatedStep) -> None:
+        for line, cell in zip(lines, cells, strict=True):
+            if cell.strip() not in ("", step.cell, step.title):
+                raise InputError(
+                    f"line {line}: the step {step.title!r} changes from {step.cell} to {cell}; "
+                    "give a log with one step"
+                )
+
     def _settle_decimal(self, columns: Sequence[Sequence[str]], lines: list[int]) -> None:
         numeric = self.layout.samples + ([] if self.layout.dated else self.layout.time)
         marked = (
@@ -135,7 +144,7 @@ class _BlockReader:
             if "." in cell or "," in cell
         )
         cells = [
-            (line, found[1] if (found := _WITH_UNIT.fullmatch(cell)) else cell)
+            (line, found[1] if (found := WITH_UNIT.fullmatch(cell)) else cell)
             for line, cell in marked
         ]
         if cells := [(line, cell) for line, cell in cells if is_numeric(cell)]:
@@ -165,7 +174,7 @@ class _BlockReader:
         number, unit = to_number(plain_number(cell, mark, what, line)), ""
         if number is None and cell.casefold() in _SWITCH:
             number, unit = _SWITCH[cell.casefold()], "words for on and off"
-        elif number is None and (found := _WITH_UNIT.fullmatch(cell)):
+        elif number is None and (found := WITH_UNIT.fullmatch(cell)):
             number, unit = to_number(plain_number(found[1], mark, what, line)), found[2]
         if number is not None and math.isfinite(number):
             usual = self._units.setdefault(what, unit)

@@ -1,107 +1,23 @@
-"""The time of each row of a log, and from it the rows that follow one another."""
+"""From the time of each row of a log, the rows that follow one another."""
 
 from __future__ import annotations
 
-import re
-from datetime import date, datetime
 from typing import NamedTuple
 
 import numpy as np
-from dateutil import parser
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.envs.readers.phrases import counted
 from sparsegain.errors import InputError
 
-_DAY = 86_400
 # A step within this share of the usual one counts as one step. A missed sample is off by 1.
 _JITTER = 0.3
 _NOTABLE_JITTER = 0.1  # less than this hardly changes a model of one step
 _RARE = 0.1  # a share of the rows: fewer are glitches; more are systematic
-_CLOCK = re.compile(
-    r"(?<![\d:])(\d{1,4}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?(?:\s*[a-z]{3,4})?$",
-    re.IGNORECASE,
-)
-_DATE = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d.*[a-z]{3}.*\d|[a-z]{3}.*\d\D+\d", re.I)
-_ELAPSED_DAYS = re.compile(r"(\d{1,6}) days?")
-_UNREAD = (np.nan, np.nan)
-
-
-def is_timestamp(cell: str) -> bool:
-    """Whether a cell is a date, a time of day, or both."""
-    return len(cell) < 60 and not np.isnan(TimeParser().seconds(cell)).all()
-
-
-class TimeParser:
-    """Reads dates and times as seconds, both with the day first and with the month first."""
-
-    def __init__(self) -> None:
-        self._days: dict[str, tuple[float, float]] = {"": (0.0, 0.0)}
-        self.period = _DAY  # after which a clock with no date starts again
-
-    def seconds(self, cell: str) -> tuple[float, float]:
-        """NaN for a reading that is impossible."""
-        clock = _CLOCK.search(cell)
-        day = cell[: clock.start()].rstrip(" T,_-") if clock else cell
-        if not (clock or day):
-            return _UNREAD
-        if day not in self._days:
-            self._days[day] = _day_starts(day)
-        first, second = self._days[day]
-        time = self._time_of_day(*clock.groups(default="")) if clock else 0.0
-        return first + time, second + time
-
-    def _time_of_day(self, *parts: str) -> float:
-        hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = parts
-        if fraction and not seconds:  # as Excel shows it: minutes, seconds and tenths
-            hours, minutes, seconds, self.period = "0", hours, minutes, 3600
-        hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
-        time = 3600 * hour + 60 * int(minutes) + float(f"{seconds or 0}.{fraction or 0}")
-        if sign:
-            time -= int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
-        return time
-
-    def disambiguated(self, readings: Array) -> Array:
-        """Day first or month first: whichever parses more rows, then has more even steps."""
-
-        def score(times: Array) -> tuple[int, int, float]:
-            known = times[np.isfinite(times)]
-            usual, even = Steps.of(np.diff(known))
-            return len(known), int(even.sum()), -abs(usual)  # days in a row, rather than months
-
-        times = max(readings.T, key=score).copy()
-        if len(self._days) == 1 or all(np.isnan(day).all() for day in [*self._days.values()][1:]):
-            known = np.flatnonzero(np.isfinite(times))
-            turns = np.cumsum(np.diff(times[known]) < -self.period / 2)
-            # With the newest row first the clock wraps forwards, by more than any likely gap.
-            turns -= np.cumsum(np.diff(times[known]) > 0.9 * self.period)
-            times[known[1:]] += self.period * turns
-        return times
-
-
-def _day_starts(text: str) -> tuple[float, float]:
-    if elapsed := _ELAPSED_DAYS.fullmatch(text):
-        return (_DAY * float(elapsed[1]),) * 2
-    if len(text) > 40 or not _DATE.search(text):
-        return _UNREAD
-    if digits := re.fullmatch(r"(\d\d?)\W+(\d\d?)\W+(\d\d|\d{4})", text):
-        first, second, year = map(int, digits.groups())
-        year += 2000 * (year < 100)
-        return _day_start(year, second, first), _day_start(year, first, second)
-    try:
-        day = parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True)
-    except (ValueError, OverflowError):
-        return _UNREAD
-    return (_day_start(day.year, day.month, day.day),) * 2
-
-
-def _day_start(year: int, month: int, day: int) -> float:
-    try:
-        # Counted from 2000, so that a float keeps the microseconds.
-        return float(_DAY * (date(year, month, day) - date(2000, 1, 1)).days)
-    except ValueError:
-        return np.nan
+# What a stamp may be cut to: a minute, a second, or some decimals of one.
+_RESOLUTIONS = (60, 1, 0.1, 0.01, 0.001)
+_FEWEST_OF_A_KIND = 8  # short or long steps; fewer show no rhythm
+_ALIKE = 0.8  # a random walk moves 0.71 times as far in one step as in two
 
 
 class Steps(NamedTuple):
@@ -128,6 +44,8 @@ class Timeline(NamedTuple):
 def timeline(times: Array, values: Array, lines: Indices, notes: list[str]) -> Timeline:
     """Put rows in order, drop those that have no time or are there twice, and find the gaps."""
     order = _in_order(times, notes)
+    if cut := _with_cut_stamps(order, times, values, lines, notes):
+        return cut
     same = np.flatnonzero(np.diff(times[order]) == 0)
     earlier, later = values[order[same]], values[order[same + 1]]
     copies = same[((earlier == later) | (np.isnan(earlier) & np.isnan(later))).all(axis=1)] + 1
@@ -163,6 +81,67 @@ def timeline(times: Array, values: Array, lines: Indices, notes: list[str]) -> T
     if (jitter := np.abs(steps[follows] / dt - 1).max()) > _NOTABLE_JITTER:
         notes.append(f"Took all steps as equal, though some are {jitter:.0%} off their mean.")
     return Timeline(order, follows, float(f"{dt:.6g}"))
+
+
+def _with_cut_stamps(
+    order: Indices, times: Array, values: Array, lines: Indices, notes: list[str]
+) -> Timeline | None:
+    """The timeline of even samples whose stamps are coarse: a step of 1.5 s shows as 1, 2, 1, 2, …
+
+    Any w such steps add up to w·dt, give or take the resolution. Samples lost at random do not.
+    """
+    steps = np.diff(times[order]).round(6)
+    lengths, counts = np.unique(steps, return_counts=True)
+    if len(lengths) < 2 or (fewer := np.sort(counts)[-2]) < _FEWEST_OF_A_KIND:
+        return None
+    short, long = np.sort(lengths[np.argsort(counts)[-2:]])
+    resolution = round(long - short, 6)
+    ticks = round(short / resolution, 3)
+    follows = (steps == short) | (steps == long)
+    # From four ticks on, the two steps are within the usual jitter of each other.
+    if resolution not in _RESOLUTIONS or ticks not in (0, 1, 2, 3) or follows.mean() < 1 - _RARE:
+        return None
+    dt, width = steps[follows].mean(), max(20, 2 * len(steps) // fewer)
+    sums = np.cumsum([0, *(steps - dt)])
+    breaks = np.cumsum([0, *~follows])
+    unbroken = breaks[width:] == breaks[:-width]
+    astray = unbroken & (np.abs(sums[width:] - sums[:-width]) > 1.25 * resolution)
+    if astray.sum() >= _RARE * unbroken.sum() or not _moves_evenly(
+        values[order], steps, short, long
+    ):
+        return None
+    # A lost sample can hide among the long steps, so none counts where the rhythm is off.
+    follows &= ~((np.convolve(astray, np.ones(width)) > 0) & (steps == long))
+    notes.append(
+        f"Took the rows as evenly spaced, {dt:.3g} apart, with times that are cut to "
+        f"multiples of {resolution:g}."
+    )
+    if not follows.all():
+        where = f"the first at line {lines[order[follows.argmin() + 1]]}"
+        count = counted(int((~follows).sum()), "uneven step")
+        notes.append(f"Split the run at {count}, {where}.")
+    # The slope of the times within the runs is far more exact than the mean step.
+    run, place = np.cumsum([0, *~follows]), np.arange(len(order))
+    place = place - (np.bincount(run, place) / np.bincount(run))[run]
+    dt = place @ (times[order] - times[order[0]]) / (place @ place)
+    return Timeline(order, follows, float(f"{dt:.4g}"))
+
+
+def _moves_evenly(values: Array, steps: Array, short: float, long: float) -> bool:
+    """Whether the signals bear out that short and long steps are alike.
+
+    They move further over a step that hides a lost sample, and not at all into a repeated row.
+    Where rows of several devices share each stamp, they move less from stamp to stamp than from
+    row to row.
+    """
+
+    def moves(lag: int, rows: Mask | slice = slice(None)) -> Array:
+        return np.nan_to_num(np.abs(values[lag:] - values[:-lag]))[rows].mean(axis=0)
+
+    over_short, over_long = moves(1, steps == short), moves(1, steps == long)
+    moving, per_stamp = over_long > 0, round(len(steps) / (steps > 0).sum())
+    ratios = over_short[moving] / over_long[moving], moves(per_stamp)[moving] / moves(1)[moving]
+    return bool(moving.any() and np.median(ratios, axis=1).min() > _ALIKE)
 
 
 def _in_order(times: Array, notes: list[str]) -> Indices:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -37,7 +38,8 @@ def sheet_lines(
         with parsing("Excel"):
             _require_size(file, limit)
             sheet = _chosen(_worksheets(file, computed=True), is_header, notes)
-        rows = _computed_rows(file, sheet)
+            unrun = _has_unrun_formulas(file)
+        rows = _computed_rows(file, sheet, unrun)
         while True:
             with parsing("Excel"):  # not around the yield, where the caller's code runs
                 block = [_line(row, options.decimal or ".") for row in islice(rows, _BLOCK)]
@@ -55,6 +57,17 @@ def _require_size(file: IO[bytes], limit: int | None) -> None:
             f"{_MARKUP * limit / 1e6:,.0f} MB; save the sheet as CSV"
         )
     require_memory(size, "reading the workbook")
+
+
+def _has_unrun_formulas(file: IO[bytes]) -> bool:
+    """XlsxWriter, which pandas uses, stores 0 for a formula and asks Excel to compute it."""
+    with zipfile.ZipFile(file) as archive:
+
+        def found(pattern: bytes, part: str) -> bool:
+            names = (name for name in archive.namelist() if part in name.lower())
+            return any(re.search(pattern, archive.read(name)) for name in names)
+
+        return found(rb"fullCalcOnLoad=.(?:1|true)", "workbook") and found(rb"[<:]f[ >]", "sheet")
 
 
 def _worksheets(file: IO[bytes], *, computed: bool) -> list[Any]:
@@ -78,25 +91,28 @@ def _chosen(sheets: list[Any], is_header: HeaderTest | None, notes: list[str]) -
         raise InputError("the workbook is empty")
     headed = [sheet for sheet in filled if is_header and any(map(is_header, tops[sheet]))]
     tables = [sheet for sheet in filled if sum(sum(map(bool, row)) > 1 for row in tops[sheet]) > 1]
-    found = headed or tables or filled
-    found = [sheet for sheet in found if sheet.sheet_state == "visible"] or found
+    shown = [[x for x in kind if x.sheet_state == "visible"] for kind in (headed, tables, filled)]
+    found = shown[0] or shown[1] or headed or tables or shown[2] or filled
     if len(found) > 1:
         raise InputError(
             f"the sheets {listed([sheet.title for sheet in found])} could each be the table; "
             "hide the others, or save the one that is meant as CSV"
         )
     if others := [sheet.title for sheet in filled if sheet is not found[0]]:
-        notes.append(f"Read the sheet {found[0].title!r}, and not: {listed(others)}.")
+        hidden = "hidden " * (found[0].sheet_state != "visible")
+        notes.append(f"Read the {hidden}sheet {found[0].title!r}, and not: {listed(others)}.")
     return found[0]
 
 
-def _computed_rows(file: IO[bytes], sheet: Any) -> Iterator[list[Any]]:
-    """The values of each row. A formula with no stored result must not pass for an empty cell."""
+def _computed_rows(file: IO[bytes], sheet: Any, unrun: bool) -> Iterator[list[Any]]:
+    """The values of each row. A formula with no stored result must not pass for an empty cell.
+
+    Nor, where the formulas are ``unrun``, may the 0 that stands in for its result.
+    """
+    empty = [(None, "n"), *[(0, "n")] * unrun]
     formulas = _formula_rows(file, sheet.title)
     for number, row in enumerate(sheet.iter_rows(), start=1):
-        if blank := [
-            i for i, cell in enumerate(row) if (cell.value, cell.data_type) == (None, "n")
-        ]:
+        if blank := [i for i, cell in enumerate(row) if (cell.value, cell.data_type) in empty]:
             written = next(cells for line, cells in formulas if line == number)
             if uncomputed := [written[i].coordinate for i in blank if written[i].data_type == "f"]:
                 raise InputError(

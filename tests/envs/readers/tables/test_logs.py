@@ -1,6 +1,7 @@
 import gzip
 import tracemalloc
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -211,3 +212,91 @@ def test_negative_numbers_in_other_forms(read, form, mark):
     rows = [f"{t};{form.format(a)};{b};{u}\n" for t, (a, b, u) in enumerate(VALUES)]
     log = read(HEADER.replace(",", ";") + "".join(rows).replace(".", mark))
     assert_array_equal(log.observations, [VALUES[:, :2] * [-1, 1]])
+
+
+CASES = Path(__file__).parents[3] / "fixtures" / "cases" / "logs"
+
+
+@pytest.mark.parametrize(
+    ("name", "states", "rows", "dt"),
+    [
+        ("units.csv", "a,b", 600, 60),
+        ("seconds.csv", "a,b", 600, 1.5),
+        ("interval.csv", "a,b", None, 2),
+        ("time_weekday.csv", "x", 60, 86_400),
+        ("time_yymmdd.csv", "x", 60, 86_400),
+        ("time_ctime.csv", "x", 60, 600),
+        ("time_compact.csv", "x", 60, 600),
+    ],
+)
+def test_logs_that_are_one_run(name, states, rows, dt):
+    log = read_log(CASES / name, states, "u")
+    (run,) = log.observations
+    assert (len(run), log.dt) == (rows or len((CASES / name).read_text().splitlines()) - 1, dt)
+    if states == "x":
+        first_cells = [line.split(";")[1] for line in (CASES / name).read_text().splitlines()[1:]]
+        assert run.ravel().tolist() == list(map(float, first_cells))
+
+
+def test_a_formula_that_was_never_computed_is_no_zero():
+    with pytest.raises(InputError, match="formula in cell C4 has no stored result"):
+        read_log(CASES / "formula.xlsx", "x", "u")
+
+
+@pytest.mark.parametrize("step", [timedelta(days=1), timedelta(hours=7)])
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%a %d.%m.%Y %H:%M", "%A, %m/%d/%y %H:%M", "%y-%m-%d %H:%M", "%d.%m.%y (%a) %H:%M"),
+        *("%y-%b-%d %H:%M", "%d-%b-%y %H:%M", "%A, %B %d, %Y %I:%M %p", "%d%b%Y:%H:%M:%S"),
+        *("%a, %d %b %Y %H:%M:%S +0100", "%a %b %d %H:%M:%S CET %Y", "Mo., %d.%m.%Y %H:%M"),
+        *("%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%dT%H%M%SZ", "%Y%m%d_%H%M", "%Y%m%d %H:%M:%S"),
+        *("%Y%m%d;%H%M%S", "%Y%m%d;%H:%M"),
+    ],
+)
+def test_one_order_of_day_and_month_holds_for_a_column(read, form, step):
+    header = "Date;Time;x;u\n" if ";" in form else "Stamp;x;u\n"
+    start = datetime(1999, 12, 20)
+    rows = (f"{start + k * step:{form}};{k};{k % 3}\n" for k in range(90))
+    log = read(header + "".join(rows), "x", "u")
+    assert [run.ravel().tolist() for run in log.observations] == [list(range(90))]
+    assert log.dt == step.total_seconds()
+
+
+def stamped(read, dt, kept=slice(None), form="%Y-%m-%d %H:%M:%S", devices=1):
+    """A random walk for each device, sampled every dt and stamped in this form."""
+    walks = np.random.default_rng(2).normal(size=(900, devices, 2)).cumsum(axis=0).round(3)
+    start = datetime(2024, 3, 1, 12, 0, 0, 300_000)
+    rows = (
+        f"{start + timedelta(seconds=k * dt):{form}},{x + 50 * i},{u}\n"
+        for k in np.arange(900)[kept].tolist()
+        for i, (x, u) in enumerate(walks[k])
+    )
+    return read("Time,x,u\n" + "".join(rows), "x", "u")
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.5, 0.8, 1.2, 1.37, 2.5])
+def test_stamps_that_are_cut_to_whole_seconds(read, dt):
+    log = stamped(read, dt)
+    assert [len(run) for run in log.observations] == [900]
+    assert log.dt == pytest.approx(dt, rel=1e-3)
+    assert stamped(read, 60 * dt, form="%d/%m/%Y %H:%M").dt == pytest.approx(60 * dt, rel=1e-3)
+
+
+def test_lost_samples_do_not_pass_for_cut_stamps(read):
+    for kept in (np.arange(900) % 3 < 2, np.random.default_rng(0).random(900) < 0.9):
+        log = stamped(read, 1, kept)
+        assert log.dt == 1
+        assert sum(map(len, log.actions)) == (kept[1:] & kept[:-1]).sum()
+    with_gap = stamped(read, 1.5, np.r_[:400, 420:900])
+    assert ([len(run) for run in with_gap.observations], with_gap.dt) == ([400, 480], 1.5)
+    with pytest.raises(InputError, match="have the time of the line before"):
+        stamped(read, 1, devices=2)
+
+
+def test_a_step_that_is_stated(read):
+    for header, row in (("dt [s]", "0.25"), ("k,Sample time", "{k},0.25")):
+        rows = "".join(f"{row.format(k=k)},{k % 5},{k % 3}\n" for k in range(400))
+        assert read(f"{header},x,u\n{rows}", "x", "u").dt == 0.25
+    with pytest.raises(InputError, match=r"line 402: the step 'Sample time' changes from 0\.25"):
+        read(f"{header},x,u\n{rows}400,0.5,1,1\n", "x", "u")
