@@ -1,0 +1,197 @@
+"""The one search, run on the few plants that bind and checked on all of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsegain.arrays import Array, Mask
+from sparsegain.budget.polishing import descend_on_pattern
+from sparsegain.errors import BudgetError, InfeasibleError
+from sparsegain.model_based.plants.damping import DampedOracle
+from sparsegain.model_based.plants.mean import MeanOracle, each, mean_of
+from sparsegain.model_based.plants.modes import least_damping
+from sparsegain.model_based.plants.until_laws import Loop
+from sparsegain.model_based.solver import DenseSolver
+from sparsegain.oracle import BaseOracle, Evaluation
+from sparsegain.results import Design, Polished, Status
+
+# The penalty's weight in the search for a pattern, and in a second one if the first falls short.
+WEIGHTS = (30.0, 1000.0)
+# The most outages that join the search at once.
+_JOINING = 3
+# An outage binds if it alone moves the mean cost by this share.
+_MOVES_THE_MEAN = 0.01
+# A solve of every outage leaves the cost ten digits. They end when a millionth is left to gain.
+_SURVEY_TOLERANCE, _STATIONARY, _CORRECTIONS = 1e-5, 1e-3, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One plant. ``solver`` builds it, so that the outages of a large network need not be held."""
+
+    name: str
+    solver: Callable[[], DenseSolver]
+    outage: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """One gain on every plant: the mean evaluation, and each plant's cost and least damping."""
+
+    mean: Evaluation
+    costs: Array
+    damping: Array
+
+
+class PlantsSearch:
+    """Searches on the ``binding`` plants: those that were given, and the outages that matter.
+
+    The first plant stands in for the other outages. A gain that fails on one of those brings it
+    into the search. One that does not is then polished on the true mean.
+    """
+
+    def __init__(self, members: Sequence[Member], min_damping: float | None, jobs: int) -> None:
+        self.members, self.min_damping, self.jobs = members, min_damping, jobs
+        self.binding = [i for i, member in enumerate(members) if not member.outage]
+        self._mean: MeanOracle | None = None
+        self._last: Survey | None = None
+
+    @cached_property
+    def dense(self) -> Polished:
+        """The best gain found on all entries. It may fall short of the damping."""
+        while True:
+            oracle = self.oracle(WEIGHTS[0])
+            if end := self._settled(oracle, oracle.start, np.ones(oracle.shape, bool)):
+                return end
+
+    def design(self, search: Callable[[Any], Design]) -> Design:
+        """What ``search`` finds with our oracle, with its true mean cost.
+
+        Raises ``BudgetError`` with the nearest design, if the budget or the damping is not met.
+        """
+        dense, weights = self.dense, list(WEIGHTS)
+        while True:
+            oracle = self.oracle(weights[0], dense.gain)
+            try:
+                found = search(oracle)
+            except BudgetError as refusal:
+                raise BudgetError(str(refusal), self.restated(refusal.design)) from None
+            if (end := self._settled(oracle, found.gain, found.gain != 0)) is None:
+                continue
+            if self.falls_short(end.gain) and not self.falls_short(dense.gain) and weights[1:]:
+                del weights[0]
+                continue
+            return self.restated(replace(found, gain=end.gain + 0.0, status=end.status))
+
+    def restated(self, design: Any) -> Any:
+        """The design with its true mean cost, or None unless it stabilizes every plant."""
+        if design is None or math.isinf(cost := self.survey(design.gain).mean.cost):
+            return None
+        least, status = min(self.dense.cost, cost), self.dense.status
+        design = replace(design, cost=cost, optimal_cost=least, optimal_status=status)
+        if not self.min_damping and len(self.binding) == len(self.members):
+            return design
+        # The patterns on the way were not held to the damping, or not tried on every outage.
+        return replace(design, frontier=())
+
+    def falls_short(self, K: Array) -> bool:
+        """Whether some plant is damped less than was asked."""
+        return bool(self.min_damping and self.survey(K).damping.min() < self.min_damping)
+
+    def oracle(self, weight: float, start: Array | None = None) -> DampedOracle:
+        """The oracle of the binding plants. It starts from ``start`` if that stabilizes them."""
+        solvers = [self.members[i].solver() for i in self.binding]
+        if self._mean is None:
+            shares = np.full(len(solvers), 1 / len(self.members))
+            shares[0] += 1 - shares.sum()
+            self._mean = MeanOracle([s.oracle() for s in solvers], shares.tolist(), self.jobs)
+        if start is None or math.isinf(scale := self._mean.cost(start)):
+            try:
+                scale = self._mean.cost(start := self._mean.optimal_gain())
+            except InfeasibleError as error:
+                raise self._resisting(error) from None
+        loops = [Loop(solver) for solver in solvers] if self.min_damping else []
+        least = self.min_damping or 0.0
+        return DampedOracle(self._mean, start, loops, least, weight, scale or 1.0, self.jobs)
+
+    def survey(self, K: Array) -> Survey:
+        """K on every plant. The last answer is kept."""
+        if self._last is not None and np.array_equal(self._last.mean.gain, K):
+            return self._last
+        costs, damping = np.empty(len(self.members)), np.ones(len(self.members))
+
+        def evaluated(i: int) -> Evaluation:
+            solver = self.members[i].solver()
+            at = solver.oracle().evaluate(K, tolerance=_SURVEY_TOLERANCE)
+            costs[i] = at.cost
+            if self.min_damping:
+                damping[i] = least_damping(Loop(solver), K)
+            return at
+
+        answers = each(evaluated, range(len(costs)), self.jobs)
+        mean = mean_of(answers, [1 / len(costs)] * len(costs))
+        for _ in answers:  # those after the first that is unstable
+            pass
+        self._last = Survey(mean, costs, damping)
+        return self._last
+
+    def _settled(self, oracle: DampedOracle, K: Array, pattern: Mask) -> Polished | None:
+        """The best gain on the pattern for all plants, or None if more of them now bind.
+
+        A solve of every outage gives the true gradient. Its difference from the binding plants'
+        changes little with K, so it is added as a constant, and the descent stays on those few.
+        """
+        mean, end = oracle.oracle, oracle.enforced(K, pattern)
+        for left in reversed(range(_CORRECTIONS)):
+            survey = self.survey(end.gain)
+            if self._bind(survey, enforced=not oracle.shortfall(end.gain)):
+                return None
+            if len(self.binding) == len(self.members):
+                break
+            oracle.oracle = _Corrected(mean, survey.mean)
+            end = descend_on_pattern(oracle, oracle.evaluate(end.gain), pattern, _STATIONARY, 0)
+            if end.status is Status.CONVERGED or not left:
+                break
+            end = oracle.enforced(end.gain, pattern)
+        return replace(end, evaluation=survey.mean)
+
+    def _bind(self, survey: Survey, enforced: bool) -> bool:
+        """Bring in the outages on which the gain does worst, if there are any that matter."""
+        costs = survey.costs
+        urgency = np.abs(costs - costs[0]) / (_MOVES_THE_MEAN * len(costs) * costs[0] or 1.0)
+        if len(self.binding) - sum(not member.outage for member in self.members) >= 2 * _JOINING:
+            urgency[np.isfinite(costs)] = 0
+        if self.min_damping and enforced:
+            short = self.min_damping - survey.damping
+            urgency = np.where(short > 0, np.maximum(urgency, 1e9 * (1 + short)), urgency)
+        urgency[self.binding] = 0
+        worst = [int(i) for i in np.argsort(-urgency, kind="stable")[:_JOINING] if urgency[i] > 1]
+        if worst:
+            self.binding, self._mean = self.binding + worst, None
+        return bool(worst)
+
+    def _resisting(self, error: Exception) -> Exception:
+        return error
+
+
+class _Corrected(BaseOracle):
+    """An oracle plus the linear function that makes it agree with ``true`` at that gain."""
+
+    def __init__(self, oracle: MeanOracle, true: Evaluation) -> None:
+        self._oracle, self._gain, own = oracle, true.gain, oracle.evaluate(true.gain)
+        self._offset, self._slope = true.cost - own.cost, true.gradient - own.gradient
+
+    def starting_gain(self) -> Array:
+        return self._gain
+
+    def evaluate(self, K: Array, **options: Any) -> Evaluation:
+        if not (at := self._oracle.evaluate(K, **options)).stable:
+            return at
+        cost = at.cost + self._offset + float(np.vdot(self._slope, K - self._gain))
+        return replace(at, cost=cost, gradient=at.gradient + self._slope)
