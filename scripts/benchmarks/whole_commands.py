@@ -1,12 +1,14 @@
-"""``benchmark commands`` and ``scale``: whole commands, each in a fresh process."""
+"""``benchmark commands``, ``grids`` and ``scale``: whole commands, each in a fresh process."""
 
 from __future__ import annotations
 
+import os
 import shlex
+import subprocess
+import sys
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from sparsegain.scripts.benchmarks._harness.measuring import (
     growth_exponent,
@@ -28,15 +30,29 @@ from sparsegain.scripts.options.common import CommaList, Count, data_option
 from sparsegain.scripts.reporting.output import Findings
 from sparsegain.scripts.reporting.page import Report
 
-if TYPE_CHECKING:
-    pass
-
 # A name, a command line in which {data} is the folder of --data, and ceilings on the row's figures.
 _COMMANDS: dict[str, tuple[str, dict[str, float]]] = {
     "design": ("design karate", {}),
     "evaluate": ("evaluate karate", {}),
     "sweep": ("sweep chain", {}),
     "train": ("train two-state --steps 2000", {}),
+}
+_SWING = "--dynamics swing --actuated generators --solver sparse --sampling exact"
+# The same for ``grids``, with the states of each row's unit. With none, the unit is a process that
+# only imports the libraries.
+_GRIDS: dict[str, tuple[str, int | None, dict[str, float]]] = {
+    "chain": ("chain --keep 4", None, {"units": 2.5}),
+    "case300": ("{data}/networks/case300.m --keep 234", 299, {"units": 100, "cost": 360.75}),
+    "case1354": (
+        "{data}/networks/case1354pegase.m --keep 1353",
+        1353,
+        {"units": 30, "cost": 1608.1},
+    ),
+    "swing1354": (
+        f"{{data}}/networks/case1354pegase.m {_SWING} --keep 300",
+        1353,
+        {"units": 10, "cost": 227_035},
+    ),
 }
 # Networks and planar graphs for scale, with ceilings on the true cost, the time and the memory.
 _FILES: dict[str, tuple[str, dict[str, float]]] = {
@@ -74,13 +90,55 @@ def commands(run: Run, only: tuple[str, ...], unit_size: int) -> Findings:
 
 def _command(data: Path | None, unit: dict[str, float], name: str) -> Row:
     line, ceilings = _COMMANDS[name]
+    row = {"name": name, **_measured(data, line)}
+    ratios = {"units": "seconds", "wall_units": "wall_seconds", "memory_units": "peak_memory"}
+    row |= {ratio: row[key] / unit[key] for ratio, key in ratios.items()}
+    return row | {"met": meets(row, ceilings) if ceilings else None}
+
+
+def _measured(data: Path | None, line: str) -> Row:
     with tempfile.TemporaryDirectory() as out:
         words = [word.replace("{data}", str(data)) for word in shlex.split(line)]
         summary, usage = measure_process(run_command, [*words, "--out", out])
-    ratios = {"units": "seconds", "wall_units": "wall_seconds", "memory_units": "peak_memory"}
-    row: Row = {"name": name, "line": line, "cost": summary.get("cost"), **usage}
-    row |= {ratio: usage[key] / unit[key] for ratio, key in ratios.items()}
-    return row | {"met": meets(row, ceilings) if ceilings else None}
+    figures = {key: summary.get(key) for key in ("cost", "lower_bound", "stable")}
+    return {"line": line, **figures, **usage}
+
+
+@benchmark(some_of("--only", _GRIDS, "All of them take about twenty minutes."), data_option)
+def grids(run: Run, only: tuple[str, ...]) -> Findings:
+    """The whole design command on power grids, against its targets for time and cost.
+
+    Each runs in a process of its own, on one thread. The unit is the processor time of one
+    scipy.linalg.solve_discrete_lyapunov call; for chain, it is that of a process that imports
+    scipy.linalg and matplotlib.pyplot. Without --data, only chain is run.
+    """
+
+    @cache
+    def unit(states: int | None) -> float:
+        if states is None:
+            return min(_import_seconds() for _ in range(3))
+        return min(lyapunov_seconds(states) for _ in range(1 if states > 1000 else 3))
+
+    def timed(name: str) -> Row:
+        line, states, ceilings = _GRIDS[name]
+        row = {"name": name, **_measured(run.data, f"design {line}"), "unit_seconds": unit(states)}
+        row |= {"units": row["seconds"] / unit(states), "target": ceilings["units"]}
+        return row | {"met": meets(row, ceilings) and bool(row["stable"])}
+
+    names = [name for name in only if run.data or "{data}" not in _GRIDS[name][0]]
+    rows = run.map("Designs", timed, names)
+    columns = """name, units:short, target, seconds:short, unit=unit_seconds:short, cost:.7g,
+        lower_bound, MB=peak_memory:MB, met"""
+    answer = verdict([row["met"] for row in rows])
+    return Findings(
+        {"cases": rows}, Report("Grids", answer, tables=[table("Designs", rows, columns)])
+    )
+
+
+def _import_seconds() -> float:
+    program = "import scipy.linalg, matplotlib.pyplot, time; print(time.process_time())"
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return float(subprocess.check_output([sys.executable, "-c", program], env=one_thread))
 
 
 @benchmark(

@@ -19,8 +19,6 @@ from sparsegain import meet_budget, model_based
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
 from sparsegain.model_based import ExactOracle, cost, optimal_gain
-from sparsegain.model_based.sparse import SparseAnalysis, SparseOracle, candidate_links
-from sparsegain.model_based.sparse.blocks.operators import Product
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.scripts.benchmarks._harness.baselines import (
@@ -112,6 +110,9 @@ def write_planar(nodes: int, folder: Path) -> Path:
 
 def large_design(path: Path, scratch: Path, exact_up_to: int) -> dict[str, Any]:
     """Design with one link for each node, and check the gain that the command wrote."""
+    # Only here, so that Numba does not count in the memory of the dense benchmarks.
+    from sparsegain.model_based.sparse import SparseAnalysis, SparseOracle, candidate_links
+
     system = load_system(path, solver="sparse", sampling="exact")
     assert isinstance(system, SparseSystem)
     analysis, links = SparseAnalysis(system), len(system.inertia)
@@ -144,6 +145,8 @@ def large_design(path: Path, scratch: Path, exact_up_to: int) -> dict[str, Any]:
 
 def _design(arguments: list[str]) -> tuple[dict[str, Any], float]:
     """The command's summary, and the seconds that it spent in sparse solves."""
+    from sparsegain.model_based.sparse.blocks.operators import Product
+
     solving, substitute = [0.0], Product.substitute
 
     def timed(*given: Any, **options: Any) -> None:

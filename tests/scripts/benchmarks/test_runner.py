@@ -71,3 +71,9 @@ def test_a_command_that_fails_gives_its_cause(monkeypatch):
     monkeypatch.setitem(whole_commands._COMMANDS, "design", ("design chain --keep few", {}))
     assert "'few'" in invoke("benchmark commands --only design --unit-size 10", 3).stderr
     assert not list(Path().glob("sparsegain-results/*"))
+
+
+def test_a_small_design_is_timed_against_the_imports():
+    (case,) = results("benchmark grids --only chain")["cases"]
+    assert case["units"] == pytest.approx(case["seconds"] / case["unit_seconds"])
+    assert case["lower_bound"] <= case["cost"] and case["met"] == (case["units"] <= 2.5)
