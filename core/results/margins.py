@@ -71,7 +71,9 @@ class Efforts:
         √E u², for each input. It is exact.
     peak
         The size that |u| passes in one step of a thousand, for Gaussian noises. Without
-        multiplicative noise that is 3.29 times the rms; with it, it is estimated by simulation.
+        multiplicative noise that is 3.29 times the rms.
+    simulated
+        Whether the peaks are estimates from a simulation, as they are under multiplicative noise.
 
     Examples
     --------
@@ -82,8 +84,10 @@ class Efforts:
 
     rms: Array
     peak: Array
+    simulated: bool = False
 
     @classmethod
     def worst(cls, efforts: Sequence[Efforts]) -> Efforts:
         """The greatest of each figure over several plants."""
-        return cls(np.max([e.rms for e in efforts], 0), np.max([e.peak for e in efforts], 0))
+        rms, peak = np.max([(e.rms, e.peak) for e in efforts], axis=0)
+        return cls(rms, peak, any(e.simulated for e in efforts))

@@ -110,8 +110,7 @@ def design_report(
 
     ``rivals`` says which gains the design's lower bound holds for.
     """
-    report = gain_report(title, checked or _unassessed(design), design.structure)
-    answer, facts = [report.answer], list(report.facts)
+    answer, facts = [], []
     caption = f"The least cost found for each number of {design.structure}."
     if design.price is not None:
         facts.append(Fact("Price", as_text(design.price)))
@@ -136,10 +135,10 @@ def design_report(
             answer.append(f"It is {standing}, and is {stability.value}.")
     frontier = Chart(_FRONTIER_CHART, "Frontier", caption, partial(plot_frontier, design))
     unfinished = [] if design.status is Status.CONVERGED else [design.status.message]
+    report = gain_report(title, checked or _unassessed(design), design.structure, answer)
     return replace(
         report,
-        answer=" ".join(answer),
-        facts=facts,
+        facts=[*report.facts, *facts],
         charts=[frontier, *report.charts] if design.frontier else report.charts,
         warnings=[*unfinished, *report.warnings],
     )

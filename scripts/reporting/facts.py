@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from sparsegain.plant.system import System
-from sparsegain.results import Assessment, Resampled
-from sparsegain.results.assessment import STAND_IN, STATE_OPTIMUM
+from sparsegain.results import Assessment, Resampled, relative_loss
+from sparsegain.results.assessment import NO_CONTROL, STAND_IN, STATE_OPTIMUM
 from sparsegain.scripts.reporting.page import Fact
 from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
 from sparsegain.wiring import STRUCTURES
@@ -27,7 +27,7 @@ def gain_facts(checked: Assessment) -> list[Fact]:
     ]
     if checked.system is None:
         return facts
-    facts += [_cost_fact(checked), *stability_facts(checked)]
+    facts += [_cost_fact(checked), *_benefit_facts(checked), *stability_facts(checked)]
     if best := checked.baselines.get(STATE_OPTIMUM):
         facts.append(Fact(STATE_OPTIMUM, as_text(best.cost), "with every state measured"))
     if checked.resampled:
@@ -46,6 +46,19 @@ def _cost_fact(checked: Assessment) -> Fact:
         name = "the stand-in" if checked.reference == STAND_IN else checked.reference_name
         details.append(f"{above} {name}, {as_text(checked.optimal_cost)}")
     return Fact(label, as_text(checked.cost), "; ".join(details))
+
+
+def _benefit_facts(checked: Assessment) -> list[Fact]:
+    """A small loss means little where no control at all loses little more."""
+    if (idle := checked.baselines.get(NO_CONTROL)) is None or not checked.stable:
+        return []
+    if math.isinf(idle.cost):
+        return [Fact("Without control", "unstable")]
+    if math.isnan(checked.benefit):
+        return []
+    loss = percent(relative_loss(idle.cost, checked.optimal_cost))
+    detail = f"of what control can save; no control loses {loss}"
+    return [Fact("Benefit won", percent(checked.benefit), detail)]
 
 
 def stability_facts(checked: Assessment) -> list[Fact]:
@@ -74,7 +87,12 @@ def margin_fact(system: System, margin: float, stable: bool) -> Fact:
         return Fact("Noise margin", "none", "unstable even without noise", "bad")
     factor = f"{apart_from_one(margin, 3)}x"
     if stable:
-        return Fact("Noise margin", factor, "the variances can grow by this factor", "good")
+        return Fact(
+            "Noise margin",
+            factor,
+            "white noise only: the variances can grow by this factor",
+            "good",
+        )
     return Fact("Noise margin", factor, "the variances must shrink to this share", "bad")
 
 

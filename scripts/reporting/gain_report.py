@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +20,8 @@ from sparsegain.scripts.reporting.links import (
     failure_tables,
     link_table,
 )
+from sparsegain.scripts.reporting.margins import margin_summary, margin_warnings, with_margins
+from sparsegain.scripts.reporting.model import edge_tables, stated_model
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Formatted, Report, Table
 from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
 from sparsegain.wiring import STRUCTURES
@@ -35,13 +39,17 @@ def gain_summary(checked: Assessment) -> dict[str, Any]:
         "cost": checked.cost,
         "optimal_cost": checked.optimal_cost,
         "loss": checked.loss,
+        "benefit": checked.benefit,
         **{structure: checked.count(structure) for structure in STRUCTURES},
         "stable": checked.stable,
         "radius": checked.radius,
         "noise_margin": checked.noise_margin,
         "convention": law.equation,
         "notes": checked.system.notes if checked.system else (),
+        "warnings": [*checked.warnings, *margin_warnings(checked)],
     }
+    if checked.solver == "dense":
+        summary |= margin_summary(checked)
     if law.feedback == "output":
         best = checked.baselines.get(STATE_OPTIMUM)
         summary |= {
@@ -57,15 +65,16 @@ def gain_summary(checked: Assessment) -> dict[str, Any]:
             "cost_exact": checked.cost_exact,
             "stability": checked.stability,
             "loss_reference": checked.reference_name if checked.baselines else None,
-            "warnings": checked.warnings,
         }
     if resampled := checked.resampled:
         summary |= {"exact_sampling_cost": resampled.cost, "exact_sampling_loss": resampled.loss}
     return summary | (failure_summary(checked.failures) if checked.failures else {})
 
 
-def gain_report(title: str, checked: Assessment, structure: str = "links") -> Report:
-    """The answer counts ``structure``. The charts are among ``GAIN_CHARTS``."""
+def gain_report(
+    title: str, checked: Assessment, structure: str = "links", remarks: Sequence[str] = ()
+) -> Report:
+    """The answer counts ``structure``, and has the ``remarks``. Charts are among ``GAIN_CHARTS``."""
     facts, tables = gain_facts(checked), [_comparison(checked)] if checked.baselines else []
     tables.append(link_table(checked.law.wiring, checked.gain, MOST_ROWS))
     notes = [*(checked.system.notes if checked.system else ()), *checked.notes]
@@ -74,9 +83,21 @@ def gain_report(title: str, checked: Assessment, structure: str = "links") -> Re
         tables += failure_tables(checked.law.wiring, failures)
         notes += failures.notes
     notes.append(SIGN_NOTE.replace("Kx", checked.law.equation.split(",")[0].removeprefix("u = ")))
-    return Report(
-        title, _answer(checked, structure), facts, _charts(checked), tables, notes, checked.warnings
+    answer = " ".join([_answer(checked, structure), *remarks, *_benefit(checked)])
+    model = stated_model(checked.system, checked.law)
+    report = Report(
+        title, answer, facts, _charts(checked), tables, notes, checked.warnings, model=model
     )
+    report = with_margins(report, checked)
+    return replace(report, tables=[*report.tables, *edge_tables(checked.system)])
+
+
+def _benefit(checked: Assessment) -> list[str]:
+    if math.isnan(checked.benefit) or percent(checked.loss) == "0%":
+        return []
+    if checked.benefit < 0:
+        return ["It costs more than no control at all."]
+    return [f"It wins {percent(checked.benefit)} of the possible benefit over no control."]
 
 
 def _answer(checked: Assessment, structure: str) -> str:

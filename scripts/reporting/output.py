@@ -26,9 +26,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import sparsegain
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.page import Report, write_report
 from sparsegain.scripts.terminal.console import activity, printable, show_warning
+from sparsegain.scripts.terminal.discovery import COMMAND_LINE
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -74,7 +76,8 @@ class Output:
     def finish(self, folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -> None:
         """Write summary.json, the charts and report.html, and print the summary.
 
-        ``format``, ``command``, ``seconds``, ``settings`` and ``seed`` are added if absent.
+        The command, the version, the report's model, ``format``, ``seconds``, ``settings`` and
+        ``seed`` are added if absent.
         """
         seconds = summary.get("seconds", time.perf_counter() - self._started)
         with activity("Drawing the report"):
@@ -92,11 +95,16 @@ def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -
     """Add summary.json and the report, commit the folder, and return the summary as written."""
     context = click.get_current_context()
     settings = {k: v for k, v in sorted(context.params.items()) if k not in ("out", "as_json")}
-    complete = {"format": _SUMMARY_FORMAT, "command": context.info_name, **summary}
+    line, version = context.meta.get(COMMAND_LINE), sparsegain.__version__
+    complete = {"format": _SUMMARY_FORMAT, "command": context.info_name}
+    complete |= {"command_line": line, "version": version}
+    if report.model:
+        complete["model"] = report.model.values
+    complete |= summary
     complete.setdefault("seed", settings.get("seed"))
     complete.setdefault("settings", settings)
     folder.write("summary.json", json_bytes(complete))
-    write_report(folder, report)
+    write_report(folder, report, [("Command", line), ("Version", f"sparsegain {version}")])
     folder.commit()
     return complete
 
@@ -149,7 +157,7 @@ def _files_among(values: Iterable[Any]) -> Iterator[Path]:
 def _as_text(report: Report, path: Path) -> str:
     blocks = [textwrap.fill(f"{report.title}: {report.answer}", _WIDTH)]
     facts = [(f.label, f"{f.value}  ({f.detail})" if f.detail else f.value) for f in report.facts]
-    blocks.append(_columns(facts))
+    blocks.append(_columns(facts + ([("Model", report.model.brief)] if report.model else [])))
     blocks += [_columns([t.header, *t.text_rows()]) for t in report.tables if t.on_terminal]
     notes = (textwrap.fill(f"Note: {n}", _WIDTH, subsequent_indent="  ") for n in report.notes)
     blocks += ["\n".join(notes), _where(path)]

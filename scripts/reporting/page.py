@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -72,6 +72,17 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Model:
+    """What was modelled: ``values`` for summary.json, ``rows`` for the page, ``brief`` for the
+    terminal, and ``caveats`` where it may be untrue to what the user means."""
+
+    values: Mapping[str, Any]
+    rows: Sequence[tuple[str, str]]
+    brief: str
+    caveats: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Report:
     """What a command found. The terminal shows the same answer, facts, notes and warnings.
 
@@ -87,10 +98,13 @@ class Report:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     error: str = ""
+    model: Model | None = None
 
 
-def write_report(folder: ResultsFolder, report: Report) -> None:
-    """Write each chart's file, and then report.html with the charts inside it."""
+def write_report(
+    folder: ResultsFolder, report: Report, run: Sequence[tuple[str, str]] = ()
+) -> None:
+    """Write each chart's file, and then report.html. ``run`` are rows to follow the model's."""
     import jinja2
 
     from sparsegain.scripts.figures.style import render_png
@@ -111,6 +125,6 @@ def write_report(folder: ResultsFolder, report: Report) -> None:
     environment.filters["is_number"] = lambda cell: isinstance(cell, Real | Formatted)
     environment.tests["link"] = lambda cell: isinstance(cell, Link)
     page = environment.get_template("report.html").render(
-        report=report, images=images, files=folder.written, most_rows=MOST_ROWS
+        report=report, run=run, images=images, files=folder.written, most_rows=MOST_ROWS
     )
     folder.write("report.html", page.encode(errors="backslashreplace"))

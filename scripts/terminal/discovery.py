@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pkgutil
+import shlex
 from importlib import import_module
 from itertools import takewhile
 from typing import Any
@@ -12,6 +13,7 @@ import click
 from sparsegain.errors import InputError
 from sparsegain.scripts.terminal.console import show_warning
 
+COMMAND_LINE = "sparsegain.command_line"
 # Repeating one of these is an error, since ignoring the first would change the budget.
 _LISTS = {"keep": "--keep 10,20", "max_loss": "--max-loss 1%,5%"}
 _ONLY_ONCE = {*_LISTS, "structure", "allow", "prices", "max_price"}
@@ -47,6 +49,8 @@ class PackageGroup(click.Group):
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None:
             _check_repeats(command, rest)
+            # The outermost group sees all the words, for the report to repeat.
+            ctx.meta.setdefault(COMMAND_LINE, shlex.join(["sparsegain", *map(str, args)]))
         return name, command, rest
 
 

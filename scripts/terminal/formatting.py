@@ -33,6 +33,14 @@ def percent_at_most(share: float) -> str:
     return percent(math.ceil(share / unit) * unit)
 
 
+def toward_one(factor: float) -> str:
+    """The end of a range around 1, rounded inwards so that it still holds."""
+    if not 0 < factor < math.inf or factor == 1:
+        return as_text(factor)
+    unit = 10 ** (math.floor(math.log10(min(factor, 10 * abs(factor - 1)))) - 2)
+    return as_text((math.floor if factor > 1 else math.ceil)(round(factor / unit, 6)) * unit)
+
+
 def radius_text(radius: float) -> str:
     """A radius with enough digits to show on which side of 1 it lies."""
     return apart_from_one(radius, 4)

@@ -10,6 +10,7 @@ from sparsegain.results import Assessment, relative_loss
 from sparsegain.results.assessment import NO_CONTROL, NOISE_BLIND
 from sparsegain.scripts.reporting.facts import stability_facts
 from sparsegain.scripts.reporting.gain_report import gain_report, gain_summary
+from sparsegain.scripts.reporting.margins import margin_facts
 from sparsegain.scripts.reporting.output import Findings
 from sparsegain.scripts.reporting.page import Chart, Fact, Formatted
 from sparsegain.scripts.terminal.formatting import as_text, percent, radius_text
@@ -37,16 +38,17 @@ def describe_system(title: str, checked: Assessment) -> Findings:
     }
     optimum = gain_report(title, checked)
     *drawings, over_time = optimum.charts
-    comparison, links = optimum.tables
+    comparison, links, *others = optimum.tables
     rows = [[*row, Formatted(radius_text(radii[row[0]]))] for row in comparison.rows]
     report = replace(
         optimum,
         answer=_answer(checked),
-        facts=_facts(system, checked),
+        facts=[*_facts(system, checked), *margin_facts(checked)],
         charts=[*map(_of_the_optimum, drawings), over_time],
         tables=[
             replace(comparison, header=[*comparison.header, "radius"], rows=rows, on_terminal=True),
             replace(links, title="Links of the dense optimum"),
+            *others,
         ],
     )
     return Findings(summary, report)
