@@ -244,6 +244,8 @@ class Design:
         What ``price`` is reckoned from, if prices were given.
     law
         What K multiplies. None stands for u = u0 + K (x − x0).
+    frontier_exact
+        False if the design's own cost is exact, but the frontier's other points are estimates.
 
     Examples
     --------
@@ -272,6 +274,7 @@ class Design:
     prices: PriceList | None = None
     optimal_status: Status = Status.CONVERGED
     law: Law | None = None
+    frontier_exact: bool = True
 
     def __post_init__(self) -> None:
         if not any(np.any(part) for part in self.operating_point):

@@ -87,6 +87,7 @@ def design_summary(design: Design, checked: Assessment | None) -> dict[str, Any]
         "price": design.price,
         "lower_bound": design.lower_bound,
         "proven": design.proven,
+        "frontier_exact": design.frontier_exact and not (design.estimate or design.accuracy),
     }
     if (estimate := design.estimate) is None:
         return summary
@@ -112,6 +113,8 @@ def design_report(
     """
     answer, facts = [], []
     caption = f"The least cost found for each number of {design.structure}."
+    if not design.frontier_exact:
+        caption += " The chosen design's cost is exact, and the others are estimates."
     if design.price is not None:
         facts.append(Fact("Price", as_text(design.price)))
     if (bound := design.lower_bound) is not None and math.isfinite(

@@ -74,7 +74,7 @@ def gain_summary(checked: Assessment) -> dict[str, Any]:
 def gain_report(
     title: str, checked: Assessment, structure: str = "links", remarks: Sequence[str] = ()
 ) -> Report:
-    """The answer counts ``structure``, and has the ``remarks``. Charts are among ``GAIN_CHARTS``."""
+    """The answer counts ``structure``, and has the ``remarks``. See ``GAIN_CHARTS``."""
     facts, tables = gain_facts(checked), [_comparison(checked)] if checked.baselines else []
     tables.append(link_table(checked.law.wiring, checked.gain, MOST_ROWS))
     notes = [*(checked.system.notes if checked.system else ()), *checked.notes]
