@@ -6,11 +6,13 @@ import math
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
+from typing import Any, TypeAlias
 
+import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import fdtri
@@ -18,13 +20,23 @@ from scipy.special import fdtri
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.agents.model_free_agent import ModelFreeAgent
 from sparsegain.arrays import Array, as_count
-from sparsegain.envs import NoisyNetworkVectorEnv
-from sparsegain.errors import InfeasibleError, InputError, UnstableGainError, unknown_name
+from sparsegain.envs import NoisyNetworkEnv, NoisyNetworkVectorEnv
+from sparsegain.errors import (
+    InfeasibleError,
+    InputError,
+    OutOfStepsError,
+    UnstableGainError,
+    unknown_name,
+)
 from sparsegain.model_based import ExactOracle
 from sparsegain.plant.system import System
 from sparsegain.runtime.parallel import run_tasks
 
-COMPARED = tuple(name for name in ESTIMATORS if name != "auto")
+GradientFunction: TypeAlias = Callable[[Any, Array, int, int], ArrayLike]
+Estimators: TypeAlias = Sequence[str | GradientFunction] | Mapping[str, str | GradientFunction]
+
+COMPARED = ("zeroth-order", "temporal-difference", "identified")
+EXACT = "exact"
 # Below this share of the size of its terms, a gradient is zero but for rounding.
 _STATIONARY = 1e-7
 # The steps that each copy of the environment should get: a pilot and many short episodes for a
@@ -81,7 +93,7 @@ def compare_gradients(
     system: System,
     K: ArrayLike,
     steps: Sequence[int] = (10_000, 100_000),
-    estimators: Sequence[str] = COMPARED,
+    estimators: Estimators = COMPARED,
     seeds: int = 5,
     *,
     seed: int = 0,
@@ -98,7 +110,9 @@ def compare_gradients(
     steps
         The budgets of environment steps.
     estimators
-        Names that ``ModelFreeAgent`` knows.
+        Names that ``ModelFreeAgent`` knows, and functions of your own; or a mapping from labels
+        to either. A function takes ``(env, K, steps, seed)`` and returns an estimate of ∇J(K).
+        ``env`` is a new ``NoisyNetworkEnv``, which refuses to take more than ``steps`` steps.
     seeds, seed
         The trials of each, and the seed from whose children they draw.
     jobs, scheduler
@@ -170,40 +184,86 @@ class Task:
     steps: int
     index: int
     seed: np.random.SeedSequence
+    method: str | GradientFunction
 
 
-def plan_trials(
-    estimators: Sequence[str], steps: Sequence[int], seeds: int, seed: int
-) -> list[Task]:
+def plan_trials(estimators: Estimators, steps: Sequence[int], seeds: int, seed: int) -> list[Task]:
     """Every combination, once the arguments are checked. All estimators get the same seeds."""
-    names = [estimators] if isinstance(estimators, str) else list(estimators)
-    for name in names:
-        if name not in ESTIMATORS:
-            raise unknown_name("estimator", name, ESTIMATORS)
+    if isinstance(estimators, Mapping):
+        methods = [(str(name), method) for name, method in estimators.items()]
+    else:
+        given = [estimators] if isinstance(estimators, str) or callable(estimators) else estimators
+        methods = [(getattr(method, "__name__", str(method)), method) for method in given]
+    for name, method in methods:
+        if not callable(method) and method not in list(ESTIMATORS):
+            raise unknown_name("estimator", str(method), ESTIMATORS)
+        if name == EXACT or dict(methods)[name] != method:
+            raise InputError(f"the label {name!r} is taken; pass estimators={{'label': function}}")
     budgets = sorted({as_count("steps", each, positive=True) for each in np.ravel(steps).tolist()})
     count = as_count("seeds", seeds, positive=True)
     children = np.random.SeedSequence(as_count("seed", seed)).spawn(count)
     return [
-        Task(name, budget, index, children[index])
-        for name, budget, index in product(names, budgets, range(count))
+        Task(name, budget, index, children[index], method)
+        for (name, method), budget, index in product(methods, budgets, range(count))
     ]
 
 
+class OwnEstimator:
+    """A user's function, with an environment that counts its steps and holds it to its budget."""
+
+    def __init__(
+        self, system: System, function: GradientFunction, seed: np.random.SeedSequence
+    ) -> None:
+        self._env, self._function = _Metered(NoisyNetworkEnv(system)), function
+        self._rng = np.random.default_rng(seed)
+
+    @property
+    def steps_used(self) -> int:
+        return self._env.used
+
+    def gradient(self, K: Array, steps: int) -> Array:
+        of_env, seed = self._rng.integers(2**31, size=2).tolist()
+        self._env.reset(seed=of_env)  # so that a function that never seeds it repeats too
+        self._env.limit = self._env.used + steps
+        found = np.array(self._function(self._env, K.copy(), steps, seed), dtype=float)
+        if np.squeeze(found).shape != np.squeeze(K).shape:
+            raise InputError(f"the function gave shape {found.shape}, but the gain has {K.shape}")
+        if not np.isfinite(found).all():
+            raise InfeasibleError("the function gave a gradient that is not finite")
+        return found.reshape(K.shape)
+
+
+class _Metered(gymnasium.Wrapper[Array, Array, Array, Array]):
+    used = limit = 0
+
+    def step(self, action: Array) -> Any:
+        if self.used == self.limit:
+            raise OutOfStepsError("the function asked for more steps than it was given")
+        self.used += 1
+        return super().step(action)
+
+
 def _run(system: System, K: Array, exact: Array, task: Task) -> GradientTrial:
-    # A single gradient needs few rounds. Whole rollouts need about four times those of a fit.
-    env = simulator(system, task.steps // (4 if ESTIMATORS[task.estimator].sampled else 1), "auto")
-    agent = ModelFreeAgent(env, task.steps, task.estimator, task.seed)
+    learner: ModelFreeAgent | OwnEstimator
+    if isinstance(task.method, str):
+        # A single gradient needs few rounds. Whole rollouts need about four times those of a fit.
+        env = simulator(system, task.steps // (4 if ESTIMATORS[task.method].sampled else 1), "auto")
+        learner = ModelFreeAgent(env, task.steps, task.method, task.seed)
+        gradient = partial(learner.gradient, K, check=False)
+    else:
+        learner = OwnEstimator(system, task.method, task.seed)
+        gradient = partial(learner.gradient, K, task.steps)
     error, cosine, failure, estimate = math.nan, math.nan, "", None
     started = time.process_time()
     try:
-        estimate = agent.gradient(K, check=False)
+        estimate = gradient()
     except (InfeasibleError, InputError) as refusal:
         failure = str(refusal)
     else:
         size = np.linalg.norm(exact)
         error = float(np.linalg.norm(estimate - exact) / size)
         cosine = float(np.vdot(estimate, exact) / size / (np.linalg.norm(estimate) or 1.0))
-    used, seconds = agent.steps_used, time.process_time() - started
+    used, seconds = learner.steps_used, time.process_time() - started
     return GradientTrial(
         task.estimator, task.steps, task.index, error, cosine, used, failure, seconds, estimate
     )

@@ -14,10 +14,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.agents.comparison import COMPARED, Task, plan_trials, simulator
+from sparsegain.agents.comparison import (
+    COMPARED,
+    EXACT,
+    Estimators,
+    OwnEstimator,
+    Task,
+    plan_trials,
+    simulator,
+)
+from sparsegain.agents.estimators.zeroth_order import ZerothOrderOracle
 from sparsegain.agents.model_free_agent import ModelFreeAgent
-from sparsegain.arrays import Array, as_count, as_number
-from sparsegain.errors import InfeasibleError, InputError, SparsegainWarning
+from sparsegain.arrays import Array, Mask, as_count, as_number
+from sparsegain.errors import InfeasibleError, InputError, OutOfStepsError, SparsegainWarning
 from sparsegain.model_based import ExactOracle
 from sparsegain.optimizers import minimize
 from sparsegain.oracle import Oracle
@@ -26,7 +35,6 @@ from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.runtime.parallel import run_tasks
 from sparsegain.sweeps import sweep
 
-EXACT = "exact"
 # The default γ gives up about this share of what the optimum wins over the start: enough to drop
 # links, and little enough that those that stay matter.
 _GIVEN_UP = 0.1
@@ -75,7 +83,7 @@ def compare_descents(
     system: System,
     K: ArrayLike,
     steps: int = 100_000,
-    estimators: Sequence[str] = COMPARED,
+    estimators: Estimators = COMPARED,
     seeds: int = 3,
     *,
     regularizer: str | Regularizer = "l1",
@@ -95,7 +103,8 @@ def compare_descents(
     steps
         The environment steps of one whole descent.
     estimators, seeds, seed, jobs, scheduler, progress
-        As for ``compare_gradients``.
+        As for ``compare_gradients``. A function of your own takes the place of zeroth-order's
+        gradients, with the same steps for each, the same line search and the same scaling.
     regularizer, gamma
         The penalty and its weight. By default γ gives up about a tenth of what the optimum wins
         over K.
@@ -171,12 +180,35 @@ class _Descent:
         return DescentTrial(name, seed, self.gamma, np.array(objectives), K, last, links, overlap)
 
 
+class _OwnGradients(ZerothOrderOracle):
+    """Zeroth-order's oracle, where each gradient's steps go to a user's function."""
+
+    def __init__(self, inner: Oracle, own: OwnEstimator) -> None:
+        vars(self).update(vars(inner))
+        self._own = own
+
+    def _gradient(
+        self, K: Array, pattern: Mask, radius: float, discount: float
+    ) -> tuple[float, Array]:
+        self._require(self._part // self._sampler.copies)
+        self._sampler.used += self._part
+        try:
+            return math.nan, self._own.gradient(K, self._part) * pattern
+        except OutOfStepsError as overrun:
+            # A descent would take this for its regular end.
+            raise InputError(f"{overrun}: {self._part:,} for each gradient") from None
+
+
 def _run(descent: _Descent, exact: Array | None, task: Task) -> DescentTrial:
-    env = simulator(descent.system, task.steps, task.estimator)
-    agent = ModelFreeAgent(env, task.steps, task.estimator, task.seed)
+    name = task.method if isinstance(task.method, str) else "zeroth-order"
+    env = simulator(descent.system, task.steps, name)
+    agent = ModelFreeAgent(env, task.steps, name, task.seed)
     try:
         with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
-            return descent.follow(agent.oracle(), task.estimator, task.index, exact)
+            oracle = agent.oracle()
+            if not isinstance(task.method, str):
+                oracle = _OwnGradients(oracle, OwnEstimator(descent.system, task.method, task.seed))
+            return descent.follow(oracle, task.estimator, task.index, exact)
     except (InfeasibleError, InputError) as refusal:
         nothing = np.empty(0)
         return DescentTrial(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -67,9 +68,12 @@ def plot_losses(points: Iterable[tuple[str, int, float]], ax: Axes) -> Axes:
     return ax
 
 
-def _style_index(learner: str) -> int:
-    """The number of a learner's colour and marker. All that are not listed share the last."""
-    return _ORDER.index(learner) if learner in _ORDER else len(_ORDER)
+def _styles(learners: Iterable[str]) -> dict[str, int]:
+    """The number of each learner's colour and marker. Those not listed take the unused ones."""
+    names = sorted(set(learners))
+    styles = {name: index for index, name in enumerate(_ORDER) if name in names}
+    unused = cycle([index for index in range(len(PALETTE)) if index not in styles.values()])
+    return styles | {name: next(unused) for name in names if name not in styles}
 
 
 def _bands(ax: Axes, points: Iterable[tuple[str, int, float]]) -> bool:
@@ -77,8 +81,7 @@ def _bands(ax: Axes, points: Iterable[tuple[str, int, float]]) -> bool:
     values: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for name, steps, value in points:
         values[name][steps].append(value)
-    for name in sorted(values, key=_style_index):
-        index = _style_index(name)
+    for name, index in _styles(values).items():
         budgets, colour = sorted(values[name]), PALETTE[index]
         low, middle, high = np.array(
             [np.quantile(values[name][b], [0.25, 0.5, 0.75]) for b in budgets]
@@ -134,11 +137,11 @@ def plot_gradients(gradients: Mapping[str, Array], ax: Axes) -> Axes:
 
 def plot_bias_and_spread(errors: Sequence[GradientErrors], ax: Axes) -> Axes:
     """Each estimator's standard deviation against the steps, and its bias where significant."""
-    for name in sorted({row.estimator for row in errors}, key=_style_index):
+    for name, index in _styles(row.estimator for row in errors).items():
         own = [row for row in errors if row.estimator == name]
         spreads = [(row.steps, row.variance**0.5) for row in own if row.variance > 0]
         biases = [(row.steps, row.squared_bias**0.5) for row in own if row.biased]
-        colour, marker = PALETTE[_style_index(name)], MARKERS[_style_index(name)]
+        colour, marker = PALETTE[index], MARKERS[index]
         for points, what, line, fill in (
             (spreads, "spread", "-", colour),
             (biases, "bias", ":", "white"),
@@ -168,9 +171,10 @@ def plot_descents(descents: Sequence[DescentTrial], ax: Axes) -> Axes:
     values = np.concatenate([descent.objectives for descent in drawn])
     least, labelled = values.min() or 1.0, set()
     top = max(values[np.isfinite(values)].max() / least - 1, 10 * _CLOSE) * 2
+    styles = _styles(descent.estimator for descent in descents[1:])
     for descent in drawn:
         name, exact = descent.estimator, descent is drawn[0]
-        colour = INK if exact else PALETTE[_style_index(name)]
+        colour = INK if exact else PALETTE[styles[name]]
         excess = np.clip(descent.objectives / least - 1, _CLOSE, top)
         label = None if name in labelled else name
         style = {"linestyle": "--", "zorder": 3} if exact else {"linewidth": 1.3, "alpha": 0.8}

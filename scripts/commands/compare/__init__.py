@@ -38,6 +38,7 @@ _MOST_DESCENT_SEEDS = 3
     default="zeroth-order,temporal-difference,identified",
     show_default=True,
     metavar="NAME[,...]",
+    help="Also reinforce, local, and your own as FILE.py:FUNCTION or MODULE:FUNCTION.",
 )
 @click.option("--seeds", type=Count(1), default=5, show_default=True, help="Trials of each.")
 @click.option("--seed", type=Count(), default=0, show_default=True, help="They derive from this.")
@@ -74,6 +75,7 @@ def command(
     \b
         sparsegain compare two-state
         sparsegain compare karate --steps 1e4,1e5 --estimators identified --jobs 2
+        sparsegain compare chain --estimators reinforce,mine.py:gradient
     """
     from sparsegain.agents import compare_descents, compare_gradients
     from sparsegain.agents.comparison import default_gain
@@ -81,8 +83,10 @@ def command(
     from sparsegain.envs import load_gain
     from sparsegain.regularizers import get_regularizer
     from sparsegain.scripts.commands.compare.findings import FILES, Comparison, findings, write
+    from sparsegain.scripts.commands.compare.own import methods_named
 
     system = load.dense(source, "compare")
+    methods = methods_named(estimators)
     get_regularizer(regularizer)  # checked before any trial is spent
     as_number("gamma", gamma or 0.0)
     if gain:
@@ -92,13 +96,13 @@ def command(
     folder = output.claim(f"compare-{Path(source).stem}", FILES)
     descent_seeds = min(seeds, _MOST_DESCENT_SEEDS)
     with progress_bar(
-        "Trials", (len(steps) * seeds + descent_seeds) * len(estimators), "trial"
+        "Trials", (len(steps) * seeds + descent_seeds) * len(methods), "trial"
     ) as bar:
         shared: dict[str, Any] = {"seed": seed, "jobs": jobs, "scheduler": scheduler}
         shared["progress"] = lambda trial: bar.update()
-        trials = compare_gradients(system, K, steps, estimators, seeds, **shared)
+        trials = compare_gradients(system, K, steps, methods, seeds, **shared)
         shared |= {"regularizer": regularizer, "gamma": gamma}
-        descents = compare_descents(system, K, max(steps), estimators, descent_seeds, **shared)
+        descents = compare_descents(system, K, max(steps), methods, descent_seeds, **shared)
     comparison = Comparison(source, system, K, where, regularizer, trials, descents)
     write(folder, comparison)
     with activity("Checking the gain"):

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -67,3 +68,16 @@ def test_compare_names_no_winner_where_the_lead_is_within_the_noise():
 
 def test_compare_covers_four_sample_sizes_by_default():
     assert "3e3,1e4,3e4,1e5" in invoke("compare --help").output
+
+
+def test_compare_takes_a_function_from_a_file(monkeypatch):
+    monkeypatch.setattr("sys.path", sys.path.copy())
+    Path("mine.py").write_text("def guess(env, K, steps, seed):\n    return [[115.0, 107.0]]\n")
+    summary = results(
+        "compare two-state --steps 1500 --estimators identified,mine.py:guess --seeds 1"
+    )
+    assert summary["medians"][1]["estimator"] == summary["descents"][2]["estimator"]
+    assert summary["medians"][1]["relative_error"] == pytest.approx(0.00178, abs=1e-5)
+    assert summary["descents"][2]["estimator"] == "mine.py:guess"
+    assert "no function 'other'" in invoke("compare chain --estimators mine.py:other", 2).stderr
+    assert "cannot import" in invoke("compare chain --estimators absent:guess", 2).stderr
