@@ -23,6 +23,7 @@ from sparsegain.scripts.figures.style import (
     ORANGE,
     axes_or_new,
     integer_ticks,
+    log_scale,
     plain_label,
 )
 
@@ -106,7 +107,7 @@ def plot_cost_over_time(
     if (values := values[np.isfinite(values) & (values > 0)]).size and ceiling > 0:
         top = min(values.max(), ceiling)
         ax.set_ylim(max(values.min(), top / _RANGE**3) / 2, 2 * top)
-        ax.set_yscale("log")
+        log_scale(ax)
     integer_ticks(ax.xaxis)
     ax.set(xlabel="Step", ylabel="Expected cost of the step")
     ax.legend(loc="best", handlelength=3)

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.ticker import (
     LogLocator,
-    NullFormatter,
+    NullLocator,
     PercentFormatter,
 )
 
@@ -21,6 +21,7 @@ from sparsegain.scripts.figures.style import (
     VERMILION,
     axes_or_new,
     integer_ticks,
+    log_scale,
     mark_optimum,
     plain_label,
 )
@@ -115,12 +116,12 @@ def scale_axes(ax: Axes, counts: Sequence[int], structure: str, top: float, bott
             ax.set_xlim(-0.4, 1.5 * most)
         if most <= 300 * fewest:
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.xaxis.set_minor_locator(NullLocator())
     else:
         integer_ticks(ax.xaxis, 6)
     ax.xaxis.set_major_formatter("{x:,.6g}")
     ax.set_xlabel(structure.capitalize())
     if top > 30 * bottom > 0:
-        ax.set_yscale("log")
+        log_scale(ax)
     else:
         ax.ticklabel_format(axis="y", useOffset=False)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, shortest_path
-from scipy.spatial.distance import cdist
 
 from sparsegain.arrays import Array
 from sparsegain.plant.network import Network
@@ -48,7 +47,7 @@ def _by_all_pairs(graph: csr_array) -> Array:
     laplacian[np.diag_indices(count)] += np.einsum("ij,ij->i", closeness, closeness)
     factor = cho_factor(laplacian, overwrite_a=True)
     for _ in range(_iterations(count**2)):
-        pull = closeness / np.maximum(cdist(positions, positions), 1e-9)
+        pull = closeness / _distances(positions, positions)
         force = pull.sum(axis=1)[:, None] * positions - pull @ positions
         positions = cho_solve(factor, force, check_finite=False)
     return positions
@@ -68,7 +67,7 @@ def _by_pivots(graph: csr_array) -> Array:
     reach, (heads, tails) = weights * hops, graph.nonzero()
     push = graph.copy()
     for _ in range(_iterations(count * _PIVOTS)):
-        far = reach / np.maximum(cdist(positions, positions[pivots]), 1e-9)
+        far = reach / _distances(positions, positions[pivots])
         push.data = 1 / np.maximum(np.hypot(*(positions[heads] - positions[tails]).T), 1e-9)
         away = (far.sum(axis=1) + push.sum(axis=1))[:, None] * positions - push @ positions
         goal = (away + (weights - far) @ positions[pivots] + graph @ positions) / total
@@ -84,6 +83,14 @@ def _joined(graph: csr_array) -> csr_array:
     return graph + coo_array(
         (np.full(len(firsts) - 1, graph.shape[0] ** 0.5 / 2), ends), graph.shape
     )
+
+
+def _distances(points: Array, others: Array) -> Array:
+    """Between each of the points and each of the others, and never quite zero."""
+    squares = points @ (-2 * others.T)
+    squares += np.vecdot(points, points)[:, None]
+    squares += np.vecdot(others, others)
+    return np.sqrt(np.maximum(squares, 1e-12, out=squares), out=squares)
 
 
 def _iterations(pairs: int) -> int:

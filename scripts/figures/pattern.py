@@ -87,7 +87,9 @@ def draw_pattern(wiring: Wiring, K: Array, ax: Axes) -> Axes:
         if height * width > 1:
             label = f"Largest gain in each {height} × {width} block"
         ticks = LogLocator(subs=(1, 2, 5) if largest < 300 * smallest else (1,))
-        bar = ax.figure.colorbar(image, label=label, shrink=0.8, ticks=ticks, format="%g", ax=ax)
+        bar = ax.figure.colorbar(
+            image, ax.inset_axes((1.04, 0.1, 0.04, 0.8)), label=label, ticks=ticks, format="%g"
+        )
         bar.minorticks_off()
     else:
         show_message(ax, "No links")

@@ -11,9 +11,11 @@ import numpy as np
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
+from PIL import Image
 
 from sparsegain.scripts.terminal.console import printable
 
@@ -25,12 +27,14 @@ PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
 _DPI = 170  # sharp on dense screens, with a large network's chart under 1 MB
+_PAD = 0.08  # inches around a chart
 _STYLE = {
     "axes.edgecolor": GREY,
     "axes.labelcolor": INK,
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.grid": True,
+    "axes.titley": 1.0,  # else every drawing measures all labels to place the title
     "axes.axisbelow": True,
     "grid.color": "#e9edf1",
     "font.size": 9.5,
@@ -67,13 +71,34 @@ def render_png(draw: Callable[[Axes], object], size: tuple[float, float]) -> byt
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         # A name in a script that the font lacks is still right in the tables.
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing|Matplotlib currently does not")
-        figure = Figure(figsize=size, dpi=_DPI, layout="constrained")
-        ax = figure.add_subplot()
+        canvas = FigureCanvasAgg(Figure(figsize=size, dpi=_DPI))
+        ax = canvas.figure.add_axes((0.08, 0.1, 0.9, 0.88))
         ax.set_prop_cycle(color=PALETTE)
         draw(ax)
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png")
+        _fill_figure(ax)
+        canvas.draw()
+    buffer = io.BytesIO()
+    # The least compression takes half the time, for files that are a fifth larger.
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    picture.save(buffer, "png", compress_level=1, dpi=(_DPI, _DPI))
     return buffer.getvalue()
+
+
+def _fill_figure(ax: Axes) -> None:
+    """Leave just room for the labels. Matplotlib's layout engines take longer than the drawing."""
+    outer, page = ax.get_tightbbox(for_layout_only=True) or ax.bbox, ax.figure.bbox
+    margins = np.abs(outer.get_points() - ax.bbox.get_points()) + _PAD * _DPI
+    (left, bottom), (right, top) = np.minimum(margins / page.size, 0.45)
+    ax.set_position((left, bottom, 1 - left - right, 1 - bottom - top))
+
+
+def log_scale(ax: Axes) -> None:
+    """A logarithmic y axis with plain labels, since typeset powers of ten are slow to make."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def integer_ticks(axis: Axis, most: int = 10) -> None:
