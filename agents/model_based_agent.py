@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,16 @@ from numpy.typing import ArrayLike
 
 from sparsegain.agents.agent import Agent
 from sparsegain.arrays import Array, as_array
+from sparsegain.envs.networks.outages import network_outages
 from sparsegain.errors import SparsegainWarning
+from sparsegain.laws import Law
+from sparsegain.model_based.plants import across_plants, named_plants
 from sparsegain.model_based.solver import solver_for
 from sparsegain.model_based.two_stage import TwoStageSolver
 from sparsegain.oracle import Oracle
 from sparsegain.plant.plant import Plant
 from sparsegain.results import Design
-from sparsegain.solving import ModelSolver, Problem, Request, solve
+from sparsegain.solving import ModelSolver, Request, solve
 from sparsegain.wiring import Wiring
 
 
@@ -27,14 +32,20 @@ class ModelBasedAgent(Agent):
     Parameters
     ----------
     system
-        A ``System``, or a ``SparseSystem`` for a large network. A design for the latter has a
-        sparse gain and an ``accuracy``, and no lower bound; ``sweep`` and ``gradient`` refuse it.
+        A ``System``, or a ``SparseSystem`` or ``SparsePlant`` for a large network. A design for
+        those has a sparse gain and an ``accuracy``, and no lower bound. A list of systems, or a
+        mapping from names to them, asks for one controller for all, at the least mean cost.
     feedback
         "state" for u = Kx, or "output" for u = KCx, where a sensor is a row of the system's C.
     certify
         After a sparse design, compute its cost and stability exactly. Dense ones always are exact.
     jobs, scheduler
-        The processes, or the Dask scheduler, that share that exact pass.
+        The workers that share that exact pass or the plants' solves, and a Dask scheduler for them.
+    outages
+        For a network: also stabilize it without each edge in turn ("single"), or without the edges
+        of a table or a list.
+    min_damping
+        The least damping ratio of every closed-loop oscillation, on every plant.
 
     Raises
     ------
@@ -57,17 +68,23 @@ class ModelBasedAgent(Agent):
 
     def __init__(
         self,
-        system: Plant,
+        system: Plant | Sequence[Plant] | Mapping[str, Plant],
         *,
         feedback: str = "state",
         certify: bool = False,
         jobs: int = 1,
         scheduler: str | None = None,
+        outages: Any = None,
+        min_damping: float | None = None,
     ) -> None:
-        self.system, self.feedback = system, feedback
-        self._law = solver_for(system, feedback).law
+        self._plants = named_plants(system)
+        self.system, self.feedback = next(iter(self._plants.values())), feedback
+        self._law = solver_for(self.system, feedback).law
         self.wiring = self._law.wiring
         self._certify, self._jobs, self._scheduler = certify, jobs, scheduler
+        self._outages = None if outages is None else network_outages(self.system, outages)
+        self._min_damping = min_damping
+        self.solver()  # whatever it cannot take is refused now
 
     def oracle(self) -> Oracle:
         """A fresh oracle, which has no warm start: no result depends on the calls before it."""
@@ -99,18 +116,30 @@ class ModelBasedAgent(Agent):
             seen = seen @ C.T
         return super().predict(seen, state, episode_start, deterministic)
 
-    def solver(self) -> ModelSolver:
-        """A fresh solver for the system and the law, which also assesses gains."""
-        wiring = self.wiring or Wiring.entrywise(self._law.shape)
-        law = replace(self._law, wiring=wiring)
-        if TwoStageSolver.takes(self.system, law):
-            return TwoStageSolver(Problem(law, self.system))
-        return solver_for(self.system, law)
+    def solver(self, law: Law | None = None) -> ModelSolver:
+        """A fresh solver, which also assesses gains, under this law or else the agent's."""
+        law = law or self._own_law
+        first = solver_for(self.system, law)
+        options = {"outages": self._outages, "min_damping": self._min_damping, "jobs": self._jobs}
+        solver = across_plants(first, self._plants, **options)  # type: ignore[arg-type]
+        if solver is first and TwoStageSolver.takes(first.system, first.law):
+            return TwoStageSolver(first.problem)
+        return solver
 
     _solver = solver
 
+    @property
+    def _own_law(self) -> Law:
+        """With ``wiring``, which the user may have assigned."""
+        if self.wiring is self._law.wiring:
+            return self._law
+        return replace(self._law, wiring=self.wiring or Wiring.entrywise(self._law.shape))
+
     def _solve(self, request: Request) -> Design:
-        design = solve(solver := self.solver(), request)
+        solver = self.solver()
+        if type(self).oracle is not ModelBasedAgent.oracle:  # a subclass's oracle is searched
+            solver.search = partial(solver.search, oracle=self.oracle())  # type: ignore[method-assign]
+        design = solve(solver, request)
         if not self._certify:
             return design
         return solver.certified(design, jobs=self._jobs, scheduler=self._scheduler)

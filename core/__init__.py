@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sparsegain.oracle import BaseOracle, Evaluation, Oracle
     from sparsegain.plant.network import Network
     from sparsegain.plant.noise import RankOneNoise
+    from sparsegain.plant.sparse_plant import SparseNoise, SparsePlant
     from sparsegain.plant.sparse_system import SparseSystem
     from sparsegain.plant.system import System
     from sparsegain.prices import Prices
@@ -44,6 +45,8 @@ __all__ = [
     "Polished",
     "Prices",
     "RankOneNoise",
+    "SparseNoise",
+    "SparsePlant",
     "SparseSystem",
     "Status",
     "Sweep",
@@ -66,6 +69,7 @@ _MODULES = {
     "oracle": "BaseOracle Evaluation Oracle",
     "plant.network": "Network",
     "plant.noise": "RankOneNoise",
+    "plant.sparse_plant": "SparseNoise SparsePlant",
     "plant.sparse_system": "SparseSystem",
     "plant.system": "System",
     "prices": "Prices",

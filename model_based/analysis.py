@@ -6,6 +6,8 @@ operating point.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from statistics import fmean
 from typing import Any, TypeAlias, cast
 
 from numpy.typing import ArrayLike
@@ -25,7 +27,7 @@ from sparsegain.results import Assessment
 GainLike: TypeAlias = ArrayLike | Controller
 
 
-def cost(system: Plant, K: GainLike) -> float:
+def cost(system: Plant | Sequence[Plant], K: GainLike) -> float:
     """Compute the cost J(K) = E Σ_t x'Qx + 2x'Nu + u'Ru.
 
     Parameters
@@ -33,6 +35,7 @@ def cost(system: Plant, K: GainLike) -> float:
     system
         The plant, its noise and its cost. A ``SparseSystem`` gets the exact pass of ``assess``,
         whose time grows with the square of its size; ``assess`` alone gives a quick estimate.
+        For a list of plants, the cost is their mean.
     K
         The (inputs, states) gain, dense or SciPy sparse, or a ``Controller``.
 
@@ -56,7 +59,9 @@ def cost(system: Plant, K: GainLike) -> float:
     >>> round(cost(system, 0), 6), cost(system, 1)
     (2.0, inf)
     """
-    solver, gain = solver_and_gain(system, K)
+    if isinstance(system, list | tuple) and system:
+        return fmean(cost(plant, K) for plant in system)
+    solver, gain = solver_and_gain(cast("Plant", system), K)
     return solver.cost(gain)
 
 

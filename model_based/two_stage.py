@@ -114,7 +114,8 @@ class _Finishing(Search):
             FrontierPoint(point.count, max(ratio * point.cost, design.optimal_cost))
             for point in rough.frontier
         ]
-        return replace(design, frontier=frontier([*points, *self.points], chosen))
+        points += self.points
+        return replace(design, frontier=frontier(points, chosen), frontier_exact=False)
 
     def _swapped(self, current: Candidate, limits: Constraints) -> Candidate:
         """Filled up, and after exchanges by the exact gradient, which sees every link."""

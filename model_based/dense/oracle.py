@@ -16,6 +16,7 @@ from sparsegain.model_based.dense.model import Model
 from sparsegain.model_based.dense.moments import NOT_ASKED_FOR, Moments
 from sparsegain.model_based.dense.riccati import riccati_solution
 from sparsegain.model_based.dense.stability import loop_radius
+from sparsegain.model_based.dense.unseen import hidden_modes
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
@@ -92,8 +93,11 @@ class ExactOracle(BaseOracle):
             If the least cost is approached only at the edge of stability.
         """
         if self._optimum is None:
-            with self._model.threads():
-                self._optimum, P = riccati_solution(self._model)
+            try:
+                with self._model.threads():
+                    self._optimum, P = riccati_solution(self._model)
+            except InputError as error:
+                raise type(error)(f"{error}{hidden_modes(self.system)}") from None
             self._last = Moments(math.nan, P, self._last.Sigma if self._last else NOT_ASKED_FOR)
         return self._optimum.copy()
 

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from sparsegain import System
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
 from sparsegain.errors import InputError, UnstableGainError
-from sparsegain.model_based import optimal_gain
+from sparsegain.model_based import ExactOracle, cost, optimal_gain
 from support import finite_differences, kronecker_cost, random_system
 
 
@@ -38,3 +39,20 @@ def test_a_sweep_counts_links_as_a_design_does():
 def test_a_name_is_not_a_system():
     with pytest.raises(InputError, match="load_system"):
         ModelBasedAgent("karate")
+
+
+def test_a_subclass_searches_its_own_oracle():
+    class Dearer(ModelBasedAgent):
+        def oracle(self):
+            return ExactOracle(self.system.replace(R=10))
+
+    system = load_system("two-state")
+    assert np.allclose(Dearer(system).design().gain, optimal_gain(system.replace(R=10)))
+
+
+def test_a_list_of_systems_has_their_mean_cost():
+    systems = [System(0.5, 1), System(1.2, 1)]
+    design = ModelBasedAgent(systems).design()
+    (k,) = design.gain.ravel()
+    mean = np.mean([(1 + k**2) / (1 - (a + k) ** 2) for a in (0.5, 1.2)])
+    assert design.cost == pytest.approx(mean) == cost(systems, design.controller)
