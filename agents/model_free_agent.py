@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sparsegain.agents.agent import Agent
 from sparsegain.agents.agent_file import load_agent, save_agent
 from sparsegain.agents.collection.logs import log_of_rows, log_of_runs
+from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.pipeline import Pipeline
 from sparsegain.agents.solver import LearnedSolver, SampledSolver, warn_of
 from sparsegain.agents.uncertainty.diagnosis import Diagnosis, diagnose
@@ -301,6 +302,14 @@ class ModelFreeAgent(Agent):
     def steps_used(self) -> int:
         """The environment steps that were taken, or the rows of the log."""
         return self._pipeline.steps_used
+
+    @property
+    def transitions(self) -> Transitions:
+        """The steps, with ``states``, ``actions``, ``next_states`` and ``rewards``, a row each.
+
+        They are collected if need be. After Ctrl-C or an error they are those taken until then.
+        """
+        return self._pipeline.log.transitions
 
     @property
     def estimator(self) -> str:

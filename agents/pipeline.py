@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsegain.agents.collection.exploration import Simulator, explore
+from sparsegain.agents.collection.exploration import Simulator, explore, rescued_log
 from sparsegain.agents.collection.glitches import without_glitches
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.long_run import explore_in_long_runs
+from sparsegain.agents.collection.redundancy import redundancy_warnings
 from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.agents.estimators.estimator import Estimator
@@ -111,6 +112,8 @@ class Pipeline:
         sampler, shape = self._source, self.history.shape
         if isinstance(sampler, Log):
             return sampler
+        if sampler.batches:
+            return rescued_log(sampler)
         steps, fewest = sampler.left, _FEWEST_ROUNDS * sampler.copies
         if steps < fewest:
             needed = max(fewest, 10 * self.kind.fewest_steps(shape))
@@ -136,6 +139,9 @@ class Pipeline:
         log = self.log
         if log.bounds is None:
             log = without_glitches(log, self.state_names)
+        else:
+            found = redundancy_warnings(log.transitions, self.state_names)
+            log = replace(log, warnings=(*log.warnings, *found))
         data = without_false_endings(log.transitions)
         return replace(log, transitions=data, lost=log.lost + len(log.transitions) - len(data))
 
