@@ -5,6 +5,7 @@ A new one is a subclass of ``Estimator`` in a file of its own, and a line in thi
 
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.identified import Identified
+from sparsegain.agents.estimators.reinforce import Reinforce
 from sparsegain.agents.estimators.temporal_difference import Auto, TemporalDifference
 from sparsegain.agents.estimators.zeroth_order import ZerothOrder
 
@@ -13,4 +14,5 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "zeroth-order": ZerothOrder,
     "temporal-difference": TemporalDifference,
     "identified": Identified,
+    "reinforce": Reinforce,
 }

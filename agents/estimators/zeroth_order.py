@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +53,7 @@ class ZerothOrder(Identified):
     name = "zeroth-order"
     sampled = True
     steps_per_row = 1 / _MODEL_SHARE
+    oracle_type: ClassVar[type[ZerothOrderOracle] | None] = None
 
     def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
         super().__init__(evidence, rng)
@@ -72,13 +74,14 @@ class ZerothOrder(Identified):
     def sampling_oracle(self, share: float, start: ArrayLike | None, samples: int) -> Oracle:
         if self.simulator is None:
             raise InputError(
-                "zeroth-order searches on new rollouts, and a loaded agent has no environment; "
+                f"{self.name} searches on new rollouts, and a loaded agent has no environment; "
                 "its last gain is agent.gain"
             )
         sampler = self.simulator.sampler
         first = None if start is None else as_matrix("agent.gain", start, sampler.shape)
         allowance = int(share * sampler.left)
-        self._latest = ZerothOrderOracle(self.simulator, self, allowance, samples, first)
+        kind = self.oracle_type or ZerothOrderOracle
+        self._latest = kind(self.simulator, self, allowance, samples, first)
         return self._latest
 
 
@@ -128,9 +131,9 @@ class ZerothOrderOracle(BaseOracle):
                     step, failures = max(step / 2, 0.01), failures + 1
         except OutOfStepsError:
             raise UnstableGainError(
-                "zeroth-order needs a stabilizing gain, and its search for one spent all the steps "
-                f"to reach a mean-square radius of about {radius:.3g}; allow more steps, assign a "
-                "stabilizing gain to agent.gain, or use another estimator"
+                f"{self._estimator.name} needs a stabilizing gain, and its search for one spent "
+                f"all the steps to reach a mean-square radius of about {radius:.3g}; allow more "
+                "steps, assign a stabilizing gain to agent.gain, or use another estimator"
             ) from None
         self._start = K
         return K.copy()
@@ -215,8 +218,9 @@ class ZerothOrderOracle(BaseOracle):
         if steps > left:
             needed = self._sampler.used + steps * (20 if self._once else 200)
             raise OutOfStepsError(
-                f"zeroth-order needs {steps:,} steps for its next rollouts, and has {left:,} left; "
-                f"allow about {needed:,} in all, use fewer copies, or give each call a share",
+                f"{self._estimator.name} needs {steps:,} steps for its next rollouts, and has "
+                f"{left:,} left; allow about {needed:,} in all, use fewer copies, or give each "
+                "call a share",
                 needed,
             )
 
@@ -242,7 +246,7 @@ class ZerothOrderOracle(BaseOracle):
         if additive or estimator.objective.priors.initial_covariance is not None:
             self.warnings["starts"] = (
                 "The rollouts' starts are too few or too alike to take out additive noise, or to "
-                "stand for another initial covariance, so zeroth-order's gradients may be biased."
+                "stand for another initial covariance, so gradients from rollouts may be biased."
             )
         return np.full(count, 1 / count)
 
