@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +29,8 @@ class Prices:
     Parameters
     ----------
     links
-        An array is (actuators, sensors), and a name is a pair (actuator, sensor).
+        An array is (actuators, sensors), and a name is a pair (actuator, sensor). With ``"*"`` for
+        one of the two, it prices all links of the other that have no price of their own.
     actuators, sensors
         Each is paid for once, however many links it has. The order and the names are those of
         ``system.wiring``.
@@ -57,25 +59,45 @@ class _Column:
     listed: Array
     others: float
 
+    def at(self, numbers: Indices) -> Array:
+        if not len(self.numbers):
+            return np.full(np.shape(numbers), self.others)
+        places = np.searchsorted(self.numbers, numbers).clip(max=len(self.numbers) - 1)
+        return np.where(self.numbers[places] == numbers, self.listed[places], self.others)
+
+
+@dataclass(frozen=True, eq=False)
+class _Links:
+    """The price of a link: its own, else its actuator's or sensor's, else that of all others."""
+
+    own: _Column
+    by_actuator: _Column
+    by_sensor: _Column
+    others: float
+    sensors: int
+
+    def at(self, numbers: Indices) -> Array:
+        prices = self.own.at(numbers)
+        actuators, sensors = np.divmod(numbers, self.sensors)
+        for fallback in (self.by_actuator.at(actuators), self.by_sensor.at(sensors), self.others):
+            prices = np.where(np.isnan(prices), fallback, prices)
+        return prices
+
 
 class PriceList:
     """``Prices`` checked against a wiring. It holds nothing of size actuators × sensors unasked."""
 
     def __init__(self, prices: Prices, wiring: Wiring) -> None:
         self.wiring = wiring
-        self._columns = {kind: _column(getattr(prices, kind), kind, wiring) for kind in STRUCTURES}
+        self._columns = {kind: _priced(getattr(prices, kind), kind, wiring) for kind in STRUCTURES}
 
     def of(self, structure: str, numbers: Indices | None = None) -> Array:
         """The prices of all links, actuators or sensors, or of those with these wiring numbers.
 
         NaN stands for one that a mapping left out.
         """
-        column = self._columns[structure]
         numbers = np.arange(self.wiring.total(structure)) if numbers is None else numbers
-        if not len(column.numbers):
-            return np.full(np.shape(numbers), column.others)
-        places = np.searchsorted(column.numbers, numbers).clip(max=len(column.numbers) - 1)
-        return np.where(column.numbers[places] == numbers, column.listed[places], column.others)
+        return self._columns[structure].at(numbers)
 
     def total(self, K: Gain | Mask) -> float:
         """The price of all that a gain or a pattern uses."""
@@ -123,6 +145,39 @@ def as_price_list(prices: PricesLike, wiring: Wiring, structure: str) -> PriceLi
         "these prices fit the actuators as well as the sensors; "
         "give Prices(actuators=…) or Prices(sensors=…)"
     )
+
+
+def require_one_price(links: Mapping[Any, Any]) -> None:
+    """Refuse a link that (actuator, "*") and ("*", sensor) price differently, and nothing else."""
+    groups: list[dict[Any, list[Any]]] = [{}, {}]
+    for by_price, named in zip(groups, _starred(links), strict=True):
+        for name, price in named.items():
+            by_price.setdefault(price, []).append(name)
+    for (first, actuators), (second, sensors) in product(*(group.items() for group in groups)):
+        for link in product(actuators, sensors) if first != second else ():
+            if link not in links:
+                raise InputError(
+                    f"two rows with a * give the link from {link[1]!r} to {link[0]!r} "
+                    "different prices; give it a row of its own"
+                )
+
+
+def _starred(links: Mapping[Any, Any]) -> list[dict[Any, Any]]:
+    """The prices under (actuator, "*") by actuator, and those under ("*", sensor) by sensor."""
+    pairs = [link for link in links if isinstance(link, tuple) and len(link) == 2]
+    return [{x[end]: links[x] for x in pairs if x[1 - end] == OTHERS != x[end]} for end in (0, 1)]
+
+
+def _priced(given: Any, kind: str, wiring: Wiring) -> _Column | _Links:
+    if not (kind == "links" and isinstance(given, Mapping) and any(starred := _starred(given))):
+        return _column(given, kind, wiring)
+    lines = _column(starred[0], "actuators", wiring), _column(starred[1], "sensors", wiring)
+    require_one_price(given)
+    named = {x: price for x, price in given.items() if not (isinstance(x, tuple) and OTHERS in x)}
+    if (OTHERS, OTHERS) in given:
+        named[OTHERS] = given[OTHERS, OTHERS]
+    own = _column(named, kind, wiring)
+    return _Links(replace(own, others=np.nan), *lines, own.others, wiring.total("sensors"))
 
 
 def _column(given: Any, kind: str, wiring: Wiring) -> _Column:

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from sparsegain.errors import TooLargeError
 
 # The dense solvers need about 20 GB here, and hours.
@@ -18,7 +16,7 @@ _WORKING_MATRICES = 100
 _NOISE_COPIES = 3
 # Asking the system takes longer than allocating this much.
 _NEGLIGIBLE_BYTES = 1e6
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_memory(size: float, what: str) -> None:
@@ -34,6 +32,8 @@ def require_memory(size: float, what: str) -> None:
 
 def _memory_left() -> Iterator[tuple[float, str]]:
     """The bytes left under each limit that binds this process, with its name."""
+    import psutil  # slow to import, and small systems never ask
+
     yield psutil.virtual_memory().available, ""
     if sys.platform != "win32":
         import resource
@@ -45,9 +45,24 @@ def _memory_left() -> Iterator[tuple[float, str]]:
         for flag, (kind, taken) in limits.items():
             if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 yield most - taken, f" under ulimit {flag}"
-        for file in _CONTAINER_LIMITS:
+        for file in _cgroup_limits():
             with suppress(OSError, ValueError):
-                yield int(Path(file).read_text()) - used.rss, " in this container"
+                yield int(file.read_text()) - used.rss, " in this container or job"
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files with the limits of this process's cgroup and of those above it.
+
+    A container's limit is at the root, but Slurm and systemd put theirs further down.
+    """
+    own = {"": "", "memory": ""}  # by controller; version 2 names none
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path.lstrip("/"))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller])
+        yield from (_CGROUP_ROOT / controller / folder / name for folder in (group, *group.parents))
 
 
 def require_room(states: int, inputs: int, noise_entries: int, max_states: int) -> None:

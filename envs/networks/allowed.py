@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any
 
@@ -17,7 +15,8 @@ from sparsegain.arrays import as_count, as_mask
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, nearest
 from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain
-from sparsegain.envs.readers.tables.matrix import table_matrix
+from sparsegain.envs.readers.plants.signals import by_name, signals_of
+from sparsegain.envs.readers.tables.matrix import labelled_matrix
 from sparsegain.envs.readers.tables.rows import KnownNames
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, find_pairs, named_ends
@@ -34,7 +33,13 @@ from sparsegain.wiring import Wiring
 _BYTES_PER_LINK = 30
 
 
-def allowed_links(system: Plant | Wiring, hops_or_path: int | FilePath) -> Any:
+def allowed_links(
+    system: Plant | Wiring,
+    hops_or_path: int | FilePath,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Any:
     """The mask of the entries of K that may be nonzero, for ``design(allow=...)``.
 
     Parameters
@@ -44,7 +49,9 @@ def allowed_links(system: Plant | Wiring, hops_or_path: int | FilePath) -> Any:
     hops_or_path
         A number: each actuator may use the sensors at most that many edges away, and 0 means its
         own node. Or a file: a table of links with the columns ``actuator`` and ``sensor``, such as
-        links.csv, or a matrix of the gain's shape whose nonzero entries are allowed.
+        links.csv, or a matrix whose nonzero entries are allowed. Its labels, if it has any, count.
+    decimal, encoding
+        The decimal mark and the encoding, for a table that leaves them in doubt.
 
     Returns
     -------
@@ -67,7 +74,7 @@ def allowed_links(system: Plant | Wiring, hops_or_path: int | FilePath) -> Any:
     """
     if isinstance(hops_or_path, str | os.PathLike):
         with about(hops_or_path):
-            mask = _from_file(system, hops_or_path)
+            mask = _from_file(system, hops_or_path, Options(decimal=decimal, encoding=encoding))
             if not mask.nnz:
                 raise InputError("it allows no link at all")
     else:
@@ -113,28 +120,25 @@ def _from_matrix(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array(matrix != 0)
 
 
-def _from_file(system: Plant | Wiring, path: FilePath) -> sparse.csr_array:
+def _from_file(system: Plant | Wiring, path: FilePath, options: Options) -> sparse.csr_array:
     wiring = system if isinstance(system, Wiring) else system.wiring
     if format_suffix(path) in BINARY_SUFFIXES:
-        return _from_matrix(load_gain(path), wiring.shape)
-    rows = _positions(wiring.actuator_names, wiring.actuator_of_row)
-    columns = _positions(wiring.sensor_names, wiring.sensor_of_column)
-    nodes: set[str] = set()
-    if not isinstance(system, Wiring):
-        rows = _positions(system.input_names, range(system.inputs)) | rows
-        columns = _positions(system.state_names, range(system.states)) | columns
-        nodes = set(system.network.nodes) if system.network else nodes
-    names = KnownNames([*rows, *columns, *nodes], "name")
-    text = read_text(path, Options(), MATRIX_BYTES, named_ends)
+        return _from_matrix(load_gain(path, names=system), wiring.shape)
+    rows, columns = (signals.places for signals in signals_of(system))
+    network = None if isinstance(system, Wiring) else system.network
+    nodes = set(network.nodes if network else ())
+    names = KnownNames([*rows, *columns, *nodes], "name", network.aliases if network else None)
+    text = read_text(path, options, MATRIX_BYTES, named_ends)
     table = read_table(text, named_ends, names)
     if _is_matrix(table, names, wiring.shape):
-        return _from_matrix(table_matrix(table), wiring.shape)
+        entries, *labels = labelled_matrix(table, options.decimal)
+        return _from_matrix(by_name(abs(entries), labels, system, whole=False), wiring.shape)
     pairs = find_pairs(table, names=names)
     # A link runs from a sensor to an actuator, so "source" and "from" name the sensor.
     backwards = named_ends(pairs.header) and "actuator" not in folded(
         pairs.header[pairs.columns[0]]
     )
-    entries: list[tuple[int, int]] = []
+    allowed: list[tuple[int, int]] = []
     impossible = []
     for row in pairs.rows:
         actuator, sensor = (
@@ -146,7 +150,7 @@ def _from_file(system: Plant | Wiring, path: FilePath) -> sparse.csr_array:
                     f"line {row.line}: the system has no {kind} {name!r}; {nearest(name, known)}"
                 )
         if actuator in rows and sensor in columns:
-            entries += product(rows[actuator], columns[sensor])
+            allowed += product(rows[actuator], columns[sensor])
         else:
             impossible.append(row.line)
     if impossible:
@@ -156,15 +160,7 @@ def _from_file(system: Plant | Wiring, path: FilePath) -> sparse.csr_array:
         )
     for note in pairs.notes:
         warnings.warn(f"{path}: {note}", SparsegainWarning, stacklevel=3)
-    return _mask(entries, wiring.shape)
-
-
-def _positions(owners: Sequence[str], owner_of: Iterable[int]) -> dict[str, list[int]]:
-    """The rows or columns of K that each owner's name means."""
-    positions = defaultdict(list)
-    for position, owner in enumerate(owner_of):
-        positions[owners[owner]].append(position)
-    return dict(positions)
+    return _mask(allowed, wiring.shape)
 
 
 def _is_matrix(table: Table, names: KnownNames, shape: tuple[int, ...]) -> bool:

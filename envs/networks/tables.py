@@ -14,7 +14,7 @@ from sparsegain.envs.readers.graphs.graph import Graph
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed, nearest
 from sparsegain.envs.readers.tables import read_named_table
-from sparsegain.envs.readers.text.titles import bare
+from sparsegain.envs.readers.text.titles import bare, unit_of
 from sparsegain.errors import InputError
 from sparsegain.plant.network import Network
 
@@ -140,6 +140,7 @@ def _rows(keyword: str, graph: Graph, options: Options, notes: list[str]) -> Ite
             ends=ends,
             aliases=graph.aliases,
             ignored=ignored,
+            shares=("noise", "actuator noise"),
             options=options,
         )
         notes += [f"--{keyword}: {note}" for note in read.notes]
@@ -173,4 +174,6 @@ def _mapped_row(
     for title in map(str, figures):
         if bare(title) not in titles:
             raise InputError(f"{where}: unknown figure {title!r}; {nearest(title, columns)}")
+        if unit_of(title):
+            raise InputError(f"{where}: give the figure {title!r} as a plain number, with no unit")
     return where, tuple(names), {titles[bare(str(title))]: x for title, x in figures.items()}

@@ -9,7 +9,6 @@ import sys
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -32,13 +31,13 @@ def grounded_network(graph: Graph, options: Options, notes: list[str]) -> Networ
     if options.weight_scale not in (None, *_SCALES):
         raise unknown_name("weight scale", options.weight_scale, _SCALES)
     edges, weights, scale = _simple_edges(graph, options.weight_scale != "none", notes)
-    grounds = _grounds(graph, edges, options.ground, notes)
+    grounds = _grounds(graph, edges, options, notes)
     free = np.setdiff1d(np.arange(len(graph.nodes)), grounds)
     if not free.size:
         raise InputError("every node is a ground, so the system would have no state")
     actuated, caveats = free, list(graph.caveats)
     if options.actuated is not None:
-        actuated = _actuated(graph, options.actuated, free, notes, caveats)
+        actuated = _actuated(graph, options, free, notes, caveats)
     source = graph.weight_source + ("; parallel links add up" * (len(edges) < len(graph.links)))
     aliases = {other: name for other, name in graph.aliases.items() if other not in graph.nodes}
     return Network(
@@ -85,11 +84,11 @@ def _simple_edges(graph: Graph, by_median: bool, notes: list[str]) -> tuple[Indi
     return edges, weights / median, scale
 
 
-def _grounds(graph: Graph, edges: Indices, chosen: Any, notes: list[str]) -> list[int]:
+def _grounds(graph: Graph, edges: Indices, options: Options, notes: list[str]) -> list[int]:
     """The chosen nodes, and for each component that has none of them the format's or the first."""
     names = list(graph.nodes)
     component = components(len(names), edges)
-    grounds = [] if chosen is None else _find_nodes(graph, chosen, "--ground")
+    grounds = [] if options.ground is None else _find_nodes(graph, options, "--ground")
     grounded = set(component[grounds])
     for node in [*(graph.nodes[name] for name in graph.grounds), *range(len(names))]:
         if component[node] not in grounded:
@@ -110,9 +109,9 @@ def _grounds(graph: Graph, edges: Indices, chosen: Any, notes: list[str]) -> lis
 
 
 def _actuated(
-    graph: Graph, chosen: Any, free: Indices, notes: list[str], caveats: list[str]
+    graph: Graph, options: Options, free: Indices, notes: list[str], caveats: list[str]
 ) -> Indices:
-    nodes = _find_nodes(graph, chosen, "--actuated")
+    nodes = _find_nodes(graph, options, "--actuated")
     caveats += [
         f"--actuated {name} is taken as the node {name!r}, and not as {device}, which has that "
         "name too."
@@ -130,11 +129,12 @@ def _actuated(
     return actuated
 
 
-def _find_nodes(graph: Graph, chosen: Any, option: str) -> list[int]:
+def _find_nodes(graph: Graph, options: Options, option: str) -> list[int]:
     """The nodes meant by a name, a group, a file of names, "A,B,C", or a list of those."""
+    chosen = getattr(options, option.removeprefix("--"))
     if isinstance(chosen, str) or not isinstance(chosen, Iterable) or str(chosen) in graph.nodes:
         chosen = [chosen]
-    names = [name for item in chosen for name in _names_in(graph, item)]
+    names = [name for item in chosen for name in _names_in(graph, item, options.encoding)]
     if not names:
         raise InputError(f"{option} names no node")
     for name in names:
@@ -148,7 +148,7 @@ def _find_nodes(graph: Graph, chosen: Any, option: str) -> list[int]:
     return list(dict.fromkeys(graph.nodes[name] for name in names))
 
 
-def _names_in(graph: Graph, item: object) -> list[str]:
+def _names_in(graph: Graph, item: object, encoding: str | None) -> list[str]:
     word = str(item)
     if word not in graph.nodes:
         word = unicodedata.normalize("NFC", word)
@@ -160,7 +160,8 @@ def _names_in(graph: Graph, item: object) -> list[str]:
     # Unlike Path.is_file, this does not raise on a list too long to be a file's name.
     if os.path.isfile(word):  # noqa: PTH113
         with about(word):
-            lines = [line.strip() for _, line in read_text(Path(word), Options()).lines()]
+            text = read_text(Path(word), Options(encoding=encoding))
+        lines = [line.strip() for _, line in text.lines()]
         lines = [line for line in lines if line in graph.nodes or not line.startswith("#")]
     parts = (
         part for line in lines for part in ([line] if line in graph.nodes else line.split(","))

@@ -89,7 +89,7 @@ class Budget:
             return allowed_links(plant, int(self.allow))
         if not (math.isnan(number_or_nan(self.allow)) or Path(self.allow).exists()):
             raise InputError(f"--allow takes a whole number of hops, or a file, not {self.allow}")
-        return allowed_links(plant, self.allow)
+        return allowed_links(plant, self.allow, **table_format())
 
 
 def _budgets(

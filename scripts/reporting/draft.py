@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import shutil
+import sys
+import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,11 +19,12 @@ class Draft:
     """A locked, hidden subfolder of ``folder``, in which files wait at ``new / name``.
 
     A second run is refused while the lock is held. The lock dies with its process, and the next
-    draft undoes whatever a killed run left half done.
+    draft undoes whatever a killed run left half done. Where the file system has no locks, the
+    mere presence of a file stands in for one.
     """
 
     def __init__(self, folder: Path) -> None:
-        from filelock import FileLock, Timeout
+        from filelock import FileLock, SoftFileLock, Timeout
 
         self._folder, self._root = folder, folder / _DRAFT
         self.new, self._old = self._root / "new", self._root / "old"
@@ -30,12 +33,15 @@ class Draft:
         if self._root.is_symlink():
             raise InputError(f"{self._root} was not written by sparsegain; choose another --out")
         self._root.mkdir(exist_ok=True)
-        self._lock = FileLock(self._root / "lock", blocking=False)
+        self._native = _has_locks(self._root)
+        kind, name = (FileLock, "lock") if self._native else (SoftFileLock, "in-use")
+        self._lock = kind(self._root / name, blocking=False)
         try:
             self._lock.acquire()
         except Timeout:
+            stale = "" if self._native else f"; if none is, delete {self._lock.lock_file}"
             raise InputError(
-                f"another run is writing to {folder}; wait for it, or choose another --out"
+                f"another run is writing to {folder}; wait for it, or choose another --out{stale}"
             ) from None
         self._undo()
         self._clear()
@@ -64,7 +70,8 @@ class Draft:
             self._clear()
         # Deleted while still locked, so that no later run locks a file that is then deleted.
         with suppress(OSError):
-            Path(self._lock.lock_file).unlink()
+            if self._native:
+                Path(self._lock.lock_file).unlink()
         self._lock.release()
         with suppress(OSError):
             self._root.rmdir()
@@ -84,3 +91,17 @@ class Draft:
     def _clear(self) -> None:
         for part in (self.new, self._old):
             shutil.rmtree(part, ignore_errors=True)
+
+
+def _has_locks(folder: Path) -> bool:
+    """Network file systems may refuse every lock, with ENOSYS or ENOLCK. Nobody holds this one."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

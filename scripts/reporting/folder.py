@@ -72,7 +72,7 @@ class ResultsFolder:
 
     def save(self, name: str, save: Callable[[Path], object]) -> None:
         """Have ``save(path)`` write one of the run's files."""
-        self._with_fallback(lambda: save(self._draft.new / name))
+        self._with_fallback(lambda: save(self._draft.new / name), name)
         if name not in self.written:
             self.written.append(name)
 
@@ -116,11 +116,13 @@ class ResultsFolder:
         record = json.dumps({"format": _FORMAT, "sha256": hashes}, indent=1)
         _write(self._draft.new / MANIFEST, record.encode())
         manifest = [MANIFEST] if (self.path / MANIFEST).exists() else []
+        # Made first, since a failure after the swap could no longer be rescued.
+        if stale := [name for name in outgoing if name not in self.written]:
+            self._made.insert(0, aside := _new_directory(self.path, _ASIDE))
         # The summary and the report are removed first and added last: they mark a complete set.
         self._draft.swap([*reversed(outgoing), *manifest], [MANIFEST, *self.written])
         self.committed = True
-        if stale := [name for name in outgoing if name not in self.written]:
-            aside = _new_directory(self.path, _ASIDE)
+        if stale:
             self._draft.keep_old(stale, aside)
             _warn(f"moved what is left of an earlier run to {aside}: {', '.join(stale)}")
 
@@ -167,13 +169,16 @@ class ResultsFolder:
             "choose another --out"
         )
 
-    def _with_fallback(self, action: Callable[[], object]) -> None:
+    def _with_fallback(self, action: Callable[[], object], what: str = "the results") -> None:
         """If ``action`` fails, repeat it in a new folder, with copies of the files so far."""
         try:
             action()
             return
         except (InputError, OSError) as error:
             failure = error
+        if self.committed:
+            _warn(f"the results are in {self.path}, but an earlier run's are not kept: {failure}")
+            return
         path, draft = self.path, self._draft
         for root in (DEFAULT_ROOT, Path(tempfile.gettempdir())):
             self._made += [] if os.path.lexists(root) else [root]
@@ -192,7 +197,7 @@ class ResultsFolder:
                 draft.close()
                 _warn(f"{failure}; the results are in {self.path} instead")
                 return
-        raise InputError(f"{failure}; the results could not be saved anywhere else either")
+        raise InputError(f"{failure}; {what} could not be saved anywhere else either")
 
 
 def _write(path: Path, content: bytes) -> None:

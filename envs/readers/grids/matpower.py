@@ -28,7 +28,9 @@ def read_matpower(text: Text, options: Options) -> Graph:
         if name not in fields:
             continue
         table = fields[name]
-        matrix = table.relative if table.fault else table.matrix
+        # A common factor of unknown size is lost only where the weights are scaled anyway.
+        relative = None if options.weight_scale == "none" else table.relative
+        matrix = relative if table.fault else table.matrix
         if matrix is None:
             raise InputError(
                 f"line {table.fault} computes the {name} table by more than plain arithmetic, and "

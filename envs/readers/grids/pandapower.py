@@ -1,7 +1,7 @@
 """Grids that ``pandapower.to_json`` wrote.
 
 Its own reader imports the modules that a file names, so the tables are taken as plain JSON here.
-Reactances are per unit on a base of 1 MVA, as its documentation defines them, without the taps.
+Reactances are per unit on a base of 1 MVA, as its documentation defines them, with no tap ratio.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ Element: TypeAlias = dict[str, Any]
 
 _WINDINGS = ("hv", "mv", "lv")
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_TAP_TABLE = "trafo_characteristic_table"
 _DIRECT_CURRENT = ("dcline", "line_dc")
 _SWITCH_REACTANCE = 1 / math.sqrt(5)  # of its impedance, at pandapower's default R/X of 2
 
@@ -52,6 +53,10 @@ class _Net:
         labels = [_label(bus.get("name")) for bus in self.buses.values()]
         named = all(labels) and len(set(labels)) == len(labels)
         self.names = dict(zip(self.buses, labels if named else map(str, self.buses), strict=True))
+        self.characteristics = {
+            (row["id_characteristic"], row["step"]): row
+            for row in (self.table(_TAP_TABLE) if stored.get(_TAP_TABLE) else {}).values()
+        }
         self.opened = {
             (_SWITCHED.get(switch["et"]), switch["element"], switch["bus"])
             for switch in self.table("switch").values()
@@ -100,7 +105,11 @@ class _Net:
                 ends, where = [element[side] for side in sides], f"{kind} {index}"
                 live = all(self._is_connected(kind, index, element, bus) for bus in ends)
                 with _figures_of(where):
-                    x = reactance(element) / (element.get("parallel") or 1) if live else 0.0
+                    x = (
+                        reactance(self._at_tap(element, where)) / (element.get("parallel") or 1)
+                        if live
+                        else 0.0
+                    )
                 source, target = (self.names[bus] for bus in ends)
                 yield Branch(source, target, x, where, live, _is_tapped(element))
 
@@ -113,10 +122,11 @@ class _Net:
                 continue
             buses.add_node(where, where)
             buses.notes.append(f"Gave the star point of {where} a node of that name.")
+            rated = self._at_tap(element, where)
             with _figures_of(where):
                 # The short-circuit voltage of hv is that between hv and mv, and so on round.
                 between = [
-                    _short_circuit_reactance(element, f"{side}_percent")
+                    _short_circuit_reactance(rated, f"{side}_percent")
                     / min(element[f"sn_{side}_mva"], element[f"sn_{_WINDINGS[i - 2]}_mva"])
                     for i, side in enumerate(_WINDINGS)
                 ]
@@ -137,6 +147,23 @@ class _Net:
                 source, target = self.names[switch["bus"]], self.names[switch["element"]]
                 yield Branch(source, target, x, f"switch {index}", live)
 
+    def _at_tap(self, element: Element, where: str) -> Element:
+        """A transformer with the short-circuit voltages of its tap position, if it has those."""
+        if element.get("tap_dependent_impedance") is True:
+            raise InputError(
+                f"the impedance of {where} depends on its tap through a curve, which is not read; "
+                "use tap_dependency_table, or put its present value in vk_percent"
+            )
+        if element.get("tap_dependency_table") is not True:
+            return element
+        row = self.characteristics.get((element.get("id_characteristic_table"), element["tap_pos"]))
+        if row is None:
+            raise InputError(
+                f"{where} has tap_dependency_table, but trafo_characteristic_table has no row for "
+                f"its tap position, {element['tap_pos']}"
+            )
+        return element | {key: x for key, x in row.items() if key.startswith(("vk_", "vkr_"))}
+
     def _is_connected(self, kind: str, index: int, element: Element, bus: int) -> bool:
         if bus not in self.buses:
             raise InputError(f"{kind} {index} ends at bus {bus}, which is not listed")
@@ -155,6 +182,8 @@ class _Net:
 def _figures_of(where: str) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except (TypeError, ValueError, ZeroDivisionError):
         raise InputError(f"{where}: a figure of its reactance is missing or impossible") from None
 

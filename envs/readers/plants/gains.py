@@ -12,12 +12,13 @@ from sparsegain.arrays import as_array
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import read_mat
+from sparsegain.envs.readers.plants.signals import Named, by_name
 from sparsegain.envs.readers.plants.sparse_gains import (
     is_entry_header,
     listed_gain,
     sparse_from_arrays,
 )
-from sparsegain.envs.readers.tables.matrix import table_matrix
+from sparsegain.envs.readers.tables.matrix import labelled_matrix
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.table import read_table
 from sparsegain.errors import InputError, unknown_name
@@ -25,12 +26,21 @@ from sparsegain.laws import Controller, Law
 from sparsegain.laws.controller import holds_controller
 from sparsegain.runtime.archive import FilePath, about, atomic_write, npz_shapes, read_npy, read_npz
 from sparsegain.runtime.limits import MAX_STATES, require_memory
+from sparsegain.wiring import Wiring
 
 BINARY_SUFFIXES = (".npy", ".npz", ".mat")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+_NAME_KEYS = ("actuator_names", "sensor_names")
 
 
-def load_gain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
+def load_gain(
+    path: FilePath,
+    shape: tuple[int, int] | None = None,
+    *,
+    names: Named | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Any:
     """Read a gain K, for u = Kx.
 
     Parameters
@@ -42,6 +52,11 @@ def load_gain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
     shape
         The gain's (inputs, states), which a list of links does not hold. Without it, that gain
         ends at its last row and column that have an entry. Other files keep their own shape.
+    names
+        The system, law or wiring that the gain is for. If the file names its actuators and
+        sensors, the entries are then placed by those names. It gives the ``shape`` too.
+    decimal, encoding
+        The decimal mark and the encoding, for a table that leaves them in doubt.
 
     Returns
     -------
@@ -52,7 +67,7 @@ def load_gain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
     Raises
     ------
     InputError
-        If the file does not hold one matrix of finite numbers.
+        If the file does not hold one matrix of finite numbers, or its names are not the system's.
     TooLargeError
         If the file is past the size limit.
 
@@ -66,29 +81,39 @@ def load_gain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
     """
     with about(path):
         suffix = format_suffix(path)
+        labels: list[list[str]] = []
         if suffix in BINARY_SUFFIXES:
-            gain = stored_matrix(path, "K", "gain")
+            variables = _variables(path)
+            gain = _matrix_among(variables, "K", "gain")
+            labels = [_stored_labels(variables.get(key)) for key in _NAME_KEYS]
         elif suffix in _TEXT_SUFFIXES:
-            text = read_text(path, Options(), MATRIX_BYTES, is_entry_header)
+            options = Options(decimal=decimal, encoding=encoding)
+            text = read_text(path, options, MATRIX_BYTES, is_entry_header)
             table = read_table(text, is_entry_header)
-            gain = listed_gain(table, shape)
-            if gain is None:
-                return table_matrix(table)
+            if names is not None:
+                shape = names.shape if isinstance(names, Law | Wiring) else names.wiring.shape
+            if (gain := listed_gain(table, shape, names, decimal)) is None:
+                gain, *labels = labelled_matrix(table, decimal)
         else:
             raise unknown_name("kind of gain file", suffix, (*BINARY_SUFFIXES, *_TEXT_SUFFIXES))
         if gain.ndim > 2 or 0 in gain.shape:
             raise InputError(
                 f"it holds an array of shape {gain.shape}, where one matrix was expected"
             )
+        if names is not None and any(labels) and gain.ndim == 2:
+            fitting = [
+                x if len(x) == size else [] for x, size in zip(labels, gain.shape, strict=True)
+            ]
+            gain = by_name(gain, fitting, names)
         stays_sparse = suffix == ".npz" or max(gain.shape, default=0) > MAX_STATES
         return gain.toarray() if sparse.issparse(gain) and not stays_sparse else gain
 
 
-def load_feedback(path: FilePath, law: Law) -> Any:
+def load_feedback(path: FilePath, law: Law, **table_format: Any) -> Any:
     """The ``Controller`` in a file, or else the gain in it, which is to act under this law."""
     if format_suffix(path) == ".npz" and holds_controller(npz_shapes(path)):
         return Controller.load(path)
-    return load_gain(path, law.shape)
+    return load_gain(path, names=law, **table_format)
 
 
 def save_gain(path: FilePath, K: Any) -> None:
@@ -142,10 +167,21 @@ def save_gain(path: FilePath, K: Any) -> None:
 
 def stored_matrix(path: FilePath, *names: str) -> Any:
     """The array of a binary file, dense or sparse: that of one of these names, or the only one."""
+    return _matrix_among(_variables(path), *names)
+
+
+def _variables(path: FilePath) -> dict[str, Any]:
     suffix = format_suffix(path)
     if suffix == ".npy":
-        return as_array("the matrix", read_npy(path))
-    variables = read_npz(path) if suffix == ".npz" else read_mat(path, MAX_STATES).variables
+        return {"the matrix": read_npy(path)}
+    return read_npz(path) if suffix == ".npz" else read_mat(path, MAX_STATES).variables
+
+
+def _stored_labels(names: Any) -> list[str]:
+    return [] if names is None else [str(name) for name in np.ravel(np.array(names, dtype=object))]
+
+
+def _matrix_among(variables: dict[str, Any], *names: str) -> Any:
     if {"format", "shape", "data"} <= variables.keys():
         return _checked("the matrix", sparse_from_arrays(variables))
     name = next((name for name in names if name in variables), None)

@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sparsegain.envs.readers.plants.signals import Named, signals_of
 from sparsegain.envs.readers.tables.rows import cell_at, require_width
 from sparsegain.envs.readers.text.decoding import Row
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
-from sparsegain.envs.readers.text.table import Table, to_numbers
-from sparsegain.envs.readers.text.titles import bare
+from sparsegain.envs.readers.text.table import Table, is_numeric, to_numbers
+from sparsegain.envs.readers.text.titles import bare, unit_factor
 from sparsegain.errors import InputError
-from sparsegain.runtime.archive import LONGEST_SPARSE_SIDE, checked_sparse, parsing
+from sparsegain.runtime.archive import LONGEST_SPARSE_SIDE, about, checked_sparse, parsing
 
 _LAYOUTS = {name: getattr(sparse, f"{name}_array") for name in ("csr", "csc", "bsr", "coo", "dia")}
 _PARTS = ("row", "column", "gain")
+_ENDS = ("actuator", "sensor")
+_UNSTATED = -1
 
 
 def sparse_from_arrays(arrays: Mapping[str, Any]) -> Any:
@@ -42,22 +45,33 @@ def sparse_from_arrays(arrays: Mapping[str, Any]) -> Any:
 
 
 def is_entry_header(cells: list[str]) -> bool:
-    return len(cells) < 1000 and set(_PARTS) <= set(map(bare, cells))
+    titles = set(map(bare, cells)) if len(cells) < 1000 else set()
+    return titles >= {*_PARTS} or titles >= {*_ENDS, "gain"}
 
 
-def listed_gain(table: Table, shape: tuple[int, int] | None) -> Any:
+def listed_gain(
+    table: Table, shape: tuple[int, int] | None, names: Named | None, decimal: str | None
+) -> Any:
     """The gain of a list of links, or None for another table. Rows and columns count from 0.
 
-    A link of several entries has the further columns gain_2, row_2, column_2 and so on.
+    A link of several entries has the further columns gain_2, row_2, column_2 and so on. Where
+    the table has the columns actuator and sensor, they decide the places among ``names``, and the
+    rows and columns only tell a node's signals apart.
     """
     header = next((row for row in table.rows[:LONGEST_TITLE] if is_entry_header(row.cells)), None)
     if header is None:
         return None
     titles = {bare(title): i for i, title in enumerate(header.cells)}
+    if not (titles.keys() >= {*_ENDS} and names is not None):
+        names = None
+        if not titles.keys() >= {*_PARTS}:
+            raise InputError("it is a list of links by name alone, which needs the system's names")
+    elif not titles.keys() & {"row", "column"}:
+        titles |= dict.fromkeys(("row", "column"), len(header.cells))
     rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
     require_width(rows, len(header.cells), table.delimiter)
     for line, cells in table.comments:
-        if line > header.line and cell_at(Row(line, cells), titles["row"]).isdecimal():
+        if line > header.line and is_numeric(cell_at(Row(line, cells), titles["gain"])):
             raise InputError(
                 f"line {line} may be a comment, or a link of a name that starts like one; "
                 "delete the line, or put the name in quotes"
@@ -66,10 +80,22 @@ def listed_gain(table: Table, shape: tuple[int, int] | None) -> Any:
     for ending in (title[4:] for title in titles if re.fullmatch(r"gain\d*", title)):
         if missing := [part for part in _PARTS if part + ending not in titles]:
             raise InputError(f"it has the column gain_{ending}, but no {missing[0]}_{ending}")
+        unit_factor(header.cells[titles[f"gain{ending}"]])
         parts = (Row(r.line, [cell_at(r, titles[part + ending]) for part in _PARTS]) for r in rows)
         entries += [entry for entry in parts if any(entry.cells) or not ending]
-    gains = to_numbers([(e.line, e.cells[2]) for e in entries], "the gain", table.delimiter, None)
-    places = np.array(_places(entries, shape), dtype=np.intp).reshape(-1, 2)
+    gains = to_numbers(
+        [(e.line, e.cells[2]) for e in entries], "the gain", table.delimiter, decimal
+    )
+    found: list[Any]
+    if titles["row"] == len(header.cells):  # with names alone, each link is one entry
+        found = [(_UNSTATED, _UNSTATED)] * len(entries)
+    else:
+        found = _places(entries, shape if names is None else None)
+    if names is not None:
+        ends = {row.line: [cell_at(row, titles[end]) for end in _ENDS] for row in rows}
+        found = _by_name(entries, found, ends, names)
+    _refuse_repeats(entries, found)
+    places = np.array(found, dtype=np.intp).reshape(-1, 2)
     if shape is None and not entries:
         raise InputError("it lists no link, so the shape of its gain is unknown")
     gain = sparse.csr_array((gains, places.T), shape=shape, dtype=float)
@@ -78,7 +104,7 @@ def listed_gain(table: Table, shape: tuple[int, int] | None) -> Any:
 
 
 def _places(entries: list[Row], shape: tuple[int, int] | None) -> list[tuple[int, ...]]:
-    lines: dict[tuple[int, ...], int] = {}
+    places = []
     sides = shape or (LONGEST_SPARSE_SIDE, LONGEST_SPARSE_SIDE)
     for line, cells in entries:
         words = [re.sub(r"[.,]0+$", "", cell) for cell in cells[:2]]
@@ -88,8 +114,35 @@ def _places(entries: list[Row], shape: tuple[int, int] | None) -> list[tuple[int
                     f"line {line}: the {part} must be a whole number from 0 to {side - 1:,}, "
                     f"not {word[:40]!r}"
                 )
-        place = tuple(map(int, words))
+        places.append(tuple(map(int, words)))
+    return places
+
+
+def _by_name(
+    entries: list[Row], stated: list[Any], ends: Mapping[int, list[str]], names: Named
+) -> list[tuple[int, ...]]:
+    moved = []
+    for axis, signals in enumerate(signals_of(names)):
+        if not signals.all_named:
+            raise InputError(
+                "links alone do not hold a controller with memory; give controller.npz"
+            )
+        given: dict[str, tuple[int, list[int]]] = {}
+        for (line, _), place in zip(entries, stated, strict=True):
+            given.setdefault(ends[line][axis], (line, []))[1].append(place[axis])
+        found = {}
+        for label, (line, places) in given.items():
+            with about(f"line {line}"):
+                found[label] = signals.of_link(label, places)
+        moved.append(
+            [found[ends[x.line][axis]][at[axis]] for x, at in zip(entries, stated, strict=True)]
+        )
+    return list(zip(*moved, strict=True))
+
+
+def _refuse_repeats(entries: list[Row], places: list[Any]) -> None:
+    lines: dict[tuple[int, ...], int] = {}
+    for (line, _), place in zip(entries, places, strict=True):
         if place in lines:
             raise InputError(f"line {line}: the entry {place} is also on line {lines[place]}")
         lines[place] = line
-    return list(lines)

@@ -17,7 +17,7 @@ from sparsegain.envs.readers.tables.log_samples import Samples, read_samples
 from sparsegain.envs.readers.tables.times import timeline
 from sparsegain.envs.readers.text.decoding import Text, stream_lines
 from sparsegain.envs.readers.text.table import checked_decimal
-from sparsegain.envs.readers.text.titles import option_names, title_test
+from sparsegain.envs.readers.text.titles import option_names, title_test, unit_of
 from sparsegain.envs.readers.text.workbook import is_workbook
 from sparsegain.errors import InputError
 from sparsegain.runtime.archive import FilePath, about
@@ -104,6 +104,8 @@ def read_log(
         _require_numbers(samples, layout)
         order, follows, dt = _sequence(samples, notes)
         dt = dt if layout.step is None else layout.step.dt
+        if not layout.dated and dt and (unit := unit_of(layout.time_title)) not in ("", "s"):
+            notes.append(f"The step is {dt:g} {unit}: it stays in the unit of the times.")
         n = len(state_titles)
         observations, actions = _runs(samples, order, follows, n, notes)
         names = tuple(layout.names)

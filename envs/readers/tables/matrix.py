@@ -23,11 +23,6 @@ class LabelledMatrix(NamedTuple):
     columns: list[str]
 
 
-def table_matrix(table: Table) -> Array:
-    """The numbers of a table, without a title, a header or a first column of names."""
-    return labelled_matrix(table).entries
-
-
 def labelled_matrix(table: Table, decimal: str | None = None) -> LabelledMatrix:
     rows, header, side = table.rows, [], []
     while rows and _is_heading(rows[0], rows[-1]):

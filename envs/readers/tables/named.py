@@ -28,7 +28,7 @@ from sparsegain.envs.readers.text.table import (
     read_table,
     to_numbers,
 )
-from sparsegain.envs.readers.text.titles import bare
+from sparsegain.envs.readers.text.titles import bare, unit_factor
 from sparsegain.envs.readers.text.workbook import HeaderTest
 from sparsegain.errors import InputError
 from sparsegain.runtime.archive import FilePath, about
@@ -65,6 +65,7 @@ def read_named_table(
     ends: int = 1,
     aliases: Mapping[str, str] | None = None,
     ignored: Collection[str] = (),
+    shares: Collection[str] = (),
     options: Options | None = None,
 ) -> NamedTable:
     """Read a CSV file or a workbook with one row for each of some named things.
@@ -84,6 +85,8 @@ def read_named_table(
         How many names a row has: 2 for edges.
     ignored
         Titles of columns that are skipped. So are those of remarks; any other is an error.
+    shares
+        The figures that may be in percent, by their title or by a % in the cell.
     options
         Their ``decimal`` and ``encoding`` apply.
 
@@ -95,7 +98,8 @@ def read_named_table(
     Raises
     ------
     InputError
-        For an unknown name or title, with the nearest known one, or a name that is listed twice.
+        For an unknown name or title, with the nearest known one, a name that is listed twice, or a
+        title whose unit cannot be applied.
 
     Examples
     --------
@@ -123,7 +127,11 @@ def read_named_table(
         require_width(rows, len(titles), table.delimiter)
         keys = _name_columns(titles, rows, known, figure_of, ends) if header else range(ends)
         places = _figure_columns(titles, rows, keys, figure_of, ignored, [*columns], notes)
-        figures = _figures(rows, places, table.delimiter, options.decimal)
+        factors = {
+            key: unit_factor(titles[i], share=key in shares, synonyms=(key, *columns[key]))
+            for key, i in places.items()
+        }
+        figures = _figures(rows, places, factors, shares, table.delimiter, options.decimal)
         named = [
             NamedRow(row.line, tuple(known.require(cell_at(row, i), row.line) for i in keys), found)
             for row, found in zip(rows, figures, strict=True)
@@ -136,20 +144,33 @@ def read_named_table(
 
 
 def _figures(
-    rows: list[Row], places: Mapping[str, int], delimiter: str, decimal: str | None
+    rows: list[Row],
+    places: Mapping[str, int],
+    factors: Mapping[str, float],
+    shares: Collection[str],
+    delimiter: str,
+    decimal: str | None,
 ) -> list[dict[str, float]]:
     """For each row, the numbers in those of these columns that are not empty."""
     filled = {
         key: {row.line: cell for row in rows if (cell := cell_at(row, column))}
         for key, column in places.items()
     }
+    percent = {
+        (key, line)
+        for key in filled.keys() & {*shares}
+        for line, cell in filled[key].items()
+        if cell.endswith("%")
+    }
+    for key, line in percent:
+        filled[key][line] = filled[key][line][:-1].strip()
     every = [cell for cells in filled.values() for cell in cells.items()]
     mark = checked_decimal(decimal) or decimal_mark(every, delimiter)
     figures: dict[int, dict[str, float]] = {row.line: {} for row in rows}
     for key, cells in filled.items():
         numbers = to_numbers(list(cells.items()), f"the {key}", delimiter, mark)
         for line, number in zip(cells, numbers, strict=True):
-            figures[line][key] = number
+            figures[line][key] = number / (100 if (key, line) in percent else 1 / factors[key])
     return list(figures.values())
 
 

@@ -23,7 +23,7 @@ from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
 from sparsegain.envs.readers.text.table import Table, is_numeric, read_table, to_numbers
 from sparsegain.envs.readers.text.titles import bare
 from sparsegain.errors import InputError, SparsegainWarning
-from sparsegain.prices import OTHERS
+from sparsegain.prices import OTHERS, require_one_price
 from sparsegain.runtime.archive import FilePath, about
 from sparsegain.wiring import Wiring
 
@@ -37,6 +37,13 @@ _TITLES = {
     "name": re.compile("name|node|bus"),
 }
 _CURRENCY = re.compile(r"[$€£¥₹]|\b(?:EUR|USD|GBP|CHF)\b")
+_SCALED = re.compile(
+    r"(?<![a-z])(?:[kmt]\s?(?:[$€£¥₹]|eur|usd|gbp|chf)|thousand|tsd|mi[lo]|cent|ct\b)|[$€£¥₹]\s?[km]\b"
+    r"|00|10\^|\de\d|[%‰]",
+    re.IGNORECASE,
+)
+# Up to this many links, a row with one * is written out as the links that it stands for.
+_FEW_LINKS = 10_000
 
 
 def read_prices(
@@ -62,7 +69,7 @@ def read_prices(
     -------
     dict
         Under "actuators" and "sensors", prices by name; under "links", by (actuator, sensor).
-        Only the kinds that the file has are there.
+        Only the kinds that the file has are there. Past 10,000 links, a pair keeps its ``*``.
 
     Raises
     ------
@@ -136,6 +143,10 @@ def _price_rows(table: Table, decimal: str | None, notes: list[str]) -> list[Row
                 raise InputError(f"two of its columns hold the {role}; keep one")
         elif title and not is_remark(title):
             raise InputError(f"unknown column {title!r}; {nearest(title, _COLUMNS)}")
+    if "price" in places and _SCALED.search(title := header.cells[places["price"]]):
+        notes.append(
+            f"The prices stay in the unit of {title!r}, so --max-price is in that unit too."
+        )
     by_kind = places.keys() == {"kind", "name", "price"}
     if not (by_kind or ("price" in places and places.keys() & {"actuator", "sensor"})):
         raise InputError(
@@ -191,14 +202,15 @@ def _by_kind(prices: dict[tuple[str, str], float], wiring: Wiring) -> dict[str, 
         elif actuator == sensor == OTHERS:
             kinds["links"][OTHERS] = price
         else:
-            for link in product(
+            kinds["links"][actuator, sensor] = price
+    links = kinds["links"]
+    require_one_price(links)
+    if wiring.total("links") <= _FEW_LINKS:
+        for actuator, sensor in [link for link in links if link != OTHERS and OTHERS in link]:
+            starred = product(
                 wiring.actuator_names if actuator == OTHERS else [actuator],
                 wiring.sensor_names if sensor == OTHERS else [sensor],
-            ):
-                own = prices.get(link, price)
-                if kinds["links"].setdefault(link, own) != own:
-                    raise InputError(
-                        f"two rows with a * give the link from {link[1]!r} to {link[0]!r} "
-                        "different prices; give it a row of its own"
-                    )
+            )
+            kinds["links"] = dict.fromkeys(starred, links[actuator, sensor]) | kinds["links"]
+            del kinds["links"][actuator, sensor]
     return {kind: priced for kind, priced in kinds.items() if priced}

@@ -11,6 +11,10 @@ from sparsegain.envs.readers.text.decoding import to_number
 from sparsegain.errors import InputError
 
 _UNIT = re.compile(r"(?<=\S)\s*(?:\([^()]*\)|\[[^\[\]]*\])\s*$")
+_NO_UNIT = re.compile(r"|[-–1]|pu|perunit|rel(?:ative)?|fraction|share|std|sd|sigma|σ|optional")
+_SHARES = {"%": 0.01, "percent": 0.01, "pct": 0.01, "‰": 0.001, "permille": 0.001}
+# Products of SI units without a prefix, such as kg·m² or pu·s/rad.
+_COHERENT = re.compile(r"1?(?:[*·/()]*(?:sec|s|kg|m|n|j|w|rad|pu)(?:\^?-?[12]|²)?\)?){1,5}")
 _TIME = re.compile(
     r"(?:local|utc|sample|elapsed|sim|simulation|relative|unix|epoch)?"
     r"(?:t|ts|time|times|timestamp|date|datetime|dateandtime|datum|zeit|uhrzeit|zeitstempel"
@@ -28,6 +32,34 @@ def folded(name: str) -> str:
 def bare(title: str) -> str:
     """A folded title without the unit in brackets at its end."""
     return folded(_UNIT.sub("", title))
+
+
+def unit_of(title: str) -> str:
+    """The unit at the end of a title: what is in brackets, or a bare sign such as %."""
+    if found := _UNIT.search(title):
+        return found[0].strip()[1:-1].strip()
+    return "".join(re.findall("[%‰]", title))
+
+
+def unit_factor(title: str, *, share: bool = False, synonyms: Iterable[str] = ()) -> float:
+    """What the unit in a title multiplies the figures by. One that cannot be applied is refused.
+
+    A ``share`` may be in percent. Any other figure is taken as it stands, so its unit may have no
+    prefix or factor. The brackets may also hold one of the figure's ``synonyms``.
+    """
+    unit = unit_of(title)
+    word = re.sub(r"^in |[\s.]", "", unit.casefold())
+    if _NO_UNIT.fullmatch(word) or (folded(unit) or unit) in map(folded, synonyms):
+        return 1.0
+    if share and word in _SHARES:
+        return _SHARES[word]
+    if not share and _COHERENT.fullmatch(word) and word != "ms":
+        return 1.0
+    wanted = "a share, such as 0.1, or in %" if share else "in the units of the model"
+    raise InputError(
+        f"the unit of the column {title!r} cannot be applied; give its figures {'as ' * share}"
+        f"{wanted}, and take {unit!r} out of the title"
+    )
 
 
 def is_time(title: str) -> bool:
