@@ -21,8 +21,9 @@ from sparsegain.model_based.solver import DenseSolver
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.results import Design, Polished, Status
 
-# The penalty's weight in the search for a pattern, and in a second one if the first falls short.
-WEIGHTS = (30.0, 1000.0)
+# The penalty's weight in each search for a pattern. A light one lets the search cross between
+# patterns, and a heavy one judges them truly. The last is tried only if both fall short.
+_WEIGHTS = (3.0, 100.0, 3000.0)
 # The most outages that join the search at once.
 _JOINING = 3
 # An outage binds if it alone moves the mean cost by this share.
@@ -59,6 +60,7 @@ class PlantsSearch:
     def __init__(self, members: Sequence[Member], min_damping: float | None, jobs: int) -> None:
         self.members, self.min_damping, self.jobs = members, min_damping, jobs
         self.binding = [i for i, member in enumerate(members) if not member.outage]
+        self.out_of_reach = False  # whether even the dense gain falls short of the damping
         self._mean: MeanOracle | None = None
         self._last: Survey | None = None
 
@@ -66,28 +68,39 @@ class PlantsSearch:
     def dense(self) -> Polished:
         """The best gain found on all entries. It may fall short of the damping."""
         while True:
-            oracle = self.oracle(WEIGHTS[0])
+            oracle = self.oracle(_WEIGHTS[0])
             if end := self._settled(oracle, oracle.start, np.ones(oracle.shape, bool)):
+                self.out_of_reach = bool(self.shortfall(end.gain))
                 return end
 
-    def design(self, search: Callable[[Any], Design]) -> Design:
+    def design(self, search: Callable[[Any], Design], by_cost: bool) -> Design:
         """What ``search`` finds with our oracle, with its true mean cost.
 
-        Raises ``BudgetError`` with the nearest design, if the budget or the damping is not met.
+        ``by_cost`` says that the budget fixes the size of the pattern, so that two searches
+        compare by their cost. The design may fall short of the damping.
         """
-        dense, weights = self.dense, list(WEIGHTS)
+        found: list[tuple[float, float, Design]] = []
+        for weight in _WEIGHTS[0 if by_cost else 1 :]:
+            design, binds = self._searched(search, weight)
+            found.append((short := self.shortfall(design.gain), design.cost, design))
+            best = min(found, key=lambda one: one[:2])
+            if not (binds or short) or (
+                weight > _WEIGHTS[0] and (self.out_of_reach or not best[0])
+            ):
+                break
+        return best[2]
+
+    def _searched(self, search: Callable[[Any], Design], weight: float) -> tuple[Design, bool]:
+        """One design, and whether the penalty had a say in it."""
         while True:
-            oracle = self.oracle(weights[0], dense.gain)
+            oracle = self.oracle(weight, self.dense.gain)
             try:
                 found = search(oracle)
             except BudgetError as refusal:
                 raise BudgetError(str(refusal), self.restated(refusal.design)) from None
-            if (end := self._settled(oracle, found.gain, found.gain != 0)) is None:
-                continue
-            if self.falls_short(end.gain) and not self.falls_short(dense.gain) and weights[1:]:
-                del weights[0]
-                continue
-            return self.restated(replace(found, gain=end.gain + 0.0, status=end.status))
+            if end := self._settled(oracle, found.gain, found.gain != 0):
+                design = replace(found, gain=end.gain + 0.0, status=end.status)
+                return self.restated(design), bool(oracle.shortfall(found.gain))
 
     def restated(self, design: Any) -> Any:
         """The design with its true mean cost, or None unless it stabilizes every plant."""
@@ -100,9 +113,9 @@ class PlantsSearch:
         # The patterns on the way were not held to the damping, or not tried on every outage.
         return replace(design, frontier=())
 
-    def falls_short(self, K: Array) -> bool:
-        """Whether some plant is damped less than was asked."""
-        return bool(self.min_damping and self.survey(K).damping.min() < self.min_damping)
+    def shortfall(self, K: Array) -> float:
+        """By how much the least damping on any plant is under what was asked, or 0."""
+        return max(self.min_damping - self.survey(K).damping.min(), 0) if self.min_damping else 0
 
     def oracle(self, weight: float, start: Array | None = None) -> DampedOracle:
         """The oracle of the binding plants. It starts from ``start`` if that stabilizes them."""

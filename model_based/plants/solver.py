@@ -135,12 +135,12 @@ class PlantsSolver(ModelSolver):
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
         try:
-            design = self._search.design(partial(super().search, request))
+            design = self._search.design(partial(super().search, request), request.max_loss is None)
         except BudgetError as refusal:
             raise BudgetError(
                 f"{refusal}{self._costliest(refusal.design)}", refusal.design
             ) from None
-        if self._search.falls_short(design.gain):
+        if self._search.shortfall(design.gain):
             raise BudgetError(self._too_little_damping(design), design)
         return design
 
@@ -241,7 +241,7 @@ class PlantsSolver(ModelSolver):
         solver = member.solver()
         modes = oscillations(solver.system, design.gain, solver.law)
         where = f" on {member.name}" if len(self.members) > 1 else ""
-        reach = self._search.falls_short(self._search.dense.gain)
+        reach = self._search.out_of_reach
         remedy = "not even a dense gain was found that does: ask for less" if reach else ""
         return (
             f"no gain within the budget was found that damps every oscillation by "
