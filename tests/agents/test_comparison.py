@@ -9,7 +9,7 @@ from sparsegain.agents import (
     summarize_errors,
 )
 from sparsegain.envs import load_system
-from sparsegain.errors import UnstableGainError
+from sparsegain.errors import InputError, UnstableGainError
 from support import finite_differences, kronecker_cost, two_state
 
 EXACT = np.array([[3.0, 4.0]])
@@ -81,3 +81,56 @@ def test_a_descent_without_enough_steps_says_so_and_an_unstable_start_is_refused
     assert "too few" in failed.failure and failed.gain is None
     with pytest.raises(UnstableGainError):
         compare_descents(two_state(), [1, 1], 1000)
+
+
+def test_reinforce_comes_nearer_than_zeroth_order_on_the_chain():
+    system, zero = load_system("chain"), np.zeros((6, 6))
+    ours, other = compare_gradients(system, zero, [30_000], ["reinforce", "zeroth-order"], 1)
+    exact = finite_differences(lambda K: kronecker_cost(system, K), zero)
+    assert np.linalg.norm(ours.gradient - exact) < 0.2 * np.linalg.norm(exact)
+    assert ours.relative_error < other.relative_error / 2 and ours.steps_used <= 30_000
+
+
+def test_a_descent_under_reinforce_nears_the_exact_one():
+    exact, ours = compare_descents(
+        two_state(), [0, 0], 30_000, ["reinforce"], 1, gamma=0.7, iterations=15
+    )
+    assert ours.objective - exact.objective < (ours.objectives[0] - exact.objective) / 5
+
+
+def test_a_function_gets_a_seeded_environment_and_is_held_to_its_steps():
+    def summed(env, K, steps, seed):
+        env.reset()
+        return sum(env.step(np.zeros(1))[0] for _ in range(7))
+
+    own = {"mine": summed, "nan": lambda *_: [np.nan, 0], "ours": "identified"}
+    trials = compare_gradients(two_state(), [0, 0], [5, 3000], own, 2)
+    assert [trial.estimator for trial in trials[::4]] == list(own)
+    assert "more steps" in trials[0].failure and "not finite" in trials[4].failure
+    assert trials[2].steps_used == 7 and trials[2].relative_error != trials[3].relative_error
+    assert trials[-1].cosine > 0.99
+    again = compare_gradients(two_state(), [0, 0], [3000], [summed], 1)[0]
+    assert (again.estimator, again.cosine) == ("summed", trials[2].cosine)
+    wrong = compare_gradients(two_state(), [0, 0], [5], [lambda *_: np.eye(2)], 1)[0]
+    assert "shape (2, 2)" in wrong.failure
+    with pytest.raises(InputError, match="is taken"):
+        compare_gradients(two_state(), [0, 0], [5], [lambda *_: 0, lambda *_: 1])
+
+
+def test_a_descent_follows_the_function_and_charges_its_steps():
+    system, given = two_state(), []
+
+    def true(env, K, steps, seed):
+        given.append(steps)
+        return finite_differences(lambda G: kronecker_cost(system, G), K)
+
+    def greedy(env, K, steps, seed):
+        while True:
+            env.step(np.zeros(1))
+
+    own = {"true": true, "uphill": lambda *a: -true(*a), "greedy": greedy}
+    exact, good, bad, over = compare_descents(
+        system, [0, 0], 10_000, own, 1, gamma=0.7, iterations=10
+    )
+    assert good.objective < 1.05 * exact.objective < bad.objective / 2
+    assert set(given) == {9000 // 150} and "more steps" in over.failure
