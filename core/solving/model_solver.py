@@ -60,18 +60,19 @@ class ModelSolver(Solver):
         """Add each baseline's mean-square radius, if the solver can tell it."""
         return found
 
+    def with_margins(self, found: Assessment) -> Assessment:
+        """Add the margins and the efforts of a stabilizing gain."""
+        if not found.stable:
+            return found
+        return replace(found, margins=self.margins(found), efforts=self.efforts(found))
+
     def with_risks(
         self, found: Assessment, exact: Plant | None = None, design: Design | None = None
     ) -> Assessment:
         """Add the failures, margins and efforts, and the cost on the ``exact`` sampling."""
         if not found.stable:
             return found
-        found = replace(
-            found,
-            failures=self.failures(found),
-            margins=self.margins(found),
-            efforts=self.efforts(found),
-        )
+        found = replace(self.with_margins(found), failures=self.failures(found))
         if exact is None:
             return found
         on_exact = type(self)(replace(self.problem, system=exact))
