@@ -22,6 +22,9 @@ class Oscillations:
         The damping ratio −Re s/|s|, with s = ln z. It is negative if the oscillation grows.
     states
         For the first few modes, the names of the states that take most part.
+    alternating
+        The least damping ratio of a negative real eigenvalue, or 1. Such a mode changes sign
+        every step, and does not count as an oscillation.
 
     Examples
     --------
@@ -35,6 +38,7 @@ class Oscillations:
     frequency: Array
     damping: Array
     states: tuple[tuple[str, ...], ...] = ()
+    alternating: float = 1.0
 
     @property
     def least_damping(self) -> float:

@@ -70,7 +70,8 @@ def oscillations(system: System, K: Any = None, feedback: str | Law = "state") -
 
 def least_damping(loop: Loop, K: Array) -> float:
     """The least damping ratio under K, or 1 if nothing oscillates."""
-    return float(_damping(_oscillating_poles(loop.closed_loop(K).F)).min(initial=1.0))
+    z = _poles(loop.closed_loop(K).F)
+    return float(_damping(z[_oscillating(z)]).min(initial=1.0))
 
 
 def damping_below(aim: float, loop: Loop, K: Array) -> list[tuple[float, Array]]:
@@ -93,18 +94,21 @@ def damping_below(aim: float, loop: Loop, K: Array) -> list[tuple[float, Array]]
 
 
 def _of_matrix(F: Array, names: Sequence[str], dt: float | None) -> Oscillations:
-    z = _oscillating_poles(F)
+    poles = _poles(F)
+    z = poles[_oscillating(poles)]
     z = z[np.argsort(_damping(z), kind="stable")]
     states = tuple(leading_states(_participation(F, pole), names) for pole in z[:_LISTED])
-    return Oscillations(np.angle(z) / (2 * np.pi * (dt or 1.0)), _damping(z), states)
+    negative = poles[(np.abs(poles.imag) <= _REAL) & (poles.real < -_FLEETING)]
+    alternating = float(_damping(negative).min(initial=1.0))
+    return Oscillations(np.angle(z) / (2 * np.pi * (dt or 1.0)), _damping(z), states, alternating)
 
 
-def _oscillating_poles(F: Array) -> Any:
-    # The poles of a symmetric matrix are real, which spares a diffusion network the work.
-    if not np.isfinite(F).all() or np.linalg.norm(F - F.T) <= _REAL:
+def _poles(F: Array) -> Any:
+    if not np.isfinite(F).all():
         return np.zeros(0, complex)
-    z = np.linalg.eigvals(F).astype(complex)
-    return z[_oscillating(z)]
+    # A diffusion network is symmetric, which makes this several times as fast.
+    symmetric = np.linalg.norm(F - F.T) <= _REAL
+    return (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(F).astype(complex)
 
 
 def _oscillating(z: Any) -> Mask:

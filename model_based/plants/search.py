@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
-from sparsegain.budget.polishing import descend_on_pattern
-from sparsegain.errors import BudgetError, InfeasibleError
+from sparsegain.errors import BudgetError, InfeasibleError, Interrupted, SparsegainError
 from sparsegain.model_based.plants.damping import DampedOracle
 from sparsegain.model_based.plants.mean import MeanOracle, each, mean_of
 from sparsegain.model_based.plants.modes import least_damping
 from sparsegain.model_based.plants.until_laws import Loop
 from sparsegain.model_based.solver import DenseSolver
+from sparsegain.optimizers.quasi_newton import stationarity_of
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.results import Design, Polished, Status
 
@@ -98,7 +98,11 @@ class PlantsSearch:
                 found = search(oracle)
             except BudgetError as refusal:
                 raise BudgetError(str(refusal), self.restated(refusal.design)) from None
-            if end := self._settled(oracle, found.gain, found.gain != 0):
+            try:
+                end = self._settled(oracle, found.gain, found.gain != 0)
+            except KeyboardInterrupt:
+                raise Interrupted(replace(found, status=Status.INTERRUPTED)) from None
+            if end:
                 design = replace(found, gain=end.gain + 0.0, status=end.status)
                 return self.restated(design), bool(oracle.shortfall(found.gain))
 
@@ -127,8 +131,9 @@ class PlantsSearch:
         if start is None or math.isinf(scale := self._mean.cost(start)):
             try:
                 scale = self._mean.cost(start := self._mean.optimal_gain())
-            except InfeasibleError as error:
-                raise self._resisting(error) from None
+            except SparsegainError:
+                self._blame(self._mean.oracles)
+                raise
         loops = [Loop(solver) for solver in solvers] if self.min_damping else []
         least = self.min_damping or 0.0
         return DampedOracle(self._mean, start, loops, least, weight, scale or 1.0, self.jobs)
@@ -168,9 +173,11 @@ class PlantsSearch:
             if len(self.binding) == len(self.members):
                 break
             oracle.oracle = _Corrected(mean, survey.mean)
-            end = descend_on_pattern(oracle, oracle.evaluate(end.gain), pattern, _STATIONARY, 0)
-            if end.status is Status.CONVERGED or not left:
-                break
+            at = oracle.evaluate(end.gain)
+            if stationarity_of(at, at.curvature().inverse_on(pattern)(at.gradient)) < _STATIONARY:
+                return replace(end, evaluation=survey.mean, status=Status.CONVERGED)
+            if not left:
+                return replace(end, evaluation=survey.mean, status=Status.ITERATION_LIMIT)
             end = oracle.enforced(end.gain, pattern)
         return replace(end, evaluation=survey.mean)
 
@@ -189,8 +196,23 @@ class PlantsSearch:
             self.binding, self._mean = self.binding + worst, None
         return bool(worst)
 
-    def _resisting(self, error: Exception) -> Exception:
-        return error
+    def _blame(self, oracles: list[Any]) -> None:
+        """Raise the error that names the plant that resists: alone, or beside those before it."""
+        names = [self.members[i].name for i in self.binding]
+        for name, oracle in zip(names, oracles if len(self.members) > 1 else [], strict=False):
+            try:
+                oracle.starting_gain()
+            except SparsegainError as error:
+                raise type(error)(f"{name}: {error}") from None
+        for count in range(2, len(oracles) + 1):
+            try:
+                MeanOracle(oracles[:count], jobs=self.jobs).optimal_gain()
+            except InfeasibleError:
+                raise InfeasibleError(
+                    f"no gain was found that stabilizes {names[count - 1]} together with "
+                    f"{', '.join(names[: count - 1])}, although each alone can be stabilized; "
+                    "leave it out, or give the controller more sensors or memory"
+                ) from None
 
 
 class _Corrected(BaseOracle):

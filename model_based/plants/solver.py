@@ -189,10 +189,12 @@ class PlantsSolver(ModelSolver):
         return replace(on_each[0], cost=cost, notes=notes, **means)  # type: ignore[arg-type]
 
     def margins(self, found: Assessment) -> Margins | None:
-        return Margins.worst([s.margins(found) for s in self._examined(found.gain, found.plants)])
+        on_each = [solver.margins(found) for solver in self._examined(found.gain, found.plants)]
+        return Margins.worst(cast(list[Margins], on_each)) if all(on_each) else None
 
     def efforts(self, found: Assessment) -> Efforts | None:
-        return Efforts.worst([s.efforts(found) for s in self._examined(found.gain, found.plants)])
+        on_each = [solver.efforts(found) for solver in self._examined(found.gain, found.plants)]
+        return Efforts.worst(cast(list[Efforts], on_each)) if all(on_each) else None
 
     def with_risks(
         self, found: Assessment, exact: Plant | None = None, design: Design | None = None

@@ -159,9 +159,17 @@ def _warnings(checked: Assessment, weakest: OnPlant, where: str) -> list[str]:
             f"{count} the network, leaving nodes with no path to a ground: {_some(split)}. "
             "The gain was neither designed nor checked for that."
         )
-    if (least := weakest.modes.least_damping) < (checked.min_damping or -math.inf):
-        wanted = percent(checked.min_damping or 0)
-        warnings.append(f"The least damping is {percent(least)}{where}, short of {wanted}.")
+    if not (wanted := checked.min_damping):
+        return warnings
+    if (least := weakest.modes.least_damping) < wanted:
+        warnings.append(
+            f"The least damping is {percent(least)}{where}, short of {percent(wanted)}."
+        )
+    if (least := min(plant.modes.alternating for plant in checked.plants)) < wanted:
+        warnings.append(
+            f"A mode that changes sign every step is damped by only {percent(least)}. Its "
+            "eigenvalue is real, so --min-damping does not count it; try a shorter --dt."
+        )
     return warnings
 
 
