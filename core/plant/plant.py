@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sparsegain.arrays import Array
 from sparsegain.errors import InputError
 from sparsegain.plant.network import Network
+from sparsegain.plant.provenance import describe
 from sparsegain.wiring import Wiring
 
 
@@ -38,6 +39,8 @@ class Plant(ABC):
         The graph that the plant comes from, or None.
     notes
         What was merged, dropped or assumed in making the plant.
+    provenance
+        The equation and the values in force, defaults included, in types that JSON takes.
 
     Examples
     --------
@@ -56,6 +59,10 @@ class Plant(ABC):
     input_names: tuple[str, ...]
     network: Network | None
     notes: tuple[str, ...]
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return describe(self)
 
     @property
     def states(self) -> int:

@@ -17,6 +17,7 @@ from sparsegain.errors import InputError, unknown_name
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import as_variance
 from sparsegain.plant.plant import Plant, as_names
+from sparsegain.plant.provenance import Recipe
 from sparsegain.plant.sparse_sampling import Continuous, Sampled
 
 SAMPLINGS = ("exact", "tustin")
@@ -200,6 +201,12 @@ class SparseSystem(LargePlant):
             name = network.nodes[free[still.argmax()]]
             raise InputError(f"node {name!r} has neither inertia nor damping; give it one of them")
         self._check_weights()
+
+    @property
+    def recipe(self) -> Recipe:
+        """How A, B and the noise follow from the graph."""
+        variances = self.edge_variance, self.actuator_variance
+        return Recipe(self.sampling, self.inertia, self.damping, *variances)
 
     @cached_property
     def continuous(self) -> Continuous:

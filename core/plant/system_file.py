@@ -16,14 +16,15 @@ from sparsegain.errors import InputError
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import RankOneNoise, as_variance
 from sparsegain.plant.plant import Plant
+from sparsegain.plant.provenance import stored_origin, with_origin
 from sparsegain.plant.sparse_plant import MOST_RANK, SparseNoise, SparsePlant
 from sparsegain.plant.sparse_system import LargePlant, SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.runtime.archive import FilePath, Shapes, about, atomic_write, npz_shapes, read_npz
 from sparsegain.runtime.limits import MAX_STATES, require_room
 
-# Format 2 adds C, the outputs' names and the correlation, and 4 the step; 3 is a sparse system,
-# and 5 a plant of sparse matrices.
+# Format 2 adds C, the outputs' names and the correlation, and 4 the step and a network's origin;
+# 3 is a sparse system, and 5 one with its origin, or a plant of sparse matrices.
 # A system is written in the lowest format that holds it, which older releases may then read.
 FORMATS, SPARSE_FORMAT, SPARSE_PLANT_FORMAT = (1, 2, 4), 3, 5
 
@@ -43,7 +44,7 @@ _PAIRS = ["noise_correlation_pairs", "noise_correlation_values"]
 # Not "dt", which in a user's file may ask for the plant to be sampled.
 _STEP = "sampling_time"
 _SINCE_FORMAT_2 = ("C", "output_names", "noise_correlation", *_PAIRS)
-KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, _STEP, "format")
+KEYS = (*_MATRICES, *_NOISE, *_TEXTS, *_NETWORK, *_SINCE_FORMAT_2, _STEP, "origin", "format")
 # Up to this many noises the whole correlation matrix is stored, in at most 80 kB.
 _FEW_NOISES = 100
 _KIND, _PLANT_KIND = "sparse system", "sparse plant"
@@ -73,6 +74,8 @@ def save_system(system: System, path: FilePath) -> None:
         arrays |= {"C": system.C, "output_names": np.array(system.output_names, dtype=str)}
     if system.dt is not None:
         arrays[_STEP] = system.dt
+    if system.recipe is not None:
+        arrays["origin"] = stored_origin(system)
     if system.correlation is not None:
         above = sparse.triu(system.correlation.matrix, 1, format="coo")
         if above.shape[0] <= _FEW_NOISES:
@@ -136,11 +139,11 @@ def system_from_arrays(arrays: Mapping[str, Any]) -> System:
         keywords[f"{matrix}_variance"] = arrays.get(f"{matrix}_variance")
     network = _network(arrays) if _has_all(arrays, list(_NETWORK)) else None
     system = System(**keywords, network=network, dt=arrays.get(_STEP))
-    if not _has_all(arrays, _PAIRS):
-        return system
-    if "noise_correlation" in arrays:
-        raise InputError("it has both noise_correlation and its pairs; keep one of the two")
-    return system.replace(noise_correlation=_correlation_from_pairs(arrays, system.noises))
+    if _has_all(arrays, _PAIRS):
+        if "noise_correlation" in arrays:
+            raise InputError("it has both noise_correlation and its pairs; keep one of the two")
+        system = system.replace(noise_correlation=_correlation_from_pairs(arrays, system.noises))
+    return with_origin(system, arrays.get("origin"))
 
 
 def is_sparse_file(keys: Container[str]) -> bool:
@@ -153,7 +156,8 @@ def save_sparse_system(system: LargePlant, path: FilePath) -> None:
     if isinstance(system, SparsePlant):
         arrays = _sparse_plant_arrays(system) | {"format": SPARSE_PLANT_FORMAT, "kind": _PLANT_KIND}
     else:
-        arrays = _arrays_of(system, _SPARSE_KEYS) | {"format": SPARSE_FORMAT, "kind": _KIND}
+        arrays = _arrays_of(system, _SPARSE_KEYS) | {"kind": _KIND}
+        arrays |= {"format": SPARSE_PLANT_FORMAT, "origin": stored_origin(system)}
     with atomic_write(path) as file:
         np.savez_compressed(file, **arrays)
 
@@ -163,20 +167,25 @@ def load_sparse_system(path: FilePath) -> SparseSystem | SparsePlant:
     with about(path):
         arrays: dict[str, Any] = read_npz(path)
         if str(arrays.get("kind")) == _PLANT_KIND:
-            _require_keys(arrays, SPARSE_PLANT_FORMAT, _PLANT_KEYS, (*_NETWORK, _STEP))
+            _require_keys(arrays, (SPARSE_PLANT_FORMAT,), _PLANT_KEYS, (*_NETWORK, _STEP))
             return _sparse_plant(arrays)
         if str(arrays.get("kind")) != _KIND:
             raise InputError("it holds no sparse system; load_system reads every kind")
-        _require_keys(arrays, SPARSE_FORMAT, (*_SPARSE_KEYS, *_NETWORK), ())
+        versions = SPARSE_FORMAT, SPARSE_PLANT_FORMAT
+        _require_keys(arrays, versions, (*_SPARSE_KEYS, *_NETWORK), ["origin"])
         arrays["sampling"] = " ".join(arrays["sampling"])
-        return SparseSystem(_network(arrays), **{key: arrays[key] for key in _SPARSE_KEYS})
+        system = SparseSystem(_network(arrays), **{key: arrays[key] for key in _SPARSE_KEYS})
+        return with_origin(system, arrays.get("origin"))
 
 
 def _require_keys(
-    arrays: dict[str, Any], version: int, needed: Iterable[str], optional: Iterable[str]
+    arrays: dict[str, Any],
+    versions: tuple[int, ...],
+    needed: Iterable[str],
+    optional: Iterable[str],
 ) -> None:
     """Check a sparse file's version and keys, and turn its texts into lists."""
-    require_format({"format": 0} | arrays, (version,))
+    require_format({"format": 0} | arrays, versions)
     for key in sorted((arrays.keys() - {*optional}) ^ {*needed, "kind", "format"}):
         raise InputError(f"unknown key {key!r}" if key in arrays else f"it has no {key!r}")
     for key in sorted(arrays.keys() & {*_TEXTS, "sampling", "network_nodes"}):
