@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,8 +45,10 @@ class Margins:
     remote_links: int = 0
 
     @classmethod
-    def worst(cls, margins: Sequence[Margins]) -> Margins:
-        """The margins that hold on every one of several plants."""
+    def worst(cls, margins: Sequence[Any]) -> Margins | None:
+        """The margins that hold on every one of several plants; None if any plant's are."""
+        if None in margins:
+            return None
         values, capped = [], []
         for name in ("delay", "packet_loss", "gain_low", "gain_high"):
             sign = -1 if name == "gain_low" else 1
@@ -87,7 +90,9 @@ class Efforts:
     simulated: bool = False
 
     @classmethod
-    def worst(cls, efforts: Sequence[Efforts]) -> Efforts:
-        """The greatest of each figure over several plants."""
+    def worst(cls, efforts: Sequence[Any]) -> Efforts | None:
+        """The greatest of each figure over several plants; None if any plant's are."""
+        if None in efforts:
+            return None
         rms, peak = np.max([(e.rms, e.peak) for e in efforts], axis=0)
         return cls(rms, peak, any(e.simulated for e in efforts))

@@ -23,10 +23,12 @@ from sparsegain.scripts.reporting.links import (
 from sparsegain.scripts.reporting.margins import margin_summary, margin_warnings, with_margins
 from sparsegain.scripts.reporting.model import edge_tables, stated_model
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Formatted, Report, Table
+from sparsegain.scripts.reporting.plants import PLANT_FILES
 from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
 from sparsegain.wiring import STRUCTURES
 
-GAIN_CHARTS = ("pattern.png", "network.png", "detail.png", "cost_over_time.png")
+_CHARTS = ("pattern.png", "network.png", "detail.png", "cost_over_time.png")
+GAIN_CHARTS = (*_CHARTS, *PLANT_FILES)
 SIGN_NOTE = "The gain is for u = Kx. python-control and MATLAB mean u = -Kx."
 
 
@@ -127,7 +129,7 @@ def _answer(checked: Assessment, structure: str) -> str:
 
 def _charts(checked: Assessment) -> list[Chart]:
     system, wiring, K = checked.system, checked.law.wiring, checked.gain
-    pattern, network, detail, over_time = GAIN_CHARTS
+    pattern, network, detail, over_time = _CHARTS
     # Outputs have no place in the graph.
     graph = system.network if system and checked.law.C is None else None
     caption = "Each coloured cell is a link from a sensor to an actuator."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,6 +16,7 @@ from sparsegain.scripts.options.common import (
     output_options,
     parallel_options,
 )
+from sparsegain.scripts.options.plants import load_plants, plant_options
 from sparsegain.scripts.options.system import Loader, system_options
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import show_note
@@ -27,6 +29,7 @@ _DEFAULT_LOSS = 0.05
 @budget_list_options
 @click.option("--dense", is_flag=True, help="No budget: the best gain on all the allowed links.")
 @feedback_option
+@plant_options
 @certify_option
 @gain_format_option
 @output_options
@@ -37,6 +40,7 @@ def command(
     budgets: tuple[Budget, ...],
     dense: bool,
     feedback: str,
+    plants: dict[str, Any],
     certify: bool,
     gain_formats: tuple[str, ...],
     output: Output,
@@ -64,9 +68,11 @@ def command(
     from sparsegain.scripts.commands.design.batch import run_batch
     from sparsegain.scripts.commands.design.job import Job, run_job
 
-    work = []
+    # Several designs share the workers among them, and a single one within itself.
+    work, alone = [], len(set(sources)) * len(budgets) == 1
     for source in dict.fromkeys(sources):
-        agent = ModelBasedAgent(load(source), feedback=feedback)
+        systems, keywords = load_plants(load, source, plants)
+        agent = ModelBasedAgent(systems, feedback=feedback, jobs=jobs if alone else 1, **keywords)
         for note in agent.system.notes:
             if "--solver sparse" in note:  # of no use once the wait is over
                 show_note(note)
@@ -77,7 +83,7 @@ def command(
         for budget in budgets:
             limits = shared | {"keep": budget.keep, "max_loss": budget.max_loss}
             work.append(Job(Path(source), agent, budget, limits, exact, certify))
-    if len(work) == 1:
+    if alone:
         run_job(work[0], output, gain_formats, jobs, scheduler)
     else:
         run_batch(work, output, gain_formats, jobs, scheduler)

@@ -25,6 +25,7 @@ from sparsegain.scripts.reporting.design_output import (
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.links import write_links
 from sparsegain.scripts.reporting.output import Findings, Output
+from sparsegain.scripts.reporting.plants import with_plants
 from sparsegain.scripts.terminal.console import activity, growing_bar, progress_bar
 from sparsegain.solving import ModelSolver
 
@@ -136,7 +137,7 @@ def record(
     """Write the design's files, if there is one, and then check it for the report."""
     if (design := outcome.design) is None:
         return None
-    write_design(folder, job.agent.system, design, gain_formats)
+    write_design(folder, job.solver.system, design, gain_formats)
     checked = outcome.checked or _check(job, design, outcome)
     write_links(folder, design.wiring, design.gain, checked.failures)
     budget = job.budget
@@ -158,4 +159,5 @@ def record(
         report = replace(
             report, answer=f"The {unmet} was not met. {report.answer}", error=str(outcome.error)
         )
+    report, summary = with_plants(report, summary, checked)
     return Findings(summary, report)

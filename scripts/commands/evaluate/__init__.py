@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,7 +13,8 @@ from sparsegain.scripts.options.common import (
     output_options,
     parallel_options,
 )
-from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.options.plants import load_plants, plant_options
+from sparsegain.scripts.options.system import Loader, system_options, table_format
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, growing_bar
 
@@ -27,6 +29,7 @@ from sparsegain.scripts.terminal.console import activity, growing_bar
     "Negate one from python-control.",
 )
 @feedback_option
+@plant_options
 @certify_option
 @output_options
 @parallel_options
@@ -35,6 +38,7 @@ def command(
     source: str,
     gain: Path | None,
     feedback: str,
+    plants: dict[str, Any],
     certify: bool,
     output: Output,
     jobs: int,
@@ -48,24 +52,29 @@ def command(
     An unstable gain is a finding, not an error: its cost is infinite
     (null in JSON) and the exit status is 0.
     """
+    from sparsegain.agents.model_based_agent import ModelBasedAgent
     from sparsegain.envs.readers.plants.gains import load_feedback
-    from sparsegain.model_based.solver import solver_and_gain, solver_for
+    from sparsegain.model_based.solver import solver_and_gain
     from sparsegain.scripts.commands.evaluate.findings import describe_gain, describe_system
     from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS
+    from sparsegain.scripts.reporting.plants import with_plants
 
-    system, name = load(source), Path(source).name
-    law = solver_for(system, feedback).law
-    solver, K = solver_and_gain(system, gain and load_feedback(gain, law), law)
+    systems, keywords = load_plants(load, source, plants)
+    agent = ModelBasedAgent(systems, feedback=feedback, jobs=jobs, **keywords)
+    law, name = agent.solver().law, Path(source).name
+    given = gain and load_feedback(gain, law, **table_format())
+    first, K = solver_and_gain(agent.system, given, law)
+    solver = agent.solver(first.law)
     folder = output.claim(f"evaluate-{Path(source).stem}", ["system.npz", *GAIN_CHARTS])
     with activity("Checking"), growing_bar("Certifying", "column", shown=certify) as progress:
         checked = solver.assess(K, exact=certify, jobs=jobs, scheduler=scheduler, progress=progress)
         if checked.is_optimum:
-            findings = describe_system(name, solver.with_radii(checked))
+            findings = describe_system(name, solver.with_radii(solver.with_margins(checked)))
         elif K is None:
-            findings = describe_gain(name, checked, given=False)
+            findings = describe_gain(name, solver.with_margins(checked), given=False)
         else:
-            findings = describe_gain(
-                name, solver.with_risks(checked, load.exact_counterpart(source))
-            )
-    folder.save("system.npz", system.save)
-    output.finish(folder, findings.summary, findings.report)
+            checked = solver.with_risks(checked, load.exact_counterpart(source))
+            findings = describe_gain(name, checked)
+        report, summary = with_plants(findings.report, findings.summary, checked)
+    folder.save("system.npz", checked.system.save)
+    output.finish(folder, summary, report)

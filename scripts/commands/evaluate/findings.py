@@ -19,7 +19,9 @@ from sparsegain.scripts.terminal.formatting import as_text, percent, radius_text
 def describe_gain(title: str, checked: Assessment, given: bool = True) -> Findings:
     """``given`` says whether the gain is the user's own."""
     report, summary = gain_report(title, checked), gain_summary(checked)
-    if checked.solver == "sparse" and not given:
+    if checked.solver == "dense" and not given:
+        report = replace(report, answer=f"This is the best dense gain found. {report.answer}")
+    elif not given:
         report = replace(report, answer=f"This is the network without control. {report.answer}")
         summary["open_loop_cost"] = checked.cost
     return Findings(summary, report)

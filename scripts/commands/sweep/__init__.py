@@ -9,8 +9,9 @@ import click
 from click.core import ParameterSource
 
 from sparsegain.errors import Interrupted
-from sparsegain.scripts.options.common import CommaList, Count, output_options
-from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.options.common import CommaList, Count, feedback_option, output_options
+from sparsegain.scripts.options.plants import load_plants, plant_options
+from sparsegain.scripts.options.system import Loader, system_options, table_format
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
 
@@ -70,6 +71,8 @@ from sparsegain.scripts.terminal.console import activity, progress_bar
 )
 @click.option("--phi", type=float, help="Huber width.  [default: chosen, and shrinking]")
 @click.option("--shrink", type=float, help="Factor by which --phi shrinks.")
+@feedback_option
+@plant_options
 @output_options
 @system_options
 def command(
@@ -79,6 +82,8 @@ def command(
     start: str | None,
     mu: float,
     fixed_step: float | None,
+    feedback: str,
+    plants: dict[str, Any],
     output: Output,
     load: Loader,
     **options: Any,
@@ -91,8 +96,8 @@ def command(
         sparsegain sweep karate --regularizer row-group
         sparsegain sweep paper-low --regularizer l1 --gammas 10,20,40 --polish
     """
+    from sparsegain.agents.model_based_agent import ModelBasedAgent
     from sparsegain.envs import load_gain
-    from sparsegain.model_based.solver import solver_for
     from sparsegain.optimizers import FixedSteps
     from sparsegain.regularizers import SparseGroupLasso, get_regularizer
     from sparsegain.scripts.commands.sweep.findings import FILES, sweep_findings, write_sweep
@@ -104,10 +109,11 @@ def command(
     if _given("points") and gammas:
         raise click.UsageError("give --gammas or --points, not both")
     fixed_steps = None if fixed_step is None else FixedSteps(fixed_step)
-    system = load.dense(source, "sweep")
-    first = None if start is None else load_gain(start, shape=(system.inputs, system.states))
+    systems, keywords = load_plants(load, source, plants)
+    solver = ModelBasedAgent(systems, feedback=feedback, **keywords).solver()
+    solver.require("sweeps")
+    first = None if start is None else load_gain(start, names=solver.law, **table_format())
     folder = output.claim(f"sweep-{Path(source).stem}", FILES)
-    solver = solver_for(system)
     interruption = None
     try:
         with progress_bar("Sweep", len(gammas) if gammas else options["points"], "gamma") as bar:
@@ -117,14 +123,14 @@ def command(
                 gammas,
                 start=first,
                 fixed_steps=fixed_steps,
-                wiring=system.wiring,
+                wiring=solver.law.wiring,
                 progress=lambda point: bar.update(),
                 **options,
             )
     except Interrupted as error:
         result, interruption = error.partial, error
     if result.points:
-        write_sweep(folder, system, result)
+        write_sweep(folder, solver.system, result)
         given = {"system": source, "regularizer": regularizer, "mu": mu, "start": start}
         settings = {**given, **options, "fixed_step": fixed_step}
         with activity("Checking the gains"):

@@ -13,30 +13,32 @@ from sparsegain.model_based.solver import solver_for
 from sparsegain.optimizers import hard_threshold
 from sparsegain.optimizers.regularized import EXACT_ZEROS
 from sparsegain.plant.plant import Plant
-from sparsegain.plant.system import System
 from sparsegain.results import Assessment, Status, relative_loss
-from sparsegain.scripts.figures.pattern import plot_pattern
+from sparsegain.scripts.figures.pattern import draw_pattern
 from sparsegain.scripts.figures.sweeps import plot_path, plot_trade_off
 from sparsegain.scripts.reporting.facts import margin_fact, resampled_fact
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.gain_report import SIGN_NOTE, gain_summary
 from sparsegain.scripts.reporting.links import link_table
+from sparsegain.scripts.reporting.margins import with_margins
+from sparsegain.scripts.reporting.model import edge_tables, stated_model
 from sparsegain.scripts.reporting.output import Findings, csv_bytes, npy_bytes
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Fact, Formatted, Report, Table
+from sparsegain.scripts.reporting.plants import PLANT_FILES, with_plants
 from sparsegain.scripts.terminal.formatting import as_text, percent, radius_text
 from sparsegain.solving import ModelSolver
 from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep
 
 _CHARTS = ("trade_off.png", "path.png", "pattern.png")
-FILES = ("sweep.csv", "gains.npy", "system.npz", *_CHARTS)
+FILES = ("sweep.csv", "gains.npy", "system.npz", *_CHARTS, *PLANT_FILES)
 _COLUMNS = (
     *("gamma", "cost", "objective", "sparsity", "links", "iterations", "seconds"),
     *("actuators", "sensors", "stationarity", "status"),
 )
 
 
-def write_sweep(folder: ResultsFolder, system: System, sweep: Sweep) -> None:
+def write_sweep(folder: ResultsFolder, system: Plant, sweep: Sweep) -> None:
     rows = ([getattr(point, column) for column in _COLUMNS] for point in sweep)
     folder.write("sweep.csv", csv_bytes(_COLUMNS, rows))
     folder.write("gains.npy", npy_bytes(sweep.gains))
@@ -47,9 +49,9 @@ def sweep_findings(
     solver: ModelSolver, sweep: Sweep, settings: Mapping[str, Any], exact: Plant | None
 ) -> Findings:
     """The summary describes the gain at the greatest γ. ``exact`` is the exactly sampled plant."""
-    last = solver.assess(sweep[-1].gain)
-    if exact is not None:
-        last = replace(last, resampled=solver_for(exact).resampled(last.gain))
+    last = solver.with_margins(solver.assess(sweep[-1].gain))
+    if exact is not None and len(last.plants) < 2:
+        last = replace(last, resampled=solver_for(exact, solver.law).resampled(last.gain))
     summary = gain_summary(last) | {
         "gamma": sweep[-1].gamma,
         "converged": sweep.converged,
@@ -59,14 +61,15 @@ def sweep_findings(
         "unfinished": sweep.unfinished,
         "sweep": [{column: getattr(point, column) for column in _COLUMNS} for point in sweep],
     }
-    return Findings(summary, _report(solver, sweep, last, settings))
+    report, summary = with_plants(_report(solver, sweep, last, settings), summary, last)
+    return Findings(summary, report)
 
 
 def _report(
     solver: ModelSolver, sweep: Sweep, last: Assessment, settings: Mapping[str, Any]
 ) -> Report:
     system, structure, optimal_cost = last.system, sweep.structure, last.optimal_cost
-    wiring, notes = system.wiring, [*system.notes, SIGN_NOTE]
+    wiring, notes = solver.law.wiring, [*system.notes, *last.notes, SIGN_NOTE]
     gains = [point.gain for point in sweep]
     if settings["method"] not in EXACT_ZEROS and not settings["polish"]:
         gains = [K * significant(K, structure) for K in gains]
@@ -109,7 +112,7 @@ def _report(
             _CHARTS[2],
             "Pattern",
             f"The gain at γ = {as_text(sweep[shown].gamma)}.",
-            partial(plot_pattern, system, gains[shown]),
+            partial(draw_pattern, wiring, gains[shown]),
         ),
     ]
     table = Table(
@@ -143,7 +146,11 @@ def _report(
         title=f"Links at γ = {as_text(sweep[shown].gamma)}",
     )
     title = f"{Path(settings['system']).name}, {settings['regularizer']} by {settings['method']}"
-    return Report(title, answer, facts, charts, [table, links], notes, _warnings(sweep))
+    if last.margins:
+        notes.append("The margins and the efforts are those of the last gain.")
+    tables, model = [table, links, *edge_tables(system)], stated_model(system, solver.law)
+    report = Report(title, answer, facts, charts, tables, notes, _warnings(sweep), model=model)
+    return with_margins(report, last)
 
 
 def _warnings(sweep: Sweep) -> list[str]:
