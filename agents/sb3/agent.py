@@ -64,7 +64,7 @@ class SB3Agent(Agent):
     Raises
     ------
     InputError
-        If the algorithm is unknown, or the spaces do not suit it.
+        If the algorithm is unknown, the spaces do not suit it, or a normalizer is running.
     NotEnoughDataError
         If the steps are too few for the copies; from ``design``, too few to choose links.
 
@@ -192,6 +192,10 @@ class SB3Agent(Agent):
         """Write ``model`` atomically to ``path``, for ``PPO.load`` or ``SAC.load``."""
         with atomic_write(path) as file:
             self.model.save(cast(BufferedIOBase, file))
+
+    def save_steps(self, path: str | os.PathLike[str]) -> None:
+        """Write the first 30,000 steps of the training to ``path``, for ``ModelFreeAgent.load``."""
+        self._policy.fit.save(path)
 
     def _solver(self) -> PolicySolver:
         self._policy.law = replace(self._policy.law, wiring=self.wiring)

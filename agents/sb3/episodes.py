@@ -8,13 +8,13 @@ from typing import Any
 
 import gymnasium
 from gymnasium.spaces import Box
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+from gymnasium.wrappers import NormalizeObservation, NormalizeReward
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecNormalize
 
+from sparsegain.agents.collection.wrappers import layers, require_time_invariant
 from sparsegain.agents.sb3.adapter import VecEnvAdapter
 from sparsegain.envs import NoisyNetworkVectorEnv
-from sparsegain.errors import (
-    InputError,
-)
+from sparsegain.errors import InputError
 from sparsegain.plant.system import System
 
 # A state that has decayed says little about the gain, so episodes are short.
@@ -42,6 +42,9 @@ def as_vec_env(env: Any) -> VecEnv:
         envs: VecEnv = DummyVecEnv([lambda: env])
     else:
         envs = env if isinstance(env, VecEnv) else VecEnvAdapter(env)
+    if type(envs) is VecNormalize and not envs.norm_obs:
+        envs = envs.venv  # the training scales the rewards itself, and the fit needs them raw
+    _require_fixed_units(envs)
     states, actions = envs.observation_space, envs.action_space
     if not all(isinstance(space, Box) and len(space.shape) == 1 for space in (states, actions)):
         raise InputError("a gain needs observations and actions that are flat Boxes")
@@ -51,3 +54,23 @@ def as_vec_env(env: Any) -> VecEnv:
             "with an estimator, which needs none"
         )
     return envs
+
+
+def _require_fixed_units(envs: VecEnv) -> None:
+    """Under a running normalizer, the gain would be in units that no later state has."""
+    require_time_invariant(envs, needs_rewards=True)
+    for layer in layers(envs):
+        names = []
+        if isinstance(layer, VecNormalize) and layer.training:
+            names = ["VecNormalize"] * (layer.norm_obs or layer.norm_reward)
+        elif isinstance(layer, SubprocVecEnv):
+            names = [
+                kind.__name__
+                for kind in (NormalizeObservation, NormalizeReward)
+                if any(layer.env_is_wrapped(kind)) and any(layer.get_attr("update_running_mean"))
+            ]
+        if names:
+            raise InputError(
+                f"{names[0]} changes the units at every step; remove it, as the agent finds the "
+                "units itself"
+            )

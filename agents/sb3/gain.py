@@ -12,7 +12,13 @@ import gymnasium
 import numpy as np
 import torch
 from gymnasium.spaces import Box
-from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper
+from gymnasium.vector import (
+    AsyncVectorEnv,
+    SyncVectorEnv,
+    VectorActionWrapper,
+    VectorEnv,
+    VectorObservationWrapper,
+)
 from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
@@ -37,6 +43,7 @@ _CHECK_SIZES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1.0)
 _AGREEMENT = 0.05
 Conversion = Callable[[Array], Array]
 
+_KNOWN_LIBRARIES = ("gymnasium", "stable_baselines3", "sparsegain")
 _WITH_MEMORY = (gymnasium.wrappers.DelayObservation, gymnasium.wrappers.StickyAction)
 # A step grows until it moves a value by this share of itself, which float32 resolves to 1e-5.
 _RESOLVED = 1e-2
@@ -156,14 +163,34 @@ def _agrees(K: Array, act: Callable[[Array], Array], state: Array, inward: Array
 
 def _wrappers(env: Any) -> list[Any]:
     """Those of a Gymnasium environment or a ``VecEnv``, from the outside in. None has none."""
-    wrappers = layers(_in_this_process(env))[:-1]
+    *wrappers, inner = layers(_in_this_process(env))
+    if isinstance(inner, AsyncVectorEnv):
+        raise InputError("the wrappers in an AsyncVectorEnv cannot be read; pass one copy as env=")
+    if isinstance(inner, SyncVectorEnv):
+        wrappers += layers(inner.envs[0])[:-1]
     for wrapper in wrappers:
         if isinstance(wrapper, _WITH_MEMORY):
             raise InputError(
                 f"under {type(wrapper).__name__} the action depends on earlier steps, so no gain "
                 "describes it; pass env= without that wrapper for the policy's own gain"
             )
+        if _is_custom(wrapper, "step"):
+            warnings.warn(
+                f"the wrapper {type(wrapper).__name__} has its own step, which cannot be read; if "
+                "that changes observations or actions, the gain is wrong: derive it from "
+                "ObservationWrapper or ActionWrapper",
+                SparsegainWarning,
+                stacklevel=3,
+            )
     return wrappers
+
+
+def _is_custom(wrapper: Any, *methods: str) -> bool:
+    """Whether any of these methods comes from outside the libraries whose wrappers are known."""
+    sources = (
+        getattr(type(wrapper), name).__module__ for name in methods if hasattr(wrapper, name)
+    )
+    return any(source.partition(".")[0] not in _KNOWN_LIBRARIES for source in sources)
 
 
 def _apply(conversions: list[Conversion], value: Array) -> Array:
@@ -188,9 +215,19 @@ def _jacobian(conversions: list[Conversion], at: Array) -> Array:
 
 
 def _in_this_process(env: Any) -> Any:
+    normalizers = 0
     while isinstance(env, VecEnvWrapper):
+        normalizers += isinstance(env, VecNormalize) and env.norm_obs
+        if normalizers > 1:
+            raise InputError("the observations pass through VecNormalize twice; use it once")
         if env.observation_space.shape != env.venv.observation_space.shape:
             return None
+        if _is_custom(env, "step", "step_async", "step_wait", "normalize_obs"):
+            raise InputError(
+                f"what the wrapper {type(env).__name__} does to observations and actions cannot be "
+                "read; pass env= without it if it changes neither, and otherwise make it a "
+                "Gymnasium ObservationWrapper or ActionWrapper"
+            )
         env = env.venv
     if isinstance(env, VecEnvAdapter):
         return env.envs

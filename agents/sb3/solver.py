@@ -61,7 +61,7 @@ class PolicySolver(Solver):
         """Trains first. Under a limit on the links, it leaves steps to retrain those that stay."""
         retrains = self.budget(request or Request()).max_loss is None and self._prunes
         self._train(self._allowed, _DENSE_SHARE if retrains else 1)
-        return ShiftedOracle(self._fit.oracle(), self.training.gain, self._pattern)
+        return ShiftedOracle(self.fit.oracle(), self.training.gain, self._pattern)
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
         if self._prunes:
@@ -80,13 +80,13 @@ class PolicySolver(Solver):
     def assess(self, K: Array) -> Assessment:
         """By the fit to the training's first steps."""
         try:
-            found = self._fit._solver().assess(K)
+            found = self.fit._solver().assess(K)
         except NotEnoughDataError as shortage:
             why = f"The gain's cost could not be estimated: {shortage}."
             found = Assessment(gain=K, estimate=unassessed("", 0, why))
         assert found.estimate is not None
         estimate = replace(found.estimate, estimator=self._algorithm, steps=self.steps_used)
-        if found.law and any(np.any(part) for part in self._fit.operating_point):
+        if found.law and any(np.any(part) for part in self.fit.operating_point):
             offset = (
                 "The plant has a set point away from zero, which the policy u = Kx cannot hold; "
                 "shift the observations and actions, or learn with an estimator."
@@ -120,7 +120,8 @@ class PolicySolver(Solver):
         return self._unassessed(Status.INTERRUPTED, why) if self.steps_used else None
 
     @cached_property
-    def _fit(self) -> ModelFreeAgent:
+    def fit(self) -> ModelFreeAgent:
+        """An agent with the training's first steps."""
         steps = self.training.recorder.transitions()
         return ModelFreeAgent.from_transitions(**steps, seed=self._seed, wiring=self.law.wiring)
 
@@ -129,7 +130,7 @@ class PolicySolver(Solver):
         return self._budget.max_loss is not None or not self._budget.admits(self._allowed)
 
     def _loss(self, K: Array) -> float:
-        return relative_loss(self._fit.oracle().cost(K), self._fit.optimal_cost) / _MARGIN
+        return relative_loss(self.fit.oracle().cost(K), self.fit.optimal_cost) / _MARGIN
 
     def _train(self, pattern: Mask, share: float) -> None:
         self._pattern = pattern

@@ -11,10 +11,16 @@ from gymnasium import wrappers
 from gymnasium.spaces import Box, Dict
 from gymnasium.wrappers import vector
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnvWrapper,
+    VecMonitor,
+    VecNormalize,
+)
 
 from sparsegain import System
-from sparsegain.agents.sb3 import LinearPolicy, LinearSACPolicy, VecEnvAdapter, read_gain
+from sparsegain.agents.sb3 import LinearPolicy, LinearSACPolicy, SB3Agent, VecEnvAdapter, read_gain
 from sparsegain.errors import InputError, SparsegainWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(precision lowered|overflow encountered in cast)")
@@ -193,3 +199,44 @@ def test_wrappers_in_other_processes_must_be_given():
     finally:
         envs.close()
     np.testing.assert_allclose(read_gain(model, env=single_env()), np.diag([2.5, 10]), rtol=1e-4)
+
+
+class Tenfold(VecEnvWrapper):
+    def reset(self):
+        return 10 * self.venv.reset()
+
+    def step_wait(self):
+        x, *rest = self.venv.step_wait()
+        return 10 * x, *rest
+
+
+class Doubled(gymnasium.Wrapper):
+    def step(self, action):
+        return self.env.step(2 * action)
+
+
+def test_custom_wrappers_that_keep_the_spaces_are_named():
+    plain = VecMonitor(VecEnvAdapter(gymnasium.make_vec(ID, 2, **ECHO)))
+    model = PPO(LinearPolicy, VecNormalize(Tenfold(plain)))
+    with pytest.raises(InputError, match="Tenfold"):
+        read_gain(model)
+    assert read_gain(model, env=plain).shape == (2, 2)
+    with pytest.warns(SparsegainWarning, match="Doubled"):
+        read_gain(PPO(LinearPolicy, Doubled(gymnasium.make(ID, **ECHO))))
+
+
+def test_the_agent_refuses_a_running_normalizer_wherever_it_is():
+    def moving():
+        return wrappers.NormalizeObservation(gymnasium.make(ID, **ECHO))
+
+    native = gymnasium.make_vec(ID, 2, **ECHO)
+    remote = SubprocVecEnv([moving], start_method="fork")
+    try:
+        for env in (moving(), remote, vector.NormalizeObservation(native)):
+            with pytest.raises(InputError, match="NormalizeObservation"):
+                SB3Agent(env, 1000)
+    finally:
+        remote.close()
+    with pytest.raises(InputError, match="VecNormalize"):
+        SB3Agent(VecMonitor(VecNormalize(VecEnvAdapter(native))), 1000)
+    SB3Agent(VecNormalize(VecEnvAdapter(native), norm_obs=False), 1000)
