@@ -12,14 +12,13 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, DTypeLike
 
-from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number
-from sparsegain.envs.loading import load_system
+from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
 from sparsegain.envs.scales import SCALES_BY_SOLVER
-from sparsegain.envs.spec import READER_OPTIONS, unpacked
+from sparsegain.envs.spec import READER_OPTIONS, load_source
 from sparsegain.errors import InputError, unknown_name
+from sparsegain.laws import Law
 from sparsegain.plant.plant import Plant
 
-DEFAULT_SYSTEM = "chain"
 # Many time constants of a controlled network, and part of what NoisyNetwork-v0 promises.
 HORIZON = 100
 # The default action bounds, in root mean squares of an action: a Gaussian rarely goes beyond.
@@ -28,6 +27,8 @@ _BOUND_MARGIN = 4
 _BOOTSTRAPPED_STEPS = 1000
 # Costs grow with its square, and must stay finite.
 _LARGEST_FACTOR = 1e100
+# The room for sensor noise in the observation space, in standard deviations.
+_NOISE_MARGIN = 10
 NOISE_LAWS = ("gaussian", "uniform", "two-point", "dropout")
 
 
@@ -56,6 +57,8 @@ class Dynamics:
         noise_law: str = "gaussian",
         dropout_probability: float = 0.1,
         additive_noise: ArrayLike | None = None,
+        feedback: str = "state",
+        sensor_variance: ArrayLike | None = None,
         action_bound: ArrayLike | None = None,
         divergence_factor: float = 1e4,
         dtype: DTypeLike = np.float32,
@@ -77,6 +80,16 @@ class Dynamics:
         if additive_noise is not None:
             additive = system.as_covariance("additive_noise", additive_noise)
         self._additive = Gaussian(additive) if additive is not None and additive.any() else None
+        self._C = Law.of(system, feedback).C if feedback != "state" else None
+        self._sensor: Gaussian | None = None
+        if sensor_variance is not None:
+            name = "sensor_variance"
+            variance = (
+                system.as_covariance(name, sensor_variance)
+                if self._C is None
+                else as_weight(name, sensor_variance, system.outputs)
+            )
+            self._sensor = Gaussian(variance) if variance.any() else None
 
         scales = SCALES_BY_SOLVER[system.solver](system, additive)
         if action_bound is None:
@@ -86,15 +99,38 @@ class Dynamics:
             self._representable("the state's limit", _rounded(factor * scales.state))
         )
         self.cost_limit = _rounded(factor * factor * scales.cost)
+        self._reading_limit = np.full(system.states, self.state_limit)
+        if self._C is not None or self._sensor is not None:
+            reach = self.state_limit * (1.0 if self._C is None else np.abs(self._C).sum(axis=1))
+            noise = _NOISE_MARGIN * self._sensor.deviations if self._sensor else 0.0
+            limits = [_rounded(size) or 1.0 for size in np.ravel(reach + noise)]
+            self._reading_limit = self._representable("the readings' limit", limits)
+        # A copy's row is its state, and then the noise that its sensors have in this step.
+        self.width = system.states + (len(self._reading_limit) if self._sensor else 0)
 
     def observation_space(self) -> Box[Any]:
-        return Box(-self.state_limit, self.state_limit, (self.system.states,), self.dtype)
+        limit = self._reading_limit.astype(self.dtype)
+        return Box(-limit, limit, dtype=self.dtype)
+
+    def readings(self, rows: Array) -> Array:
+        """What the sensors show of each copy: x or Cx, with any noise."""
+        x, noise = np.split(rows, [self.system.states], axis=1)
+        if self._C is None and self._sensor is None:
+            return rows.copy()
+        y = (x if self._C is None else x @ self._C.T) + (noise if self._sensor else 0)
+        return y.clip(-self._reading_limit, self._reading_limit).astype(self.dtype)
 
     def action_space(self) -> Box[Any]:
         return Box(-self._action_bound, self._action_bound, dtype=self.dtype)
 
     def start(self, rng: np.random.Generator, count: int, state: ArrayLike | None = None) -> Array:
-        """``count`` start states: drawn, or ``state``, which is one for all or one for each."""
+        """``count`` first rows. States are drawn, or ``state``: one for all, or one for each."""
+        states = self._start_states(rng, count, state)
+        if self._sensor is None:
+            return states
+        return np.hstack([states, self._sensor.draw(rng, count)], dtype=self.dtype)
+
+    def _start_states(self, rng: np.random.Generator, count: int, state: ArrayLike | None) -> Array:
         if state is None:
             drawn = self._start.draw(rng, count)
             return drawn.clip(-self.state_limit, self.state_limit).astype(self.dtype)
@@ -110,20 +146,20 @@ class Dynamics:
         return np.broadcast_to(given, (count, n)).astype(self.dtype, order="C")
 
     def draw_noise(self, rng: np.random.Generator, count: int) -> Array:
-        """The noise of one step, a row for each copy: that on A, that on B, and the additive."""
+        """The noise of one step, a row for each copy: on A, on B, additive, and on the sensors."""
         draws = _unit_draws(rng, (count, self.system.noises), self._law, self._dropout)
-        if self._additive is None:
-            return draws
-        return np.hstack([draws, self._additive.draw(rng, count)])
+        more = [noise.draw(rng, count) for noise in (self._additive, self._sensor) if noise]
+        return np.hstack([draws, *more]) if more else draws
 
     def step(self, noise: Array, states: Array, actions: Array, elapsed: Indices) -> Transition:
         """One step of each row of ``states``, which has taken ``elapsed`` steps before."""
-        x = states.astype(np.float64, copy=False)
+        n, noises = self.system.states, self.system.noises
+        x = states[:, :n].astype(np.float64, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
             costs = self.system.stage_costs(x, actions)
-            following = self.system.next_states(x, actions, noise[:, : self.system.noises])
+            following = self.system.next_states(x, actions, noise[:, :noises])
             if self._additive is not None:
-                following += noise[:, self.system.noises :]
+                following += noise[:, noises : noises + n]
         # Written so that a NaN from an overflow counts as diverged.
         bounded = (costs <= self.cost_limit) & (np.abs(following).max(axis=1) <= self.state_limit)
         diverged = ~bounded
@@ -132,6 +168,8 @@ class Dynamics:
             remaining = np.maximum((self.horizon or 0) - elapsed, 0)
             costs = np.where(diverged, self.cost_limit * (remaining + _BOOTSTRAPPED_STEPS), costs)
             following = np.nan_to_num(following).clip(-self.state_limit, self.state_limit)
+        if self._sensor is not None:
+            following = np.hstack([following, noise[:, n - self.width :]])
         truncated = elapsed + 1 >= (self.horizon or np.inf)
         return Transition(following.astype(self.dtype, copy=False), -costs, diverged, truncated)
 
@@ -167,10 +205,7 @@ def _load(source: Any, reader_options: dict[str, Any]) -> Plant:
             known = [each.name for each in own if each.kind is not each.VAR_KEYWORD]
             choices = unknown_name("option", name, [*known, "render_mode", *READER_OPTIONS])
             raise UnknownOptionError(f"got an unexpected keyword argument {name!r}: {choices}")
-    source = unpacked(source)
-    if isinstance(source, Plant) and not reader_options:
-        return source
-    return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
+    return load_source(source, reader_options)
 
 
 def _as_dtype(dtype: DTypeLike) -> type[np.floating[Any]]:
@@ -211,14 +246,14 @@ class Gaussian:
 
     def __init__(self, covariance: Array) -> None:
         variances = covariance if covariance.ndim == 1 else covariance.diagonal()
-        self._deviations = np.sqrt(np.maximum(variances, 0))
+        self.deviations = np.sqrt(np.maximum(variances, 0))
         self._mixing: Array | None = None
         if np.count_nonzero(covariance) > np.count_nonzero(variances):
             # Factor the correlations: in the covariance, rounding would hide small variances.
-            unit = np.where(self._deviations > 0, self._deviations, 1)
+            unit = np.where(self.deviations > 0, self.deviations, 1)
             values, vectors = np.linalg.eigh(np.clip(covariance / unit / unit[:, None], -1, 1))
             self._mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        draws = rng.standard_normal((count, len(self._deviations)))
-        return self._deviations * (draws if self._mixing is None else draws @ self._mixing)
+        draws = rng.standard_normal((count, len(self.deviations)))
+        return self.deviations * (draws if self._mixing is None else draws @ self._mixing)

@@ -25,13 +25,13 @@ class Simulation:
         self._dynamics = dynamics
         self._renderer = Renderer(dynamics.system, render_mode)
         self.render_mode = render_mode
-        self._states = np.zeros((copies, dynamics.system.states), dynamics.dtype)
+        self._states = np.zeros((copies, dynamics.width), dynamics.dtype)
         self._elapsed = np.zeros(copies, np.intp)
         self._started = False
 
     def _observe(self) -> Array:
-        self._renderer.record(self._states, self._elapsed)
-        return self._states.copy()
+        self._renderer.record(self._states[:, : self.system.states], self._elapsed)
+        return self._dynamics.readings(self._states)
 
     @property
     def system(self) -> Plant:
@@ -77,6 +77,10 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
     additive_noise
         The covariance of Gaussian noise added to each next state: a number, a diagonal or a
         matrix. None by default.
+    feedback
+        "state" (default) to observe x, or "output" to observe Cx with the system's C.
+    sensor_variance
+        The covariance of white Gaussian noise on the observation, in the same forms.
     action_bound
         The half-width of the action space, for all inputs or for each. By default at least four
         root mean squares of a good gain's actions, and enough to excite the system.
@@ -87,18 +91,18 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
 
     Notes
     -----
-    **Observation space.** The state x.
+    **Observation space.** The state x or the outputs Cx, with any sensor noise.
 
     **Action space.** The input u. It is applied as given, even outside the bounds. A gain K acts
     as u = Kx.
 
-    **Rewards.** −(x'Qx + 2x'Nu + u'Ru), at the state before the step.
+    **Rewards.** −(x'Qx + 2x'Nu + u'Ru), at the true state before the step.
 
     **Starting state.** Gaussian with the system's ``initial_covariance``, or
     ``reset(options={"state": x})``.
 
     **Episode end.** Truncated at the horizon. Terminated, with ``info["diverged"]``, when the state
-    leaves the observation space or the stage cost passes its limit. That step's observation is
+    or the stage cost passes its limit. That step's observation is
     clipped, and it is charged more than any bounded rest of the episode could cost.
 
     Raises
@@ -148,7 +152,7 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
         Returns
         -------
         tuple
-            The state, and an empty info.
+            The observation, and an empty info.
         """
         state = check_reset_options(options, ("state",)).get("state")
         super().reset(seed=seed)
@@ -162,8 +166,8 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
         Returns
         -------
         tuple
-            The next state, the reward, whether the state diverged, whether the horizon is reached,
-            and an info with ``diverged``.
+            The next observation, the reward, whether the state diverged, whether the horizon is
+            reached, and an info with ``diverged``.
 
         Raises
         ------
@@ -180,6 +184,10 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
         diverged, truncated = bool(step.diverged[0]), bool(step.truncated[0])
         info = {"diverged": diverged}
         return self._observe()[0], float(step.rewards[0]), diverged, truncated, info
+
+    def state(self) -> Array:
+        """The true state x, whatever the observation shows of it."""
+        return self._states[0, : self.system.states].copy()
 
     def render(self) -> Frame | None:
         """The graph coloured by state, or without a graph the state's trace."""

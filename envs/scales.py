@@ -15,6 +15,7 @@ import numpy as np
 
 from sparsegain.arrays import Array, symmetrized
 from sparsegain.plant.noise import DenseNoise
+from sparsegain.plant.sparse_plant import SparsePlant
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 
@@ -85,21 +86,23 @@ def measure_scales(system: System, additive: Array | None) -> Scales:
     )
 
 
-def probe_scales(system: SparseSystem, additive: Array | None) -> Scales:
+def probe_scales(system: SparseSystem | SparsePlant, additive: Array | None) -> Scales:
     """The sizes at the start and one step on, as for a large dense system, from a few probes."""
     rng = np.random.default_rng(0)
     start = system.initial_covariance + (0 if additive is None else additive)
     x, u = (rng.choice([-1.0, 1.0], (_PROBES, size)) for size in (system.states, system.inputs))
-    following = np.mean(system.step(np.sqrt(start) * x, 0 * u) ** 2, axis=0)
-    pushed = np.mean(system.step(0 * x, u) ** 2, axis=0)
+    quiet = np.zeros((_PROBES, system.noises))
+    following = np.mean(system.next_states(np.sqrt(start) * x, 0 * u, quiet) ** 2, axis=0)
     variances, costs = np.maximum(start, following), [system.Q @ start, system.Q @ following]
-    # An input acts most at its own node, so it is credited with what all inputs do there.
-    shares = np.divide(pushed, variances, out=np.zeros_like(pushed), where=variances > 0)
-    effect = np.bincount(system.network.state_nodes, shares)[system.network.input_nodes].astype(
-        float
-    )
+    inverse = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0)
+    if isinstance(system, SparsePlant):
+        effect = inverse @ system.B.power(2)
+    else:
+        # An input acts most at its own node, so it is credited with what all inputs do there.
+        shares = np.mean(system.next_states(0 * x, u, quiet) ** 2, axis=0) * inverse
+        effect = np.bincount(system.network.state_nodes, shares)[system.network.input_nodes]
     actions = _exciting_actions(effect, system.R, variances, float(max(costs)))
-    moved = np.sum(system.step(0 * x, actions * u) ** 2) / _PROBES
+    moved = np.sum(system.next_states(0 * x, actions * u, quiet) ** 2) / _PROBES
     return Scales(
         actions,
         state=float(np.sqrt(start.sum() + following.sum() + moved)),

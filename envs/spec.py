@@ -6,7 +6,7 @@ import base64
 import inspect
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from enum import Enum
 from pathlib import Path
@@ -21,6 +21,7 @@ from sparsegain.envs.loading.builtin import BUILTIN_NAMES
 from sparsegain.errors import InputError
 from sparsegain.plant.plant import Plant
 
+DEFAULT_SYSTEM = "chain"
 READER_OPTIONS = tuple(inspect.signature(load_system).parameters)[1:]
 
 
@@ -56,7 +57,7 @@ class PackedSystem(_Packed):
         return repr(self.system)
 
 
-def unpacked(source: Any) -> Any:
+def _unpacked(source: Any) -> Any:
     """The system that a spec holds, before or after JSON. Any other source is passed on."""
     if isinstance(source, PackedSystem):
         return source.system
@@ -71,27 +72,54 @@ def unpacked(source: Any) -> Any:
         return load_system(path)
 
 
+class PortableSpec(EnvSpec):
+    """The registry's spec. ``make_vec`` gives a sync or async vector environment a copy of it with
+    the caller's own keywords, and no code of ours sees that one until it is written."""
+
+    def to_json(self) -> str:
+        def system() -> Plant:
+            reading = {name: self.kwargs[name] for name in READER_OPTIONS if name in self.kwargs}
+            return load_source(self.kwargs.get("system"), reading)
+
+        if self.kwargs.get("wrappers"):
+            raise InputError("JSON cannot hold the functions in make_vec's wrappers")
+        return EnvSpec.to_json(replace(self, kwargs=_plain_keywords(self.kwargs, system)))
+
+
+def load_source(source: Any, reader_options: dict[str, Any]) -> Plant:
+    """The system that an environment's ``system`` and the keywords of ``load_system`` mean."""
+    source = _unpacked(source)
+    if isinstance(source, Plant) and not reader_options:
+        return source
+    return load_system(DEFAULT_SYSTEM if source is None else source, **reader_options)
+
+
 def portable(spec: EnvSpec, system: Plant, horizon: int | None) -> EnvSpec:
     """``spec`` with plain keywords and with its time limit, whichever wrappers are around."""
-    given = dict(spec.kwargs)
+    keywords = _plain_keywords(spec.kwargs, lambda: system)
+    if horizon is None:
+        keywords["horizon"] = None
+    return replace(spec, kwargs=keywords, max_episode_steps=horizon)
+
+
+def _plain_keywords(keywords: dict[str, Any], system: Callable[[], Plant]) -> dict[str, Any]:
+    given = dict(keywords)
     reading = {name: given.pop(name) for name in ("system", *READER_OPTIONS) if name in given}
     source = reading.get("system")
     if isinstance(source, str | os.PathLike) and source not in BUILTIN_NAMES:
         reading["system"] = Path(source).absolute()
     try:
-        keywords = _plain(reading)
+        plain = _plain(reading)
     except TypeError:
-        keywords = {"system": PackedSystem(system)}
+        plain = {"system": PackedSystem(system())}
     if "dtype" in given:
         given["dtype"] = np.dtype(given["dtype"]).name
     for name, value in given.items():
         try:
-            keywords[name] = _plain(value)
+            plain[name] = _plain(value)
         except TypeError:
-            keywords[name] = as_array(name, value).tolist()
-    if horizon is None:
-        keywords["horizon"] = None
-    return replace(spec, kwargs=keywords, max_episode_steps=horizon)
+            plain[name] = as_array(name, value).tolist()
+    return plain
 
 
 def _plain(value: Any) -> Any:

@@ -190,8 +190,9 @@ class NoisyNetworkVectorEnv(Simulation, VectorEnv[Array, Array, Any]):
         """The last step of the copies that have ended, laid out as ``SyncVectorEnv`` does."""
         ended = self._ended
         final = np.full(self.num_envs, None, object)
-        for copy, state in zip(np.flatnonzero(ended), self._states[ended], strict=True):
-            final[copy] = state
+        readings = self._dynamics.readings(self._states[ended])
+        for copy, reading in zip(np.flatnonzero(ended), readings, strict=True):
+            final[copy] = reading
         return {
             "final_obs": final,
             "_final_obs": ended.copy(),

@@ -6,11 +6,13 @@ import networkx as nx
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
+from scipy import sparse
 from sparse_support import KINDS, dense_twin, sparse_system
 
 from sparsegain.envs import NoisyNetworkEnv, NoisyNetworkVectorEnv, load_system
 from sparsegain.errors import InputError
 from sparsegain.model_based import optimal_gain
+from sparsegain.plant.sparse_plant import SparsePlant
 
 ID = "sparsegain.envs:NoisyNetwork-v0"
 
@@ -81,3 +83,13 @@ def test_the_readers_keywords_pass_through_make(tmp_path):
         system = made.unwrapped.system
         assert np.array_equal(system.A, expected.A)
         assert (system.Q.diagonal().tolist(), system.R.diagonal().tolist()) == ([1, 7], [5, 5])
+
+
+def test_a_plant_of_sparse_matrices_steps_as_its_dense_form_does():
+    A = sparse.diags_array([0.2, 0.5, 0.1], offsets=[-1, 0, 1], shape=(5, 5))
+    plant = SparsePlant(A, sparse.eye_array(5, 2))
+    pair = NoisyNetworkEnv(plant), NoisyNetworkEnv(plant.dense())
+    for env in pair:
+        env.reset(options={"state": np.arange(5)})
+    np.testing.assert_allclose(*(env.step([1, -1])[0] for env in pair), rtol=1e-6)
+    np.testing.assert_allclose(*(env.action_space.high for env in pair), rtol=0.5)

@@ -85,3 +85,13 @@ def test_making_an_environment_does_not_write_its_system_out(monkeypatch):
 def test_a_damaged_spec_is_refused(content):
     with pytest.raises(InputError, match="system in the spec"):
         gymnasium.make(ID, system={"npz_base64": content})
+
+
+@pytest.mark.parametrize("system", ["chain", two_state(), nx.path_graph(4)], ids=type)
+def test_the_spec_of_gymnasiums_own_vector_environment_goes_to_json(system):
+    options = {"system": system, "action_bound": np.array(3.0), "dtype": np.float64}
+    modes = {"autoreset_mode": AutoresetMode.SAME_STEP}
+    envs = gymnasium.make_vec(ID, 2, "sync", modes, max_episode_steps=7, **options)
+    again = gymnasium.make_vec(through_json(envs.spec))
+    assert type(again) is type(envs) and again.autoreset_mode is AutoresetMode.SAME_STEP
+    np.testing.assert_equal(episode(again), episode(envs))
