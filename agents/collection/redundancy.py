@@ -15,6 +15,8 @@ from sparsegain.arrays import Array
 _CONSTANT_SHARE = 0.99
 # The residual of an exact relation, as a share of the column's spread: float32 rounding passes.
 _EXACT = 1e-4
+# Of a column's largest size: the cosine of 45°.
+_EXTREME = 0.7
 _ROWS, _ROWS_A_TERM = 3000, 5
 # Up to the first many columns, the products of pairs are tried too. Past the second, nothing is.
 _WITH_PRODUCTS, _MOST_COLUMNS = 12, 60
@@ -22,7 +24,9 @@ _WITH_PRODUCTS, _MOST_COLUMNS = 12, 60
 
 def redundant_columns(data: Transitions) -> dict[int, str]:
     """Columns that can be left out together with nothing lost, each with the reason."""
-    y = data.next_states[subsample(np.arange(len(data)), _ROWS)]
+    rows = subsample(np.arange(len(data)), _ROWS)
+    # The rows of the greatest rewards come first, and those of unknown ones last.
+    y = data.states[rows[np.argsort(-data.rewards[rows])]]
     usual = np.median(y, axis=0)
     constant = np.mean(y == usual, axis=0) >= _CONSTANT_SHARE
     found = dict.fromkeys(np.flatnonzero(constant).tolist(), "is constant")
@@ -47,8 +51,8 @@ def redundancy_warnings(data: Transitions, names: Sequence[str]) -> tuple[str, .
 def _dependent(y: Array) -> int | None:
     """A column that is, or whose square is, a polynomial in the others.
 
-    A sine and its cosine both qualify. The one that the others predict best itself is chosen,
-    which near a zero angle is the cosine, and among equals the last.
+    Among functions of one another, the last is chosen. Of a sine and its cosine, it is the one
+    that is at its extreme in the first, best rows, and so says nothing of a small deviation.
     """
     n = y.shape[1]
     terms = [(i,) * power for power in (1, 2, 3) for i in range(n)]
@@ -72,6 +76,10 @@ def _dependent(y: Array) -> int | None:
         )
         cross = gram[np.ix_(others, own)]
         explained = np.vecdot(cross, np.linalg.solve(gram[np.ix_(others, others)], cross), axis=0)
-        residuals[column] = np.sqrt(np.maximum(1 - explained, _EXACT**2))
-    exact = np.flatnonzero(residuals.min(axis=1) <= _EXACT)[::-1]
-    return int(exact[residuals[exact, 0].argmin()]) if len(exact) else None
+        residuals[column] = np.sqrt(np.maximum(1 - explained, 0))
+    itself, squared = (np.flatnonzero(each <= _EXACT) for each in residuals.T)
+    exact = np.union1d(itself, squared)[::-1]
+    if not len(exact):
+        return None
+    extreme = np.abs(np.median(y[: len(y) // 20, exact], axis=0)) > _EXTREME
+    return int(exact[extreme][0] if extreme.any() else itself[-1] if len(itself) else exact[0])

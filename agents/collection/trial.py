@@ -106,7 +106,7 @@ class Tester:
         last = np.array([[run.deviations[-1] for run in pair] for pair in pairs])
         own_last, idle_last = _distances(last)
         cut = not any(own.truncated or own.ended for own, _ in pairs)
-        unsettled = cut and own_last < idle_last
+        unsettled = cut and bool(own_last < idle_last)
         return Trial(costs, length, used, True, (own_ended, idle_ended), unsettled)
 
     def in_one_run(self, steps: int, observation: Array) -> Trial | None:

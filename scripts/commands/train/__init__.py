@@ -61,7 +61,11 @@ class Settings:
 @click.option(
     "--env", metavar="ID", help="Learn from a Gymnasium environment: Id-v0 or module:Id-v0."
 )
-@click.option("--states", metavar="A,B", help="The log's measured columns, or names for --env.")
+@click.option(
+    "--states",
+    metavar="A,B",
+    help="The log's measured columns. For --env, names, or some of x0,x1,…",
+)
 @click.option("--inputs", metavar="U,V", help="The log's input columns, or names for --env.")
 @click.option("--time", metavar="NAME|none", help="The log's time column, if it is not found.")
 @click.option(

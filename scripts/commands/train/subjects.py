@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import json
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import gymnasium
+from gymnasium import spaces
 
 from sparsegain.agents import ModelFreeAgent
+from sparsegain.agents.collection.trial import trial_steps
 from sparsegain.agents.comparison import simulator
 from sparsegain.arrays import as_matrix
-from sparsegain.envs import NoisyNetworkEnv, load_gain
+from sparsegain.envs import NoisyNetworkEnv, PickObservations, load_gain
 from sparsegain.envs.networks.weights import read_weights
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.tables import read_log
@@ -26,7 +25,15 @@ from sparsegain.model_based import optimal_gain
 from sparsegain.plant.system import System
 from sparsegain.scripts.analysis.training import Learner
 from sparsegain.scripts.commands.train import Settings
-from sparsegain.scripts.options.system import Loader
+from sparsegain.scripts.commands.train.foreign import (
+    Watched,
+    input_names,
+    keyword,
+    make_env,
+    picked_states,
+)
+from sparsegain.scripts.commands.train.trying import TrialPlan
+from sparsegain.scripts.options.system import Loader, table_format
 from sparsegain.scripts.terminal.console import progress_bar
 from sparsegain.wiring import Wiring
 
@@ -50,13 +57,15 @@ class Subject:
     system: System | None = None
     notes: tuple[str, ...] = ()
     exactly_sampled: Callable[[], Any] = lambda: None
+    trial: TrialPlan | None = None
 
     @property
-    def saved_as(self) -> str | None:
-        """The file for the learner itself: a trained policy, or the rollouts from --env."""
-        if not isinstance(self.learner, ModelFreeAgent):
-            return "model.zip"
-        return "agent.npz" if "env" in self.summary else None
+    def keepsakes(self) -> dict[str, Callable[[Path], object]]:
+        """The files for the learner itself: a trained policy, and the steps taken on --env."""
+        learner, dear = self.learner, "env" in self.summary
+        if isinstance(learner, ModelFreeAgent):
+            return {"agent.npz": learner.save} if dear else {}
+        return {"model.zip": learner.save} | ({"agent.npz": learner.save_steps} if dear else {})
 
 
 @contextmanager
@@ -68,11 +77,12 @@ def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
         if settings.log is not None:
             yield _from_log(settings, settings.log, _reading_options(load, "--log"))
             return
-        bar = stack.enter_context(progress_bar("Rollouts", settings.steps))
+        steps = settings.steps - (0 if settings.env is None else trial_steps(settings.steps))
+        bar = stack.enter_context(progress_bar("Rollouts", steps))
 
         def advance(taken: int) -> None:
             bar.update(taken)
-            if bar.n > _NEARLY_ALL * settings.steps:
+            if bar.n > _NEARLY_ALL * steps:
                 bar.close()
 
         if settings.source is not None:
@@ -81,7 +91,9 @@ def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
             given = _reading_options(load, "--env")
             subject = _from_gymnasium(settings, str(settings.env), given, advance, stack)
         if settings.start is not None:
-            start = load_gain(settings.start, subject.wiring.shape)
+            start = load_gain(
+                settings.start, names=subject.system or subject.wiring, **table_format()
+            )
             subject.learner.gain = as_matrix("--start", start, subject.wiring.shape)
         yield subject
 
@@ -133,14 +145,15 @@ def _from_log(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
 def _from_gymnasium(
     settings: Settings, name: str, given: dict[str, Any], progress: Progress, stack: ExitStack
 ) -> Subject:
-    keywords = dict(map(_keyword, settings.env_options))
-    if ":" in name and str(Path.cwd()) not in sys.path:
-        # As `python script.py` would find the module. Last, so that it shadows no library.
-        sys.path.append(str(Path.cwd()))
-    make = partial(_make, name, keywords)
+    make = partial(make_env, name, dict(map(keyword, settings.env_options)))
     env = stack.enter_context(make())
-    states = _names("--states", settings.states, "x", env.observation_space)
-    inputs = _names("--inputs", settings.inputs, "u", env.action_space)
+    picked = picked_states(settings.states, env.observation_space)
+    states, columns = tuple(picked), list(picked.values())
+    inputs = input_names(settings.inputs, env.action_space)
+    if columns != list(range(spaces.flatdim(env.observation_space))):
+        make, env = partial(make, columns), Watched(PickObservations(env, columns))
+    kept = trial_steps(settings.steps)
+    settings = replace(settings, steps=settings.steps - kept)
     notes: list[str] = []
     if settings.algorithm:
         if given:
@@ -159,9 +172,13 @@ def _from_gymnasium(
     else:
         options = _cost_options(settings, given, states, inputs, notes)
         in_workers = settings.jobs != 1 or settings.scheduler is not None
-        learner = _estimator(make if in_workers else env, settings, progress, **options)
+        source = make if in_workers and not settings.max_resets else env
+        learner = _estimator(source, settings, progress, **options)
+    weights = (options["Q"], options["R"]) if options.keys() >= {"Q", "R"} else None
+    trial = TrialPlan(env, kept, settings.seed, not settings.max_resets, weights)
+    summary = {"system": None, "env": name, "observations": picked}
     assert learner.wiring is not None
-    return Subject(name, learner, learner.wiring, {"system": None, "env": name}, None, tuple(notes))
+    return Subject(name, learner, learner.wiring, summary, notes=tuple(notes), trial=trial)
 
 
 def _estimator(env: Any, settings: Settings, progress: Progress, **options: Any) -> ModelFreeAgent:
@@ -226,38 +243,6 @@ def _reading_options(load: Loader, source: str) -> dict[str, Any]:
     for name in load.given.keys() - {"Q", "R", "decimal", "encoding"}:
         raise InputError(f"--{name.replace('_', '-')} does not apply with {source}")
     return load.given
-
-
-def _make(name: str, keywords: dict[str, Any]) -> gymnasium.Env[Any, Any]:
-    try:
-        return gymnasium.make(name, **keywords)
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError) as error:
-        hint = "" if ":" in name else "; for one that a module registers, write MODULE:ID"
-        unknown = isinstance(error, gymnasium.error.UnregisteredEnv)
-        raise InputError(f"cannot make {name}: {str(error).rstrip('.')}{hint * unknown}") from error
-
-
-def _keyword(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise InputError(f"--env-option takes KEY=VALUE, not {text!r}")
-    try:
-        return name.strip(), json.loads(value)
-    except ValueError:
-        return name.strip(), value
-
-
-def _names(option: str, text: str | None, prefix: str, space: Any) -> tuple[str, ...]:
-    if not isinstance(space, gymnasium.spaces.Box) or len(space.shape) != 1:
-        raise InputError(
-            f"a gain needs spaces that are flat Boxes, but this environment has {space}"
-        )
-    if text is None:
-        return tuple(f"{prefix}{index}" for index in range(space.shape[0]))
-    names = tuple(name.strip() for name in text.split(","))
-    if not len(names) == len(set(names)) == space.shape[0]:
-        raise InputError(f"{option} needs {space.shape[0]} different names for this environment")
-    return names
 
 
 def _require_stabilizable(system: System) -> None:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 import re
+import shlex
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from sparsegain.agents import ModelFreeAgent
+from sparsegain.agents.collection.redundancy import redundancy_warnings
 from sparsegain.errors import (
     BudgetError,
     InfeasibleError,
+    InputError,
     Interrupted,
     NotEnoughDataError,
     SparsegainError,
@@ -30,7 +33,9 @@ from sparsegain.scripts.commands.train.findings import (
     with_curve,
     with_fit,
 )
+from sparsegain.scripts.commands.train.foreign import EnvironmentFault
 from sparsegain.scripts.commands.train.subjects import Subject
+from sparsegain.scripts.commands.train.trying import with_trial
 from sparsegain.scripts.reporting.design_output import design_files, write_design, write_links
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import Findings, Output
@@ -39,22 +44,24 @@ from sparsegain.scripts.terminal.console import activity
 
 # The learners' messages name Python keywords, which are rewritten as the command's flags.
 _KEYWORD = re.compile(r"\b(history(?==)|set_point|initial_covariance|max_resets)\b(=?)")
+_PICKING = re.compile(r"keep only (.*?) with PickObservations")
 
 
 def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Sequence[str]) -> None:
     """Learn, write whatever was learned, and only then raise the error, if any."""
     names = [*design_files(gain_formats), *CURVE_FILES]
     names += [*FIT_FILES] * (subject.system is None)
-    names += [subject.saved_as] if subject.saved_as else []
+    names += subject.keepsakes
     folder = output.claim(f"train-{Path(subject.name).stem}", names)
     started = time.perf_counter()
     # The report repeats the learner's warnings.
     with warnings.catch_warnings(action="ignore", category=SparsegainWarning):
-        design, error = _learn(subject, goal)
+        try:
+            design, error = _learn(subject, goal)
+        finally:
+            _save_learner(subject, folder)
         seconds = time.perf_counter() - started
         title = f"{subject.name}, {goal.title}"
-        if subject.saved_as and (design is not None or subject.learner.steps_used):
-            folder.save(subject.saved_as, subject.learner.save)
         if design is None:
             findings = Findings({}, Report(title, "No gain was learned.", notes=subject.notes))
         else:
@@ -63,15 +70,20 @@ def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Seq
                 subject, goal, design, folder, isinstance(error, Interrupted)
             )
             error = error or unstable
+            if subject.trial and not (unstable or isinstance(error, Interrupted)):
+                with activity("Trying the gain"):
+                    findings, worse = with_trial(findings, subject.trial, design)
+                error = error or worse
         diagnosable = subject.system is None and not isinstance(error, Interrupted)
         if diagnosable and isinstance(subject.learner, ModelFreeAgent):
             with activity("Checking the fit"), suppress(NotEnoughDataError):
                 findings = with_fit(findings, subject.learner, folder)
+    picked = subject.summary.get("observations")
     if isinstance(error, SparsegainError):
-        error.args = (_with_flags(str(error)),)
+        error.args = (_with_flags(_with_hint(str(error), subject), picked),)
     if error is not None and not findings.summary:
         raise error
-    messages = [_with_flags(text) for text in findings.report.warnings]
+    messages = [_with_flags(text, picked) for text in findings.report.warnings]
     summary = subject.summary | {
         "budget_met": error is None,
         "seconds": seconds,
@@ -86,7 +98,38 @@ def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Seq
         raise error
 
 
-def _with_flags(message: str) -> str:
+def _save_learner(subject: Subject, folder: ResultsFolder) -> None:
+    """Also after Ctrl-C or an error: the folder keeps what an unfinished run wrote."""
+    learner = subject.learner
+    if not (subject.keepsakes and learner.steps_used):
+        return
+    try:
+        if isinstance(learner, ModelFreeAgent):
+            _ = learner.transitions
+    except InputError:
+        return  # no step was usable, as the run's own error says
+    for name, save in subject.keepsakes.items():
+        folder.save(name, save)
+
+
+def _with_hint(message: str, subject: Subject) -> str:
+    """With the observations of --env that are no states, which are a likely cause."""
+    learner, hints = subject.learner, [message.rstrip(".")]
+    if subject.trial and learner.steps_used and isinstance(learner, ModelFreeAgent):
+        with suppress(InputError):
+            hints += redundancy_warnings(learner.transitions, list(subject.summary["observations"]))
+    return ". ".join(hints) if hints[-1] not in message else message
+
+
+def _with_flags(message: str, picked: Mapping[str, int] | None = None) -> str:
+    """``picked`` has the place of each state among the observations of --env."""
+
+    def option(match: re.Match[str]) -> str:
+        places = {name: f"x{(picked or {})[name]}" for name in match[1].split(",")}
+        items = (place if name == place else f"{name}={place}" for name, place in places.items())
+        return f"pass --states {shlex.quote(','.join(items))}"
+
+    message = _PICKING.sub(option, message) if picked else message
     flagged = _KEYWORD.sub(lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", message)
     return flagged.replace(", as predict does, with design.operating_point", "")
 
@@ -100,6 +143,12 @@ def _learn(subject: Subject, goal: Goal) -> tuple[Design | None, BaseException |
         return shortfall.design, shortfall
     except NotEnoughDataError as shortage:
         return None, shortage
+    except InputError as refusal:
+        if isinstance(refusal, EnvironmentFault) or not subject.learner.steps_used:
+            raise
+        hinted = _with_hint(str(refusal), subject)
+        refusal.args = (_with_flags(hinted, subject.summary.get("observations")),)
+        raise
 
 
 def _check(
