@@ -172,7 +172,8 @@ def _checked_shape(name: str, file: IO[bytes], size: int) -> tuple[int, ...]:
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(
-            f"{name} holds Python objects, which would need pickle; save arrays of numbers or text"
+            f"{name} holds Python objects, which would need pickle; save arrays of numbers or "
+            f"text, and a sparse matrix as {name}_data, {name}_row, {name}_col and {name}_shape"
         )
     # An empty array may claim any other side, and is then measured as if it were not empty.
     if math.prod(max(length, 1) for length in shape) > 2**40 or (

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from sparsegain.arrays import as_count
@@ -23,6 +24,7 @@ from sparsegain.envs.readers.options import NETWORK_OPTIONS, PLANT_OPTIONS, WEIG
 from sparsegain.envs.readers.plants.state_space import from_state_space
 from sparsegain.errors import InputError, SparsegainWarning, unknown_name
 from sparsegain.plant.plant import Plant
+from sparsegain.plant.sparse_plant import SparseNoise, SparsePlant
 from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.plant.system import System
 from sparsegain.plant.system_file import is_sparse_file
@@ -30,6 +32,7 @@ from sparsegain.runtime.archive import FilePath, about, npz_shapes
 from sparsegain.runtime.limits import require_room
 
 _SOLVERS = ("auto", "dense", "sparse")
+_FEW_ENTRIES = 1000  # of A; so few do not slow the sparse solver, however full A is
 _FLAGS = ("discrete", "unweighted", "edge_noise_on_inputs")
 
 
@@ -117,16 +120,16 @@ def load_system(
         For a file that leaves them in doubt: whether an edge list has a header, a table's
         decimal mark ("." or ","), and the encoding of any text file.
     solver
-        "dense", "sparse", or "auto" (the default), which is sparse for a network of more than
-        5,000 states unless ``max_states`` is given.
+        "dense", "sparse", or "auto" (the default), which is sparse for a network or a sparse A of
+        more than 5,000 states unless ``max_states`` is given.
     max_states
         Larger systems are refused before anything large is allocated. By default the limit is
         5,000 for the dense solver and 250,000 for the sparse one.
 
     Returns
     -------
-    System or SparseSystem
-        A ``SparseSystem`` where the solver is sparse.
+    System, SparseSystem or SparsePlant
+        Where the solver is sparse, a network is a ``SparseSystem`` and a plant a ``SparsePlant``.
 
     Raises
     ------
@@ -155,7 +158,7 @@ def load_system(
             for caveat in system.network.caveats if system.network else ():
                 warnings.warn(caveat, SparsegainWarning, stacklevel=2)
             return system
-        finish: Any = stored_network if read.solver == "sparse" else _finished_plant
+        finish: Any = stored_network if isinstance(read, SparseSystem) else _finished_plant
         return finish(read, options)
 
 
@@ -237,12 +240,14 @@ def _opened(source: Any, options: Options) -> Iterator[tuple[Graph | Plant, Opti
 
 
 def _read_object(source: Any, options: Options) -> Graph | Plant:
-    if isinstance(source, Plant) and source.solver == "sparse":
+    if isinstance(source, SparseSystem):
         options.allow_only(("discrete",), "a system that is built already")
         return source
     if isinstance(source, Plant):
         options.allow_only(("discrete", "actuator_noise"), "a System")
-        if options.max_states is not None:  # one that exists already needs no default limit
+        if source.solver == "sparse":
+            options.require_states(source.states)
+        elif options.max_states is not None:  # one that exists already needs no default limit
             require_room(source.states, source.inputs, 0, options.max_states)
         return source
     if sparse.issparse(source):
@@ -268,16 +273,30 @@ def _read_path(path: FilePath, options: Options) -> Graph | Plant:
     return read_file(path, options)
 
 
-def _finished_plant(plant: System, options: Options) -> System:
-    if options.solver == "sparse":
-        raise InputError(
-            "the sparse solver works from a network's graph, and this system is given as dense "
-            "matrices; leave out --solver sparse, or give the file of the network"
-        )
+def _finished_plant(plant: Any, options: Options) -> Plant:
+    """A plant with the options' weights and noise, in the form that the chosen solver takes."""
+    if options.solver == "dense" and isinstance(plant, SparsePlant):
+        require_room(plant.states, plant.inputs, 0, options.dense_limit)
+        plant = plant.dense()
     plant = reweighted(plant, options)
-    if options.actuator_noise is None:
+    dense = isinstance(plant, System)
+    if options.actuator_noise is not None:
+        if len(plant.input_noise if dense else plant.B_noise):
+            options.refuse(["actuator_noise"], "a plant that has its own noise on B")
+        variance = as_variance("--actuator-noise", options.actuator_noise)
+        if dense:
+            plant = plant.replace(B_noise=actuator_noise(plant.B, variance))
+        elif variance:
+            plant = plant.replace(
+                B_noise=SparseNoise(plant.B.T, sparse.eye_array(plant.inputs), variance)
+            )
+    if not dense or options.solver != "sparse":
         return plant
-    if len(plant.input_noise):
-        options.refuse(["actuator_noise"], "a plant that has its own noise on B")
-    variance = as_variance("--actuator-noise", options.actuator_noise)
-    return plant.replace(B_noise=actuator_noise(plant.B, variance))
+    if plant.sparse_twin is None and np.count_nonzero(plant.A) > max(
+        plant.A.size / 2, _FEW_ENTRIES
+    ):
+        raise InputError(
+            "the sparse solver needs a network or a sparse A, and this system is given as dense "
+            "matrices that are mostly full; leave out --solver sparse"
+        )
+    return plant.sparse_twin or SparsePlant.of(plant)

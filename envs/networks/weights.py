@@ -88,16 +88,16 @@ def given_weights(
     return found
 
 
-def reweighted(system: System, options: Options) -> System:
+def reweighted(system: Any, options: Options) -> Any:
     """A plant with the options' Q and R in place of its own. Both weigh one step."""
     notes = list(system.notes)
     changes = given_weights(system, options, {}, notes)
     if not changes:
         return system
     for letter in changes:
-        if not np.array_equal(own := getattr(system, letter), np.eye(len(own))):
+        if (own := _compact(getattr(system, letter))).ndim == 2 or (own != 1).any():
             notes.append(f"Took {letter} from --{letter}, in place of the plant's own.")
-    if not system.N.any():
+    if system.solver == "sparse" or not system.N.any():
         return system.replace(**changes, notes=notes)
     if len(changes) == 2:
         notes.append("Dropped the plant's cross term N, as --Q and --R give the whole cost.")

@@ -50,7 +50,7 @@ _OPTIONS = {
     "--header/--no-header": flag("Whether an edge list has a header, if in doubt."),
     "--decimal": choice(".|,", "Decimal mark of the run's tables, if in doubt."),
     "--encoding": valued("NAME", "Encoding of the run's text files, such as cp1251."),
-    "--solver": choice("auto|dense|sparse", "How a network is held (auto: sparse past 5000)."),
+    "--solver": choice("auto|dense|sparse", "How a system is held (auto: sparse past 5000)."),
     "--max-states": _number("Refuse larger systems (dense 5000, sparse 250000).", int),
 }
 

@@ -85,7 +85,9 @@ def _checked_level_5(raw: bytes, max_states: int) -> tuple[bytes, int]:
     heads = [checker.unpacked(kind, data, 512) for kind, data in stored]
     sizes = [struct.unpack_from(order + "I", head, 4)[0] + 8 for head in heads]
     require_array_bytes(sum(sizes), max_states)
-    require_shapes(dict(checker.name_and_shape(head) for head in heads), max_states)
+    shapes = dict(checker.name_and_shape(head) for head in heads)
+    if shapes.get("A") != ():  # whether a sparse A is made dense is decided later
+        require_shapes(shapes, max_states)
     kept = [raw[:_HEADER]]
     for (kind, data), size in zip(stored, sizes, strict=True):
         variable = checker.unpacked(kind, data, size + 8)
@@ -128,11 +130,12 @@ class _Checker:
         return zlib.decompressobj().decompress(data, most)
 
     def name_and_shape(self, head: bytes) -> tuple[str, tuple[int, ...]]:
+        """The shape is that of a dense array of numbers, and () for a sparse one."""
         parts = self.elements(memoryview(head)[8:])
-        if self._integers(next(parts)[1])[0] & 0xFF not in (_SPARSE, *_NUMERIC):
+        if (kind := self._integers(next(parts)[1])[0] & 0xFF) not in (_SPARSE, *_NUMERIC):
             return "", ()
         shape = self._integers(next(parts)[1])
-        return bytes(next(parts)[1]).decode("latin-1"), shape
+        return bytes(next(parts)[1]).decode("latin-1"), () if kind == _SPARSE else shape
 
     def is_plain(self, kind: int, body: memoryview, depth: int) -> bool:
         """Whether an array holds only numbers and text, rather than objects or functions."""
@@ -208,7 +211,8 @@ def _read_hdf5(file: IO[bytes], max_states: int) -> tuple[dict[str, Any], int]:
         reader = _Hdf5Reader(h5py, root, max_states)
         members = {name: item for name, item in reader.members(root) if not name.startswith("#")}
         shapes = {name: getattr(item, "shape", ())[::-1] for name, item in members.items()}
-        require_shapes(shapes, max_states)
+        if shapes.get("A") != ():
+            require_shapes(shapes, max_states)
         for name, item in members.items():
             try:
                 variables[name] = reader.value(item, depth=0)

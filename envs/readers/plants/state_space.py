@@ -14,6 +14,7 @@ from sparsegain.arrays import Array, as_array, is_definite
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import MatFile
+from sparsegain.envs.readers.plants.sparse_plants import joined, sparse_plant, stays_sparse
 from sparsegain.envs.readers.plants.time_domain import (
     STEP_KEYS,
     TIME_KEYS,
@@ -23,6 +24,7 @@ from sparsegain.envs.readers.plants.time_domain import (
 )
 from sparsegain.envs.readers.text.decoding import JsonFile, without_repeats
 from sparsegain.errors import InputError
+from sparsegain.plant.sparse_plant import SparsePlant, as_sparse
 from sparsegain.plant.system import System
 from sparsegain.plant.system_file import (
     KEYS,
@@ -33,7 +35,7 @@ from sparsegain.plant.system_file import (
     system_from_arrays,
     unknown_key,
 )
-from sparsegain.runtime.archive import FilePath, require_array_bytes
+from sparsegain.runtime.archive import FilePath, npz_shapes, read_npz, require_array_bytes
 
 _H2_KEYS = ("B1", "B2", "C1", "D12")
 _OUTPUT_KEYS = ("D", "C2", "D11", "D21", "D22")
@@ -56,8 +58,10 @@ def plant_system(
     *,
     discrete_unless_said: bool = False,
     workspace: bool = False,
-) -> System:
+) -> Any:
     """The system of a plant's named arrays. Those that are not used are listed in its notes.
+
+    It is a ``SparsePlant`` where A is sparse and the sparse solver is to take it.
 
     A ``workspace`` holds whatever variables its user had, so its ``dt`` need not be the plant's.
     """
@@ -67,23 +71,11 @@ def plant_system(
         held = listed(list(arrays)) or "nothing"
         raise InputError(f"it is not a plant, as it has no matrix A; it holds: {held}")
     unread = _with_known_case(arrays, notes)
-    require_shapes({key: _shape(value) for key, value in unread.items()}, options.dense_limit)
-    _refuse_descriptor(unread)
     discrete_unless_said = "format" in unread or (discrete_unless_said and "B2" not in unread)
-    outputs = {} if "format" in unread else _measured_outputs(unread, notes)
-    own = (
-        key
-        for key in KEYS
-        if "format" in arrays or key not in ("C", "output_names", "sampling_time", "origin")
+    system = (sparse_plant if stays_sparse(unread, options) else _dense_plant)(
+        unread, options, notes
     )
-    keywords = {key: unread.pop(key) for key in own if key in unread} | outputs
-    if "B2" in unread:
-        with np.errstate(over="ignore", invalid="ignore"):  # System refuses what is not finite
-            notes.append(_map_h2(unread, keywords, replaced_R=options.R is not None))
-    if options.R is not None and "R" in keywords and not _is_sound_R(keywords["R"]):
-        keywords = {key: value for key, value in keywords.items() if key not in ("R", "N")}
-        notes.append("Dropped the plant's own R, which is not positive definite, and any N.")
-    system = system_from_arrays(keywords)
+    _refuse_descriptor(unread.get("E"), system.states)
     times = {key: unread.pop(key) for key in TIME_KEYS if key in unread}
     if unread:
         notes.append(f"Did not use {listed(list(unread), most=20)}.")
@@ -94,7 +86,37 @@ def plant_system(
     step = system.dt or stated_step(times)
     if notes or step != system.dt:
         system = system.replace(notes=[*system.notes, *notes], dt=step)
-    return system if dt is None else sampled(system, dt)
+    if dt is None:
+        return system
+    if isinstance(system, SparsePlant):
+        raise InputError(
+            "the sparse solver takes a plant only in discrete time, since sampling fills its "
+            "matrices in; discretize it with a sparse rule, or use --solver dense"
+        )
+    return sampled(system, dt)
+
+
+def _dense_plant(unread: dict[str, Any], options: Options, notes: list[str]) -> System:
+    """The system of these named arrays, which are taken out of ``unread``."""
+    require_shapes({key: _shape(value) for key, value in unread.items()}, options.dense_limit)
+    for key in unread.keys() & PLANT_KEYS:
+        parts = unread[key] if isinstance(unread[key], list) else [unread[key]]
+        if any(map(sparse.issparse, parts)):
+            require_array_bytes(8 * math.prod(_shape(unread[key])), options.dense_limit)
+            if isinstance(unread[key], list):
+                unread[key] = [as_array(key, part) for part in parts]
+    stored = "format" in unread
+    outputs = {} if stored else _measured_outputs(unread, notes)
+    only_stored = () if stored else ("C", "output_names", "sampling_time", "origin")
+    keywords = {key: unread.pop(key) for key in KEYS if key in unread and key not in only_stored}
+    keywords |= outputs
+    if "B2" in unread:
+        with np.errstate(over="ignore", invalid="ignore"):  # System refuses what is not finite
+            notes.append(_map_h2(unread, keywords, replaced_R=options.R is not None))
+    if options.R is not None and "R" in keywords and not _is_sound_R(keywords["R"]):
+        keywords = {key: value for key, value in keywords.items() if key not in ("R", "N")}
+        notes.append("Dropped the plant's own R, which is not positive definite, and any N.")
+    return system_from_arrays(keywords)
 
 
 def has_A(arrays: Mapping[str, Any]) -> bool:
@@ -172,11 +194,8 @@ def _shape(value: Any) -> tuple[int, ...]:
     return tuple(getattr(value, "shape", ()))
 
 
-def _refuse_descriptor(arrays: Mapping[str, Any]) -> None:
-    states = max(_shape(arrays["A"]), default=1)
-    if _shape(arrays.get("E")) == (states, states) and not np.array_equal(
-        as_array("E", arrays["E"]), np.eye(states)
-    ):
+def _refuse_descriptor(E: Any, states: int) -> None:
+    if _shape(E) == (states, states) and (as_sparse("E", E) != sparse.eye_array(states)).nnz:
         raise InputError("it has a descriptor matrix E; give E⁻¹A and E⁻¹B as A and B")
 
 
@@ -218,9 +237,15 @@ def _with_columns(name: str, matrix: Array, columns: int) -> Array:
     return matrix
 
 
-def read_npz_plant(path: FilePath, options: Options) -> System:
-    arrays = read_plant_arrays(path, PLANT_KEYS, options.dense_limit)
-    return plant_system(arrays, options, discrete_unless_said=True)
+def read_npz_plant(path: FilePath, options: Options) -> Any:
+    notes: list[str] = []
+    if "A_shape" in npz_shapes(path, options.dense_limit):
+        arrays = joined(read_npz(path, options.dense_limit), notes)
+        for key in sorted(arrays.keys() - {*PLANT_KEYS}):
+            raise unknown_key(key, PLANT_KEYS)
+    else:
+        arrays = read_plant_arrays(path, PLANT_KEYS, options.dense_limit)
+    return plant_system(arrays, options, notes, discrete_unless_said=True)
 
 
 def json_plant(file: JsonFile, options: Options) -> System:
@@ -229,12 +254,9 @@ def json_plant(file: JsonFile, options: Options) -> System:
     return plant_system(_unwrapped(file.document, notes), options, notes)
 
 
-def mat_plant(file: MatFile, options: Options) -> System:
+def mat_plant(file: MatFile, options: Options) -> Any:
     notes = list(file.notes)
     arrays = _unwrapped(file.variables, notes)
-    for key in PLANT_KEYS:
-        if sparse.issparse(arrays.get(key)):  # a plant's matrices are all made dense
-            require_array_bytes(8 * math.prod(arrays[key].shape), options.dense_limit)
     for matrix in "AB":
         noise, shape = arrays.get(f"{matrix}_noise"), getattr(arrays.get(matrix), "shape", None)
         if isinstance(noise, np.ndarray) and noise.ndim == 3 and noise.shape[:2] == shape:
