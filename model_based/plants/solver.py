@@ -10,7 +10,6 @@ from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
-from joblib import cpu_count
 
 from sparsegain.arrays import Array, as_count, as_matrix, as_number
 from sparsegain.errors import BudgetError, InputError, SparsegainError
@@ -93,7 +92,11 @@ def across_plants(
                 "several plants, outages and a least damping need the dense solver, and "
                 f"{name} is held for the sparse one; load it with --solver dense"
             )
-    threads = cpu_count() if jobs == -1 else as_count("jobs", jobs, positive=True)
+    if jobs == -1:
+        from joblib import cpu_count  # slow to import
+
+        jobs = cpu_count()
+    threads = as_count("jobs", jobs, positive=True)
     return PlantsSolver(solver.problem, plants, outages or Outages(), min_damping, threads)
 
 
