@@ -186,3 +186,29 @@ def test_fresh_folders_differ_and_unused_ones_go(out):
         folder.release()
     assert list(Path("sparsegain-results").iterdir()) == [first.path]
     assert not Path("deep").exists()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_still_keeps_runs_apart(out, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    first = ResultsFolder(out, ["a"])
+    with pytest.raises(InputError, match=r"another run is writing.*if none is, delete"):
+        ResultsFolder(out, ["a"])
+    first.release()
+    assert contents(publish(out, NEW)) == contents(out) == NEW
+
+
+def test_a_full_disk_is_blamed_only_for_the_file_that_was_lost(out, tmp_path):
+    def too_large(path):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    folder = ResultsFolder(tmp_path / "new", ["gain", "report"])
+    folder.write("gain", b"kept")
+    with pytest.raises(InputError, match="; report could not be saved anywhere else"):
+        folder.save("report", too_large)
+    with pytest.warns(SparsegainWarning, match="but saved in .*: gain"):
+        folder.release()
+    assert contents(folder.path) == {"gain": "kept"}

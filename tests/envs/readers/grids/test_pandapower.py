@@ -70,3 +70,16 @@ def test_no_module_that_the_file_names_is_imported(load, capsys):
     document["_object"]["controller"] = {"_module": "this", "_class": "s", "_object": ""}
     assert load("net.json", json.dumps(document)).states == 3
     assert not capsys.readouterr().out
+
+
+def test_an_impedance_that_depends_on_the_tap(load):
+    tapped = NET["trafo"][0] | {"tap_dependency_table": True, "id_characteristic_table": 7}
+    table = [
+        {"id_characteristic": 7, "step": step, "vk_percent": vk, "vkr_percent": 6}
+        for step, vk in ((0, 7), (2, 10))
+    ]
+    net = NET | {"trafo": [tapped], "trafo_characteristic_table": table}
+    system = load("net.json", pandapower_json(net), weight_scale="none")
+    assert links_of(system)["0-1"] == pytest.approx(25 / 0.08 / 1.05**2)
+    with pytest.raises(InputError, match=r"trafo 0 .* no row for its tap position, 2"):
+        load("net.json", pandapower_json(net | {"trafo_characteristic_table": table[:1]}))

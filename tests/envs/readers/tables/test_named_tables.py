@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from sparsegain.envs.networks.weights import read_weight_file
 from sparsegain.envs.readers.tables import read_named_table, read_prices
 from sparsegain.errors import InputError, SparsegainWarning
+from sparsegain.prices import as_price_list
 from sparsegain.wiring import Wiring
 
 NODES = ["1", "2", "Köln", "=A1"]
@@ -167,3 +168,20 @@ def test_faults_of_prices_are_named(write, content, message):
 def test_a_price_that_is_commented_out_is_not_passed_over(write):
     with pytest.warns(SparsegainWarning, match="1 comment, from line 3"):
         read_prices(write("actuator,price\nP1,1\n# P2,2\n"), WIRING)
+
+
+def test_a_price_for_all_links_of_an_actuator_is_held_once(tmp_path):
+    size = 6000
+    wiring = Wiring.entrywise((size, size))
+    rows = "".join(f"u{i},*,{i}\n" for i in range(1, size))
+    (path := tmp_path / "prices.csv").write_text(f"actuator,sensor,price\n{rows}u2,x3,0.5\n*,*,9\n")
+    prices = read_prices(path, wiring)
+    assert len(prices["links"]) == size + 1
+    links = np.array([2 * size + 3, 2 * size + 4, 5999 * size, 17])
+    assert as_price_list(prices, wiring, "links").of("links", links).tolist() == [0.5, 2, 5999, 9]
+    path.write_text(f"actuator,sensor,price\n{rows}*,x1,1\n")
+    with pytest.raises(InputError, match="from 'x1' to 'u2' different prices"):
+        read_prices(path, wiring)
+    path.write_text("actuator,price (kEUR)\n*,2\n")
+    with pytest.warns(SparsegainWarning, match="--max-price is in that unit too"):
+        read_prices(path, wiring)
