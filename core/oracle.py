@@ -29,7 +29,7 @@ class Evaluation:
     R_K, Sigma_K
         The two factors of the curvature. Give the identity for one that is not known.
     own_curvature
-        Stands in for both factors where they are too large to hold.
+        Stands in for both factors where they are too large to hold, or only approximate it.
 
     Examples
     --------

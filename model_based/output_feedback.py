@@ -1,31 +1,33 @@
-"""Static output feedback, u = KCx, as an oracle for the same searches."""
+"""Static output feedback, u = KCx, as an oracle for the same searches. Other laws use it too."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
+from copy import copy
+from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, Mask, as_count, symmetrized
-from sparsegain.budget.polishing import descend_on_pattern, finish
 from sparsegain.curvature import damped
-from sparsegain.effort import TOLERANCE, usual_effort
+from sparsegain.effort import ROUGH, TOLERANCE, usual_effort
 from sparsegain.errors import InfeasibleError
-from sparsegain.laws import Law
-from sparsegain.model_based.dense.oracle import ExactOracle, dense_model, shaped
+from sparsegain.laws import Law, Memory
+from sparsegain.model_based.dense.oracle import ExactOracle, shaped
+from sparsegain.model_based.dense.unseen import hidden_modes
+from sparsegain.model_based.laws import Loop, loop_for
+from sparsegain.model_based.laws.compensator import full_order
+from sparsegain.model_based.laws.starts import best_of_starts
+from sparsegain.model_based.laws.wired import WiredLoop
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.plant.system import System
 
-# Each start descends until about a millionth of its cost is left to gain, which ranks the minima.
-_RACE_TARGET, _RACE_STEPS = 1e-3, 300
-# A discounted problem need only be solved well enough to move the poles inwards.
-_DISCOUNTED_TARGET, _DISCOUNTED_STEPS = 3e-2, 25
-# The discount's lead over the radius falls to a quarter each round, unless the radius falls too.
-_DISCOUNT_ROUNDS = 100
-# A radius that has stayed this close to the discount is at a local minimum.
-_STUCK = 1e-7
+# A filter's next state starts as a pole and a zero that cancel, at each of these places in turn.
+_NEW_POLES = (0.0, 0.9, 0.6, 0.99, -0.6)
+# A gain for ideal wires that is too strong for the real ones is tried at these shares.
+_WEAKER = (1.0, 0.5, 0.25, 0.1)
 
 
 class OutputFeedbackOracle(BaseOracle):
@@ -50,6 +52,8 @@ class OutputFeedbackOracle(BaseOracle):
     ----------
     state_feedback
         The ``ExactOracle`` of the same system. No output gain costs less than its optimum.
+    loop
+        The closed loop under the law.
 
     Raises
     ------
@@ -77,10 +81,11 @@ class OutputFeedbackOracle(BaseOracle):
         self.state_feedback, self.system = ExactOracle(system), system
         self.law: Law = law or Law.of(system, "output")
         self.wiring, self.shape = self.law.wiring, self.law.shape
-        self.effort = usual_effort(system.states)
+        self.loop: Loop = loop_for(system, self.law)
+        states = len(self.loop.model.A)
+        self.effort = usual_effort(states)
         if starts is None:
-            starts = min(max(200 // system.states, 2), 16)
-        self._C = np.asarray(self.law.C)
+            starts = min(max(200 // states, 2), 16)
         self._starts = as_count("starts", starts, positive=True)
         self._seed = as_count("seed", seed)
         self._optimum: Array | None = None
@@ -102,7 +107,7 @@ class OutputFeedbackOracle(BaseOracle):
             If not even state feedback stabilizes the system.
         """
         if self._optimum is None:
-            with dense_model(self.system).threads():
+            with self.loop.model.threads():
                 self._optimum = self._best_of_starts()
         return self._optimum.copy()
 
@@ -145,7 +150,7 @@ class OutputFeedbackOracle(BaseOracle):
         float
             J(KC), or infinity if that is not mean-square stabilizing.
         """
-        return self.state_feedback.cost(self.state_gain(K))
+        return self.loop.cost(shaped(K, self.shape))
 
     def evaluate(
         self, K: ArrayLike, *, pattern: Mask | None = None, tolerance: float = TOLERANCE
@@ -166,9 +171,7 @@ class OutputFeedbackOracle(BaseOracle):
         Evaluation
             Its ``Sigma_K`` is the outputs' CΣC'. The cost is infinite if K does not stabilize.
         """
-        K = shaped(K, self.shape)
-        at = self.state_feedback.evaluate(self.state_gain(K), tolerance=tolerance)
-        return self.law.pull_back(K, at) if at.stable else Evaluation.unstable(K)
+        return self.loop.evaluate(shaped(K, self.shape), tolerance)
 
     def radius(self, K: ArrayLike) -> float:
         """Compute the mean-square radius.
@@ -183,32 +186,85 @@ class OutputFeedbackOracle(BaseOracle):
         float
             The factor by which second moments grow each step: below 1 exactly if K stabilizes.
         """
-        return self.state_feedback.radius(self.state_gain(K))
+        return self.loop.radius(shaped(K, self.shape))
+
+    def guesses(self) -> Iterator[Array]:
+        """Give the gains that the descents start from.
+
+        Returns
+        -------
+        iterator of ndarray
+            The best prediction of the ideal action from the outputs, no gain, and random gains.
+            With memory, the optimum with less of it comes first. They need not stabilize.
+        """
+        if not isinstance(law := self.law, Memory):
+            yield from self._static_guesses()
+            return
+        if law.wiring.shared and (K := full_order(cast(WiredLoop, self.loop))) is not None:
+            yield K
+        try:
+            simpler = self.simpler.optimal_gain()
+        except InfeasibleError:
+            rng = np.random.default_rng(self._seed)
+            yield from (law.widened(K, rng.uniform(-0.5, 1)) for K in self.simpler.guesses())
+        else:
+            poles = _NEW_POLES[: 1 if law.wiring.shared else self._starts]
+            yield from (law.widened(simpler, pole) for pole in poles)
+
+    def discounted(self, rate: float) -> Self:
+        """Make the oracle on which a gain that does not stabilize can descend.
+
+        Parameters
+        ----------
+        rate
+            Second moments grow 1/rate times as fast.
+
+        Returns
+        -------
+        OutputFeedbackOracle
+            Its Q and Σ_0 are definite, so that its cost rises at every edge of stability.
+        """
+        oracle = copy(self)
+        oracle.loop = self._seeing_every_mode.discounted(rate)
+        return oracle
+
+    @cached_property
+    def simpler(self) -> OutputFeedbackOracle:
+        """For a law with memory, the oracle of the law with less."""
+        law = cast(Memory, self.law).simpler()
+        return OutputFeedbackOracle(self.system, starts=self._starts, seed=self._seed, law=law)
+
+    @cached_property
+    def _ideal(self) -> Evaluation:
+        return self.state_feedback.evaluate(self.state_feedback.optimal_gain())
 
     def _best_of_starts(self) -> Array:
-        ideal = self.state_feedback.evaluate(self.state_feedback.optimal_gain())
-        everything, found, least_radius = np.ones(self.shape, bool), [], math.inf
-        for K in self._guesses(ideal):
-            if not (start := self.evaluate(K)).stable:
-                K, radius = _lower_radius(self._seeing_every_mode(ideal), self.law, K)
-                start, least_radius = self.evaluate(K), min(radius, least_radius)
-            if start.stable:
-                found.append(descend_on_pattern(self, start, everything, _RACE_TARGET, _RACE_STEPS))
-                if found[-1].cost <= ideal.cost * (1 + _RACE_TARGET**2):
-                    break  # the outputs tell all that matters of the state
-        if not found:
+        try:
+            return best_of_starts(self, self.guesses(), bound=self._ideal.cost)
+        except InfeasibleError as error:
+            if self.law.plain and not self.law.notes:
+                raise InfeasibleError(
+                    "no stabilizing output gain was found, although state feedback stabilizes "
+                    f"the system: {error}"
+                    + (
+                        hidden_modes(self.system, True)
+                        or ". Measure more of the state in C, or use state feedback"
+                    )
+                ) from None
+            remedy = "fewer faults" if self.law.wires else "more sensors"
             raise InfeasibleError(
-                "no stabilizing output gain was found, although state feedback stabilizes the "
-                f"system: the least mean-square radius from {self._starts} starts is "
-                f"{least_radius:.6g}. Measure more of the state in C, or use state feedback"
-            )
-        return finish(self, min(found, key=lambda end: end.cost).evaluation, everything).gain
+                "no stabilizing controller was found, although state feedback on ideal wires "
+                f"stabilizes the system: {error}. {' '.join(self.law.notes)} Try more memory, or "
+                f"{remedy}"
+            ) from None
 
-    def _guesses(self, ideal: Evaluation) -> Iterator[Array]:
-        """The best prediction of the ideal action from the outputs, no gain, and random gains."""
-        C, K, Sigma = self._C, ideal.gain, ideal.Sigma_K
+    def _static_guesses(self) -> Iterator[Array]:
+        K, Sigma = self._ideal.gain, self._ideal.Sigma_K
+        C = np.eye(len(Sigma)) if self.law.C is None else self.law.C
         outputs = damped(symmetrized(C @ Sigma @ C.T))
         projection = np.linalg.solve(outputs, C @ Sigma @ K.T).T
+        if not self.law.plain:
+            projection = min((share * projection for share in _WEAKER), key=self._rough_cost)
         yield from [projection, np.zeros(self.shape)][: self._starts]
         # In these units each output alone would give an action of the ideal one's size.
         sizes = np.sqrt(np.abs(np.vecdot(K @ Sigma, K))[:, None] / outputs.diagonal())
@@ -217,43 +273,17 @@ class OutputFeedbackOracle(BaseOracle):
         for _ in range(self._starts - 2):
             yield 10 ** rng.uniform(-1, 1) * sizes * rng.standard_normal(self.shape)
 
-    def _seeing_every_mode(self, ideal: Evaluation) -> System:
-        """The system with definite Q and Σ_0, so that its cost rises at every edge of stability."""
-        system, P = self.system, self.state_feedback.cost_matrix(ideal.gain)
-        Q, start = (_filled(X) for X in (system.Q if P is None else P, ideal.Sigma_K))
-        return system.replace(Q=system.Q + Q, initial_covariance=system.initial_covariance + start)
+    def _rough_cost(self, K: Array) -> float:
+        return self.evaluate(K, tolerance=ROUGH).cost
 
-
-def _lower_radius(system: System, law: Law, K: Array) -> tuple[Array, float]:
-    """Descend on the system discounted by a rate that follows the radius down, until it is below 1.
-
-    Returns the last gain and its radius.
-    """
-    plain, everything = OutputFeedbackOracle(system, law=law), np.ones(K.shape, bool)
-    radius = plain.radius(K)
-    rate = 1.1 * radius
-    for _ in range(_DISCOUNT_ROUNDS):
-        if radius < 1 or not rate - radius > _STUCK * radius:
-            break
-        discounted = OutputFeedbackOracle(_discounted(system, rate), law=law)
-        if not (start := discounted.evaluate(K)).stable:
-            break
-        K = descend_on_pattern(
-            discounted, start, everything, _DISCOUNTED_TARGET, _DISCOUNTED_STEPS
-        ).gain
-        radius = plain.radius(K)
-        rate = radius + 0.25 * (rate - radius)
-    return K, radius
-
-
-def _discounted(system: System, rate: float) -> System:
-    """The system whose second moments grow 1/rate times as fast under every gain."""
-    return system.replace(
-        A=system.A / rate**0.5,
-        B=system.B / rate**0.5,
-        A_variance=system.A_variance / rate,
-        B_variance=system.B_variance / rate,
-    )
+    @cached_property
+    def _seeing_every_mode(self) -> Loop:
+        system, P = self.system, self.state_feedback.cost_matrix(self._ideal.gain)
+        Q, start = (_filled(X) for X in (system.Q if P is None else P, self._ideal.Sigma_K))
+        filled = system.replace(
+            Q=system.Q + Q, initial_covariance=system.initial_covariance + start
+        )
+        return loop_for(filled, self.law)
 
 
 def _filled(moment: Array) -> Array:

@@ -7,11 +7,12 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from sparsegain.arrays import Array, as_matrix
+from sparsegain.arrays import Array, Mask, as_matrix
+from sparsegain.budget.polishing import polish
 from sparsegain.errors import (
     BudgetError,
     InputError,
@@ -19,16 +20,28 @@ from sparsegain.errors import (
     SparsegainError,
     SparsegainWarning,
 )
-from sparsegain.laws import Controller, Law, closed_by
+from sparsegain.laws import Controller, Law, Memory, Wires, closed_by
 from sparsegain.model_based.bounds import bound_design
-from sparsegain.model_based.dense.oracle import FOR_THE_COST, ExactOracle, dense_model
+from sparsegain.model_based.bounds.branching.incumbent import PROVEN_GAP
+from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR
+from sparsegain.model_based.dense.oracle import ExactOracle, dense_model
 from sparsegain.model_based.dense.riccati import solve_riccati
-from sparsegain.model_based.dense.stability import loop_margin
+from sparsegain.model_based.dense.unseen import seen_part
 from sparsegain.model_based.failures import failures_under
+from sparsegain.model_based.laws import Loop, loop_for
 from sparsegain.model_based.output_feedback import OutputFeedbackOracle
 from sparsegain.oracle import Oracle
 from sparsegain.plant.plant import Plant
-from sparsegain.results import Assessment, Baseline, Design, Resampled, relative_loss
+from sparsegain.plant.system import System
+from sparsegain.results import (
+    Assessment,
+    Baseline,
+    Design,
+    FrontierPoint,
+    Resampled,
+    frontier,
+    relative_loss,
+)
 from sparsegain.results.assessment import (
     NO_CONTROL,
     NOISE_BLIND,
@@ -38,6 +51,9 @@ from sparsegain.results.assessment import (
 )
 from sparsegain.results.failures import Failures
 from sparsegain.solving import ModelSolver, Problem, Request
+from sparsegain.wiring import REMOTE_LINKS
+
+LAW_OPTIMUM, _ON_IDEAL_WIRES = "Best dense controller found", ", on ideal wires"
 
 
 def solver_for(system: Plant, law: Law | str = "state") -> ModelSolver:
@@ -47,18 +63,20 @@ def solver_for(system: Plant, law: Law | str = "state") -> ModelSolver:
             f"this needs a System, not a {type(system).__name__}; "
             "sparsegain.envs.load_system makes one from a name, a file or a graph"
         )
-    problem = Problem(law if isinstance(law, Law) else Law.of(system, law), system)
-    if system.solver == "dense":
-        return DenseSolver(problem)
+    law = law if isinstance(law, Law) else Law.of(system, law)
+    if isinstance(system, System):
+        if law.feedback == "output" and (seen := seen_part(system)) is not system:
+            system, law = seen, law.reading(seen.C)
+        return DenseSolver(Problem(law, system))
     from sparsegain.model_based.sparse.solver import SparseSolver  # loads Numba
 
-    return SparseSolver(problem)
+    return SparseSolver(Problem(law, system))
 
 
 def solver_and_gain(system: Plant, K: Any, law: Law | str = "state") -> tuple[ModelSolver, Any]:
-    """For a gain under ``law``, or for a ``Controller``, which brings its own law."""
+    """For a gain under ``law``, or for a ``Controller``, which takes only that law's wires."""
     if isinstance(K, Controller) and isinstance(system, Plant):
-        law, K = closed_by(system, K)
+        law, K = closed_by(system, K, law if isinstance(law, Law) else None)
     return solver_for(system, law), K
 
 
@@ -66,17 +84,45 @@ class DenseSolver(ModelSolver):
     """Exact answers from Lyapunov equations of the plant's full size, for any law."""
 
     name = "dense"
-    supports = frozenset({"output feedback", "a controller with memory", "sweeps", "gradients"})
+    supports = frozenset(
+        {"output feedback", "a controller with memory", "late or lossy links", "sensor noise"}
+        | {"sweeps", "gradients"}
+    )
 
     @cached_property
     def plant(self) -> Any:
         """The system with the law's own states."""
         return self.law.plant(self.system)
 
+    @cached_property
+    def loop(self) -> Loop:
+        """The closed loop with the system's own cost, whatever the law adds for the search."""
+        plant, own = self.plant, self.system
+        if self.law.penalized:
+            plant = plant.replace(Q=np.pad(own.Q, (0, plant.states - own.states)))
+        return loop_for(plant, self.law)
+
+    def with_wires(
+        self, delay: int = 0, packet_loss: float = 0.0, used: Mask | None = None
+    ) -> DenseSolver:
+        """The solver for the same gains, with this further delay and loss on each remote link.
+
+        It adds fewer states if it need only serve gains on the entries ``used``.
+        """
+        wiring = self.law.wiring
+        wires = (self.law.wires or Wires.ideal(wiring)).worsened(wiring.remote, delay, packet_loss)
+        if used is not None and not wiring.shared:
+            wires = wires.only(wiring.links(used))
+        solver = DenseSolver(Problem(replace(self.law, wires=wires), self.system))
+        solver.plant = self.plant
+        return solver
+
     def oracle(self, request: Request | None = None) -> Any:
         """A fresh oracle, which has no warm start: no result depends on the calls before it."""
-        if self.law.C is None:
-            return ExactOracle(self.plant)
+        if self._is_state_feedback:
+            oracle = ExactOracle(self.plant)
+            oracle.wiring = self.law.wiring
+            return oracle
         return OutputFeedbackOracle(self.plant, law=self.law)
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
@@ -87,13 +133,56 @@ class DenseSolver(ModelSolver):
             found = super().search(request, exact)
         except BudgetError as shortfall:
             found = shortfall
-        return bound_design(exact, self.budget(request), found, effort=request.effort)
+        budget = self.budget(request)
+        if self.law.plain and not self.law.penalized and budget.structure != REMOTE_LINKS:
+            return bound_design(exact, budget, found, effort=request.effort)
+        if isinstance(self.law, Memory) and budget.limits and request.max_loss is None:
+            found = self._no_worse_than_with_less_memory(found, request, exact)
+        if isinstance(found, BudgetError):
+            raise found
+        if self.law.penalized:
+            found = found.restated(self.cost(found.gain), self.cost(exact.optimal_gain()))
+        # The relaxations hold only for a static gain, and for counts that take in every link.
+        bound = min((1 - COST_ERROR) * self.ideal_cost(), found.cost)
+        return replace(found, lower_bound=bound, proven=found.cost <= bound * (1 + PROVEN_GAP))
+
+    def _no_worse_than_with_less_memory(
+        self, found: Design | BudgetError, request: Request, oracle: OutputFeedbackOracle
+    ) -> Design | BudgetError:
+        """The search is a heuristic, so the best pattern for less memory is tried too."""
+        law, budget = cast(Memory, self.law), self.budget(request)
+        design = found.design if isinstance(found, BudgetError) else found
+        try:
+            simpler = DenseSolver(Problem(oracle.simpler.law, self.system))
+            limits = dict(request.limits)
+            if np.shape(limits.get("allow")) == law.shape:
+                limits["allow"] = np.asarray(limits["allow"])[tuple(map(slice, simpler.law.shape))]
+            K = simpler.search(Request(limits, request.effort), oracle.simpler).gain
+            pattern = law.wiring.entries(simpler.law.wiring.links(K))
+            pattern &= True if budget.allowed is None else budget.allowed
+            best = polish(oracle, law.widened(K) * pattern, pattern)
+        except SparsegainError:
+            return found
+        if design is None or (design is found and design.cost <= best.cost):
+            return found
+        point = FrontierPoint(law.wiring.count(best.gain, design.structure), best.cost)
+        return replace(
+            design,
+            gain=best.gain + 0.0,
+            cost=best.cost,
+            optimal_cost=min(design.optimal_cost, best.cost),
+            radius=oracle.radius(best.gain),
+            status=best.status,
+            frontier=frontier(design.frontier, point),
+        )
+
+    def ideal_cost(self) -> float:
+        """The least cost of state feedback on ideal wires, which no controller beats."""
+        oracle = ExactOracle(self.system)
+        return oracle.cost(oracle.optimal_gain())
 
     def cost(self, K: Any) -> float:
-        model, gain = dense_model(self.plant), self.law.state_gain(self._gain(K))
-        with model.threads():
-            moments = model.solve(gain, FOR_THE_COST, with_covariance=False, warn=True)
-        return math.inf if moments is None else moments.cost
+        return self.loop.cost(self._gain(K))
 
     def assess(self, K: Any, **options: Any) -> Assessment:
         """Without K, the best dense gain is assessed. All is exact, so no option counts."""
@@ -119,32 +208,26 @@ class DenseSolver(ModelSolver):
         return gains | {OPTIMUM: optimum}
 
     def stage_costs(self, K: Any, steps: int) -> Array:
-        model, gain = dense_model(self.plant), self.law.state_gain(self._gain(K))
-        costs = np.full(steps, np.inf)
-        with model.threads(), np.errstate(all="ignore"):
-            forward, weight = model.closed_loop(gain).transposed(), model.stage_weight(gain)
-            moment = model.initial_covariance
-            for step in range(steps):
-                if not np.isfinite(expected := np.vdot(weight, moment)):
-                    break
-                costs[step], moment = expected, forward(moment)
-        return costs
+        return self.loop.stage_costs(self._gain(K), steps)
 
     def failures(self, found: Assessment) -> Failures | None:
+        if not self.law.plain:
+            return None
         return failures_under(self.plant, self.law, found.gain)
 
     def resampled(self, K: Any, design: Design | None = None) -> Resampled:
         own = self.cost(K)
         try:
-            oracle = self.oracle()
-            return Resampled(own, relative_loss(own, oracle.cost(oracle.optimal_gain())))
+            return Resampled(own, relative_loss(own, self.cost(self.oracle().optimal_gain())))
         except SparsegainError:
             return Resampled(own, math.nan)
 
     def noise_margin(self, K: Any) -> float:
-        model = dense_model(self.plant)
-        with model.threads(), np.errstate(all="ignore"):
-            return loop_margin(model.closed_loop(self.law.state_gain(self._gain(K))))
+        return self.loop.noise_margin(self._gain(K))
+
+    @property
+    def _is_state_feedback(self) -> bool:
+        return self.law.plain and self.law.C is None
 
     def _gain(self, K: Any) -> Array:
         return as_matrix("the gain K", K, self.law.shape)
@@ -155,17 +238,20 @@ class DenseSolver(ModelSolver):
         """The radius and the law's own optimum take long, so they are passed where known."""
         oracle, baselines, reference = self.oracle(), self._baselines(K is not None), OPTIMUM
         if K is None:
-            K = baselines[OPTIMUM].gain if self.law.C is None else oracle.optimal_gain()
-        cost = self.cost(K)
-        if self.law.C is not None:
-            baselines = {STATE_OPTIMUM if n == OPTIMUM else n: b for n, b in baselines.items()}
-            # A controller with states is measured against the optimum of state feedback.
-            reference = OUTPUT_OPTIMUM if self.plant is self.system else STATE_OPTIMUM
-        if reference == OUTPUT_OPTIMUM:
+            K = baselines[OPTIMUM].gain if self._is_state_feedback else oracle.optimal_gain()
+        cost, law = self.cost(K), self.law
+        static = self.plant is self.system and not isinstance(law, Memory)
+        if not self._is_state_feedback:
+            ideal = _ON_IDEAL_WIRES if law.wires else ""
+            names = {NOISE_BLIND: NOISE_BLIND + ideal, OPTIMUM: STATE_OPTIMUM + ideal}
+            baselines = {names.get(name, name): found for name, found in baselines.items()}
+            # A given controller with states is measured against the optimum of state feedback.
+            reference = names[OPTIMUM]
+        if not self._is_state_feedback and (static or optimum is not None):
+            reference = OUTPUT_OPTIMUM if static and law.plain else LAW_OPTIMUM
             try:
-                least = oracle.cost(oracle.optimal_gain()) if optimum is None else optimum
-                links = self.law.wiring.total("links")
-                baselines[OUTPUT_OPTIMUM] = Baseline(min(least, cost), links=links)
+                least = self.cost(oracle.optimal_gain()) if optimum is None else optimum
+                baselines[reference] = Baseline(min(least, cost), links=law.wiring.total("links"))
             except SparsegainError as error:
                 _warn_of_no_optimum(error)
         return Assessment(

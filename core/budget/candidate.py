@@ -51,10 +51,11 @@ class Candidate:
         return self.parts.finest.pattern(self.kept)
 
     def count_of(self, structure: str) -> int:
-        return int(np.count_nonzero(self.uses[self.parts.spans[structure]]))
+        return int(np.count_nonzero((self.uses * ~self.parts.spare)[self.parts.spans[structure]]))
 
     def to_drop(self, structure: str, most: int, bias: Array | float = 1.0) -> Ranking:
         """Up to ``most`` parts of one structure, the cheapest to lose first."""
+        bias = np.where(self.parts.spare, np.inf, bias)
         ranker = self._ranker(structure, self.evaluation, self.pattern, bias)
         return ranker.to_drop(most).shifted(self.parts.spans[structure].start)
 

@@ -16,10 +16,10 @@ from typing import Self
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.budget.groups import Groups, Parts
+from sparsegain.budget.groups import Groups, Parts, kind_of
 from sparsegain.budget.limits import Limits
 from sparsegain.budget.request import PRICE_ROUNDING, Budget
-from sparsegain.wiring import STRUCTURES, Packing
+from sparsegain.wiring import REMOTE_LINKS, STRUCTURES, Packing
 
 # Stands in for a cap or a share of zero, where only the order of quotients matters.
 _NEXT_TO_NOTHING = 1e-30
@@ -129,20 +129,23 @@ class Knapsack(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class FanIn(Constraint):
-    """Actuator i has at most ``caps[i]`` links. ``actuators`` holds the actuator of each link."""
+    """Actuator i has at most ``caps[i]`` links. ``actuators`` holds the actuator of each link.
+
+    The links that do not count have one more actuator, whose cap they cannot reach.
+    """
 
     actuators: Indices
     caps: Indices
     structures = ("links",)
 
     def usage(self, uses: Indices) -> float:
-        return float(self._links(uses).sum())
+        return float(self._links(uses)[:-1].sum())
 
     def excess(self, uses: Indices) -> float:
         return float(np.maximum(self._links(uses) - self.caps, 0).sum())
 
     def load(self, uses: Indices) -> float:
-        return float((self._links(uses) / np.maximum(self.caps, _NEXT_TO_NOTHING)).max())
+        return float((self._links(uses) / np.maximum(self.caps, _NEXT_TO_NOTHING))[:-1].max())
 
     def savings(self, uses: Indices) -> Array:
         crowded = (self._links(uses) > self.caps)[self.actuators]
@@ -152,7 +155,9 @@ class FanIn(Constraint):
         return self._among_first(order, self._links(uses) - self.caps)
 
     def share_taken(self, uses: Indices) -> Array:
-        return np.full(len(uses), 1 / (self.caps.sum() or _NEXT_TO_NOTHING))
+        shares = np.full(len(uses), 1 / (self.caps[:-1].sum() or _NEXT_TO_NOTHING))
+        shares[: len(self.actuators)] *= self.actuators < len(self.caps) - 1
+        return shares
 
     def room(self, uses: Indices) -> Mask:
         return (self._links(uses) < self.caps)[self.actuators]
@@ -161,7 +166,8 @@ class FanIn(Constraint):
         return order[self._among_first(order, self.caps - self._links(uses))]
 
     def scaled(self, share: float) -> Self:
-        return replace(self, caps=np.ceil(share * self.caps).astype(np.intp))
+        caps = np.ceil(share * self.caps[:-1]).astype(np.intp)
+        return replace(self, caps=np.append(caps, self.caps[-1]))
 
     def _links(self, uses: Indices) -> Indices:
         kept = uses[: len(self.actuators)] > 0
@@ -234,8 +240,8 @@ class PatternProblem:
         The constraints to stay within.
     measures
         What to lower in turn under ``max_loss``: the price, if there are prices, then the count.
-    counted, other_limits
-        The groups that the frontier counts, and the constraints on everything else.
+    other_limits
+        The constraints on all but what the frontier counts.
     priced
         Whether prices steer the search.
     """
@@ -243,6 +249,8 @@ class PatternProblem:
     def __init__(self, budget: Budget, packing: Packing | None) -> None:
         limits, wiring, counted = Limits.of(budget, packing), budget.wiring, budget.structure
         caps = {s: getattr(limits, s) for s in STRUCTURES if s in limits.binding}
+        if REMOTE_LINKS in budget.limits:
+            caps[REMOTE_LINKS] = budget.limits[REMOTE_LINKS]
         fan_in, by_loss = limits.per_actuator < math.inf, budget.max_loss is not None
         prices = {}
         if limits.prices and (by_loss or limits.price < math.inf):
@@ -251,22 +259,38 @@ class PatternProblem:
         self.priced = bool(prices)
         structures = {*caps, *prices, *["links"] * fan_in, *[counted] * by_loss}
         parts = self.parts = Parts(wiring, packing, structures or {counted}, limits.allowed)
-        self.counted = parts.groups.get(counted) or Groups.of(
-            wiring, packing, counted, limits.allowed
-        )
+        self._budget, self._groups = budget, None
+        if wiring.corner is None and counted in STRUCTURES:
+            known = parts.groups.get(counted)
+            self._groups = known or Groups.of(wiring, packing, counted, limits.allowed)
+        self._packing = packing
+        if packing is None:
+            prices = {s: np.append(values, 0.0)[parts.numbers(s)] for s, values in prices.items()}
 
-        named: dict[str, Constraint] = {s: self._knapsack({s: 1.0}, cap) for s, cap in caps.items()}
+        named: dict[str, Constraint] = {s: self._count(s, cap) for s, cap in caps.items()}
         if fan_in:
-            each = np.full(wiring.total("actuators"), int(limits.per_actuator))
-            named["fan-in"] = FanIn(parts.finest.numbers // wiring.total("sensors"), each)
+            actuators, links = wiring.total("actuators"), parts.numbers("links")
+            each = np.append(np.full(actuators, int(limits.per_actuator)), len(links))
+            owners = np.where(links < 0, actuators, links // wiring.total("sensors"))
+            named["fan-in"] = FanIn(owners, each)
         if prices and limits.price < math.inf:
             named["price"] = self._knapsack(prices, limits.price)
         self.limits = Constraints(parts, tuple(named.values()))
         self.other_limits = Constraints(parts, tuple(named[n] for n in named if n != counted))
         self.measures = [self._knapsack(prices, 0.0)] if by_loss and prices else []
-        self.measures += [self._knapsack({counted: 1.0}, 0.0)] if by_loss else []
+        self.measures += [self._count(counted, 0.0)] if by_loss else []
 
-    def _knapsack(self, by_structure: Mapping[str, Array | float], cap: float) -> Knapsack:
+    def count(self, K: Array | Mask) -> int:
+        """How many of the budget's structure a gain or a pattern uses."""
+        if self._groups is not None:  # quicker than the wiring, which sorts the entries
+            return int(self._groups.used_by(K).sum())
+        gain = K if self._packing is None else self._packing.unpack(K)
+        return self._budget.wiring.count(gain, self._budget.structure)
+
+    def _count(self, structure: str, cap: float) -> Knapsack:
+        return Knapsack(self.parts, (kind_of(structure),), 1.0 * self.parts.counted(structure), cap)
+
+    def _knapsack(self, by_structure: Mapping[str, Array], cap: float) -> Knapsack:
         prices = np.zeros(self.parts.total)
         for structure, values in by_structure.items():
             prices[self.parts.spans[structure]] = values

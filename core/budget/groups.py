@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.wiring import STRUCTURES, Packing, Partition, Wiring
+from sparsegain.wiring import REMOTE_LINKS, STRUCTURES, Packing, Partition, Wiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +57,18 @@ class Parts:
 
     A pattern is a choice among the ``finest`` groups, which come first. They are the links, unless
     only actuators or only sensors are counted. Each is a member of one part of each structure.
+
+    A controller's own states count as one more actuator and one more sensor. No limit charges
+    for those, nor a count of remote links for the local ones: such parts are ``spare``.
     """
 
     def __init__(
         self, wiring: Wiring, packing: Packing | None, structures: Collection[str], allowed: Mask
     ) -> None:
-        names = {*structures, "links"} if len(structures) > 1 else structures
+        names = set(map(kind_of, structures))
+        names |= {"links"} if len(names) > 1 else set()
+        self._given, wiring = wiring, _with_memory_as_nodes(wiring)
+        self._sensors = wiring.total("sensors")
         self.groups = {s: Groups.of(wiring, packing, s, allowed) for s in STRUCTURES if s in names}
         self.finest = next(iter(self.groups.values()))
         self.available = self.finest.used_by(allowed)
@@ -74,6 +80,25 @@ class Parts:
             owners[self.finest.labels] = self.total + groups.labels
             self.spans[structure] = slice(self.total, self.total + groups.partition.count)
             self.total += groups.partition.count
+        self.spare = ~np.any([self.counted(structure) for structure in structures], axis=0)
+
+    def numbers(self, structure: str) -> Indices:
+        """For each part of this kind, its number in the wiring, or −1 if it has none."""
+        wiring = self._given
+        if structure in ("actuators", "sensors"):
+            numbers = self.groups[structure].numbers
+            return np.where(numbers < wiring.total(structure), numbers, -1)
+        actuators, sensors = np.divmod(self.groups["links"].numbers, self._sensors)
+        real = (actuators < wiring.total("actuators")) & (sensors < wiring.total("sensors"))
+        if structure == REMOTE_LINKS:
+            real[real] = wiring.are_remote(actuators[real], sensors[real])
+        return np.where(real, actuators * wiring.total("sensors") + sensors, -1)
+
+    def counted(self, structure: str) -> Mask:
+        """The parts that a count of this structure takes in."""
+        counted = np.zeros(self.total, dtype=bool)
+        counted[self.spans[kind_of(structure)]] = self.numbers(structure) >= 0
+        return counted
 
     def uses(self, kept: Mask) -> Indices:
         """For each part, how many of its members are ``kept``."""
@@ -92,3 +117,20 @@ class Parts:
         if other not in self.owners or not uses.any():
             return self.available
         return self.available & (uses[self.owners[other]] > 0)
+
+
+def kind_of(structure: str) -> str:
+    """The kind of part that a structure counts some or all of."""
+    return "links" if structure == REMOTE_LINKS else structure
+
+
+def _with_memory_as_nodes(wiring: Wiring) -> Wiring:
+    """The wiring in which the rows and the columns without an owner get one."""
+    owners, names = [], []
+    for own, named in (
+        (wiring.actuator_of_row, wiring.actuator_names),
+        (wiring.sensor_of_column, wiring.sensor_names),
+    ):
+        owners.append(np.where(own < 0, len(named), own))
+        names.append((*named, "memory") if (own < 0).any() else named)
+    return Wiring(owners[0], owners[1], names[0], names[1])

@@ -48,10 +48,14 @@ class Limits:
         else:
             allowed = np.ones(wiring.shape, bool) if budget.allowed is None else budget.allowed
         if budget.prices is not None:
+            # A controller's own states have no price.
+            offered = (
+                allowed if wiring.corner is None else allowed[tuple(map(slice, wiring.corner))]
+            )
             links, actuators, sensors = (
-                np.where(groups.used_by(allowed), budget.prices.of(s, groups.numbers), 0.0)
+                np.where(groups.used_by(offered), budget.prices.of(s, groups.numbers), 0.0)
                 for s in STRUCTURES
-                for groups in [Groups.of(wiring, packing, s, allowed)]
+                for groups in [Groups.of(wiring.static, packing, s, offered)]
             )
             prices = links.reshape(len(actuators) if packing is None else 1, -1), actuators, sensors
 

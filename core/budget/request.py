@@ -11,12 +11,13 @@ from scipy.sparse import csr_array, issparse
 from sparsegain.arrays import Indices, Mask, as_count, as_mask, as_number
 from sparsegain.errors import InputError
 from sparsegain.prices import PricesLike, as_price_list
-from sparsegain.wiring import STRUCTURES, Gain, Wiring, as_structure
+from sparsegain.wiring import REMOTE_LINKS, STRUCTURES, Gain, Wiring, as_structure
 
 # A sum of prices may pass the limit by this share, so that 0.1 + 0.2 fits into 0.3.
 PRICE_ROUNDING = 1e-12
 # Up to so many entries, a missing price is found at once. Past it, the search finds it.
 _QUICK = 10**6
+_COUNTED = (*STRUCTURES, REMOTE_LINKS)
 
 
 class Budget:
@@ -72,7 +73,9 @@ class Budget:
         self.max_loss = None if max_loss is None else as_number("max_loss", max_loss)
         self.max_price = None if max_price is None else as_number("max_price", max_price)
         self.prices = None if prices is None else as_price_list(prices, wiring, structure)
-        self._allow = None if allow is None else _mask(allow, wiring.shape)
+        self._allow = None if allow is None else _mask(allow, wiring)
+        if wiring.shared:
+            self._refuse_links()
         if wiring.shape[0] * wiring.shape[1] <= _QUICK:
             _ = self.allowed
 
@@ -84,7 +87,7 @@ class Budget:
     @property
     def limits(self) -> dict[str, float]:
         """The limits that were set, by what they count. ``max_loss`` is not among them."""
-        limits: dict[str, float | None] = {kind: self.most(kind) for kind in STRUCTURES}
+        limits: dict[str, float | None] = {kind: self.most(kind) for kind in _COUNTED}
         limits |= {"links per actuator": self.links_per_actuator, "price": self.max_price}
         return {name: limit for name, limit in limits.items() if limit is not None}
 
@@ -100,7 +103,11 @@ class Budget:
         if self._allow is not None and len(rows):
             allowed &= self._allow[rows, columns]
         if self.prices is not None:
-            allowed[allowed] = self.prices.on_offer(rows[allowed], columns[allowed])
+            linked = allowed & (self.wiring.numbers(rows, columns, "links") >= 0)
+            for kind in ("actuators", "sensors") if self.wiring.shared else ():
+                numbers = self.wiring.numbers(rows, columns, kind)
+                allowed &= (numbers < 0) | ~np.isinf(self.prices.of(kind, numbers))
+            allowed[linked] = self.prices.on_offer(rows[linked], columns[linked])
         return allowed
 
     @cached_property
@@ -113,7 +120,7 @@ class Budget:
 
     def usage(self, K: Gain | Mask) -> dict[str, float]:
         """How much a gain or a pattern takes of each of the ``limits``."""
-        usage: dict[str, float] = {kind: self.wiring.count(K, kind) for kind in STRUCTURES}
+        usage: dict[str, float] = {kind: self.wiring.count(K, kind) for kind in _COUNTED}
         actuators = self.wiring.used(K, "links") // self.wiring.total("sensors")
         usage["links per actuator"] = int(np.bincount(actuators).max(initial=0))
         usage["price"] = 0.0 if self.prices is None else self.prices.total(K)
@@ -137,11 +144,24 @@ class Budget:
         """Whether a gain or a pattern has no ``breaches``."""
         return not self.breaches(K)
 
+    def _refuse_links(self) -> None:
+        by_links = self.structure not in ("actuators", "sensors")
+        counted = by_links and (self.keep is not None or self.max_loss is not None)
+        priced = self.prices is not None and self.prices.of("links").any()
+        if counted or priced or self.links_per_actuator is not None:
+            raise InputError(
+                "with full memory every actuator hears every sensor through the shared filter, so "
+                "links cannot be counted or priced; set the structure to sensors or actuators, or "
+                "give each actuator a number of states of its own"
+            )
+
 
 def amount(name: str, value: float) -> str:
     """So much of one of the ``Budget.limits``, in words."""
     if name == "price":
         return f"a price of {value:.12g}"
+    if name == REMOTE_LINKS:
+        return f"{value} remote link{'s' * (value != 1)}"
     noun, *rest = name.split()
     return " ".join([str(value), noun[:-1] if value == 1 else noun, *rest])
 
@@ -150,9 +170,25 @@ def _count(name: str, value: int | None) -> int | None:
     return None if value is None else as_count(name, value)
 
 
-def _mask(allow: ArrayLike, shape: tuple[int, int]) -> Mask | csr_array:
+def _mask(allow: ArrayLike, wiring: Wiring) -> Mask | csr_array:
+    shape = wiring.shape
+    if wiring.corner is not None and np.shape(allow) != shape:
+        return _with_memory(as_mask("allow", allow, wiring.corner), wiring)
     if issparse(allow) and np.shape(allow) == shape:
         return csr_array(allow) != 0
     if issparse(allow):
         raise InputError(f"allow has shape {np.shape(allow)}, but this system needs {shape}")
     return as_mask("allow", allow, shape)
+
+
+def _with_memory(static: Mask, wiring: Wiring) -> Mask:
+    """The mask for all of K: memory may use a link if the static gain may use some of it."""
+    links = wiring.static.links(static)
+    if wiring.shared and not np.array_equal(links, np.outer(links.any(axis=1), links.any(axis=0))):
+        raise InputError(
+            "with full memory every actuator hears every sensor through the shared filter, so "
+            "allow can only rule out whole sensors and whole actuators"
+        )
+    mask = wiring.entries(links)
+    mask[: len(static), : static.shape[1]] = static
+    return mask

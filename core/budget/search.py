@@ -75,7 +75,8 @@ def meet_budget(
         In place of ``keep``: use as few as can be found at a cost within this share of the dense
         optimum's. With ``prices``, the price is lowered first, and then the count.
     structure
-        What is counted: "links", "actuators" or "sensors".
+        What is counted: "links", "actuators", "sensors", or "remote-links" for the links between
+        different sites.
     allow
         An (inputs, states) mask of the entries that may be nonzero.
     max_actuators, max_sensors, links_per_actuator
@@ -211,7 +212,7 @@ class Search:
         return self._checked_design(best)
 
     def design(self, evaluation: Evaluation, status: Status) -> Design:
-        count = int(self.problem.counted.used_by(evaluation.gain).sum())
+        count = self.problem.count(evaluation.gain)
         packing, gain = self.oracle.packing, evaluation.gain + 0.0  # no negative zeros
         law, wiring = self.oracle.law, self.budget.wiring
         return Design(
@@ -387,7 +388,7 @@ class Search:
 
     def _record(self, candidate: Candidate) -> None:
         self.cheapest = min(self.cheapest, candidate.evaluation, key=lambda at: at.cost)
-        count = int(self.problem.counted.used_by(candidate.pattern).sum())
+        count = self.problem.count(candidate.pattern)
         # A rough cost may fall a rounding error short of the dense optimum's.
         point = FrontierPoint(count, max(candidate.cost, self.dense.cost))
         if self.problem.other_limits.hold(candidate.uses):

@@ -1,53 +1,39 @@
-"""Laws with a fixed linear filter before the gain. Any given controller is one."""
+"""Laws with a fixed linear filter before the gain."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.laws.controller import Controller
-from sparsegain.laws.law import Law
+from sparsegain.laws.law import Law, Outer
+from sparsegain.laws.layout import Filter
 from sparsegain.plant.noise import Noise
-from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
-from sparsegain.wiring import Gain, Wiring
+from sparsegain.wiring import Wiring
 
 
 @dataclass(frozen=True, eq=False)
-class Filter:
-    """s' = A s + B y + B_u u, and z = C s + D y, which the gain multiplies in place of y."""
-
-    A: Array
-    B: Array
-    B_u: Array
-    C: Array
-    D: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Filtered(Law):
+class Filtered(Outer):
     """u = Kz, where z is a filter's output and y is what the ``inner`` law's gain would multiply.
 
-    On the plant with the filter's states added, this is static output feedback.
+    On the plant with the filter's states added, this is static output feedback. The search adds
+    ``weights`` times the squares of those states to the cost. ``note`` says what the filter is.
     """
 
-    inner: Law = field(kw_only=True)
     filter: Filter = field(kw_only=True)
+    weights: Array | None = field(default=None, kw_only=True)
+    note: str = field(default="", kw_only=True)
 
     @classmethod
-    def on(cls, inner: Law, filter: Filter, wiring: Wiring) -> Filtered:
+    def on(cls, inner: Law, filter: Filter, wiring: Wiring) -> Self:
         """``wiring`` is that of a gain on z."""
-        C = np.hstack([filter.D if inner.C is None else filter.D @ inner.C, filter.C])
-        shared = {name: getattr(inner, name) for name in Law.__dataclass_fields__}
-        shared.update(wiring=wiring, C=C)
-        return cls(**shared, inner=inner, filter=filter)
+        return cls.around(inner, wiring=wiring, C=_filtered(filter, inner.C), filter=filter)
 
     @property
     def equation(self) -> str:
@@ -55,12 +41,31 @@ class Filtered(Law):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return (*self.inner.needs, "a controller with memory")
+        return (*super().needs, "a controller with memory")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*super().notes, self.note) if self.note else super().notes
+
+    @property
+    def penalized(self) -> bool:
+        return self.weights is not None or self.inner.penalized
+
+    def reading(self, C: Array | None) -> Self:
+        inner = self.inner.reading(C)
+        return replace(self, inner=inner, C=_filtered(self.filter, inner.C))
 
     def plant(self, system: System) -> System:
         plant, f = self.inner.plant(system), self.filter
         reads = f.B if self.inner.C is None else f.B @ self.inner.C
-        return with_states(plant, np.hstack([reads, f.A]), f.B_u, self.C)
+        longer = with_states(plant, np.hstack([reads, f.A]), f.B_u, self.C)
+        if self.weights is None:
+            return longer
+        return longer.replace(Q=block_diag(plant.Q, np.diag(self.weights)))
+
+    def noise_paths(self) -> tuple[Array, Array]:
+        E, D = self.inner.noise_paths()
+        return np.vstack([E, self.filter.B @ D]), self.filter.D @ D
 
     def connected(self, last: Controller) -> Controller:
         f = self.filter
@@ -70,7 +75,35 @@ class Filtered(Law):
         A[len(f.A) :, : len(f.A)] = last.B @ f.C
         A[: len(f.A)] += f.B_u @ C
         B = np.vstack([f.B + f.B_u @ D, last.B @ f.D])
-        return self.inner.connected(Controller(D, A, B, C))
+        # Those before the first that stores an action can run at the sensors.
+        ahead = int(np.argmax([*f.B_u.any(axis=1), True]))
+        ahead += last.sensor_states if ahead == len(f.A) else 0
+        return self.inner.connected(Controller(D, A, B, C, sensor_states=ahead))
+
+
+def at_sensors(
+    inner: Law, washout: float | None, integrated: Indices, weights: Array, note: str
+) -> Filtered:
+    """The readings y, high-passed if there is a ``washout`` time, and the sums of some of them.
+
+    The high-pass gives y − s, with s' = s + (1 − exp(−dt/washout))(y − s). Each of the columns
+    ``integrated`` adds a state s' = s + y to its sensor, with one of the ``weights``.
+    """
+    (m, p), own = inner.shape, inner.wiring
+    pole = math.exp(-inner.dt / washout) if washout else 0.0
+    passed = np.eye(p) if washout else np.zeros((0, p))
+    A = np.diag([*[pole] * len(passed), *[1.0] * len(integrated)])
+    B = np.vstack([(1 - pole) * passed, np.eye(p)[integrated]])
+    C = block_diag(-passed.T, np.eye(len(integrated)))
+    filter = Filter(A, B, np.zeros((len(A), m)), C, np.eye(len(C), p))
+    wiring = own.with_memory(np.arange(0), own.sensor_of_column[integrated])
+    charged = np.append(np.zeros(len(passed)), weights) if len(integrated) else None
+    return replace(Filtered.on(inner, filter, wiring), weights=charged, note=note)
+
+
+def _filtered(filter: Filter, C: Array | None) -> Array:
+    """The filter's output from the states of the plant and its own, if its input is Cx."""
+    return np.hstack([filter.D if C is None else filter.D @ C, filter.C])
 
 
 def with_states(system: System, A_rows: Array, B_rows: Array, C: Array | None) -> System:
@@ -80,102 +113,22 @@ def with_states(system: System, A_rows: Array, B_rows: Array, C: Array | None) -
     """
     n, added = system.states, len(A_rows)
     select, zeros = np.eye(n, n + added), np.zeros((added, added))
-
-    def taller(noise: Noise) -> Noise:
-        return noise.transposed().times(select).transposed()
-
     return system.replace(
         A=np.vstack([system.A @ select, A_rows]),
         B=np.vstack([system.B, B_rows]),
         Q=block_diag(system.Q, zeros),
         N=select.T @ system.N,
         initial_covariance=block_diag(system.initial_covariance, zeros),
-        A_noise=taller(system.state_noise.times(select)),
-        B_noise=taller(system.input_noise),
+        A_noise=taller(system.state_noise.times(select), added),
+        B_noise=taller(system.input_noise, added),
         C=C,
         output_names=None,
-        state_names=(*system.state_names, *_memory_names(added)),
+        state_names=(*system.state_names, *(f"controller state {i}" for i in range(added))),
         network=None,
     )
 
 
-def closed_by(system: Plant, controller: Controller) -> tuple[Law, Gain]:
-    """The law and the gain with which a controller closes the loop on a system.
-
-    Readings and actions go by name, or by position where one side has only default names. The
-    gain is D, followed by C if the controller has states.
-    """
-    offered = {"state": system.state_names, "output": system.output_names}
-    kinds = sorted(offered, key=lambda kind: kind != controller.feedback)
-    found = [(kind, _places(controller.sensor_names, offered[kind])) for kind in kinds]
-    feedback, columns = next((pair for pair in found if pair[1] is not None), found[0])
-    rows = _places(controller.actuator_names, system.input_names)
-    if columns is None:
-        raise _mismatch("reads", controller.sensor_names, f"{feedback}s", offered[feedback])
-    if rows is None:
-        raise _mismatch("drives", controller.actuator_names, "inputs", system.input_names)
-    law, step = Law.of(system, feedback), system.dt
-    if step and not np.isclose(controller.dt, step, rtol=1e-3, atol=0):
-        warnings.warn(
-            f"the controller was made for a step of {controller.dt:g}, but is run here at the "
-            f"system's step of {step:g}",
-            SparsegainWarning,
-            stacklevel=3,
-        )
-    to_inputs, from_readings = _selection(rows, law.shape[0]).T, _selection(columns, law.shape[1])
-    D = to_inputs @ controller.D @ from_readings
-    if not (k := controller.states):
-        return law, D
-    (m, p), own = law.shape, law.wiring
-    memory = Filter(
-        controller.A,
-        controller.B @ from_readings,
-        np.zeros((k, m)),
-        np.eye(p + k, k, -p),
-        np.eye(p + k, p),
-    )
-    wiring = replace(
-        own,
-        sensor_of_column=np.append(own.sensor_of_column, own.total("sensors") + np.arange(k)),
-        sensor_names=(*own.sensor_names, *_memory_names(k)),
-    )
-    D = D.toarray() if sparse.issparse(D) else D
-    return Filtered.on(law, memory, wiring), np.hstack([D, to_inputs @ controller.C])
-
-
-def _memory_names(count: int) -> list[str]:
-    return [f"controller state {i}" for i in range(count)]
-
-
-def _places(wanted: tuple[str, ...], offered: tuple[str, ...]) -> Indices | None:
-    """Where each wanted signal is among those offered, or None if they do not match."""
-    same_size = len(wanted) == len(offered)
-    if wanted == offered or (same_size and (_unnamed(wanted) or _unnamed(offered))):
-        return np.arange(len(offered))
-    numbers = {name: i for i, name in enumerate(offered)}
-    distinct = len(numbers) == len(offered) and len(set(wanted)) == len(wanted)
-    if distinct and not _unnamed(wanted) and numbers.keys() >= set(wanted):
-        return np.array([numbers[name] for name in wanted])
-    return None
-
-
-def _unnamed(names: Sequence[str]) -> bool:
-    return any(all(name == f"{letter}{i}" for i, name in enumerate(names)) for letter in "xyu")
-
-
-def _selection(places: Indices, size: int) -> sparse.csr_array:
-    count = len(places)
-    return sparse.csr_array((np.ones(count), (np.arange(count), places)), (count, size))
-
-
-def _mismatch(verb: str, wanted: Sequence[str], kind: str, offered: Sequence[str]) -> InputError:
-    missing = [] if _unnamed(wanted) else [name for name in wanted if name not in set(offered)]
-    if missing and not _unnamed(offered):
-        return InputError(
-            f"the controller {verb} {missing[0]!r}, which is not among the system's {kind}: "
-            f"{', '.join(offered[:8])}{', …' if len(offered) > 8 else ''}"
-        )
-    return InputError(
-        f"the controller {verb} {len(wanted):,} signals, but the system has {len(offered):,} "
-        f"{kind}, and their names do not say which they are"
-    )
+def taller(noise: Noise, added: int) -> Noise:
+    """The noise with so many more rows, which are zero."""
+    rows = noise.shape[0]
+    return noise.transposed().times(np.eye(rows, rows + added)).transposed()

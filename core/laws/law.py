@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-from sparsegain.arrays import Array, symmetrized
-from sparsegain.errors import unknown_name
+import numpy as np
+
+from sparsegain.arrays import Array, Indices, symmetrized
+from sparsegain.errors import InputError, unknown_name
 from sparsegain.laws.controller import FEEDBACKS, Controller
+from sparsegain.laws.layout import Layout
+from sparsegain.laws.wires import Wires
 from sparsegain.oracle import Evaluation
 from sparsegain.plant.plant import Plant
 from sparsegain.wiring import Gain, Wiring
@@ -32,6 +36,8 @@ class Law:
         Whether the controller reads the system's "state" or its "output".
     dt, y0, u0
         The controller's step and operating point.
+    wires
+        The delay and the loss of each link, and the sensors' noise. None stands for ideal ones.
 
     Examples
     --------
@@ -49,6 +55,7 @@ class Law:
     dt: float = 1.0
     y0: Array | None = None
     u0: Array | None = None
+    wires: Wires | None = None
 
     @staticmethod
     def of(system: Plant, feedback: str = "state") -> Law:
@@ -58,8 +65,13 @@ class Law:
         dt = system.dt or 1.0
         if feedback == "state":
             return Law(system.wiring, system.state_names, system.input_names, dt=dt)
-        wiring = system.output_wiring
-        return Law(wiring, system.output_names, system.input_names, system.C, feedback, dt)
+        wiring, C = system.output_wiring, np.asarray(system.C)
+        if (graph := system.network) is not None:
+            # An output that is made of one node's states is at that node.
+            nodes = [np.unique(graph.state_nodes[row != 0]) for row in C]
+            sites = np.array([at[0] if len(at) == 1 else -1 for at in nodes])
+            wiring = replace(wiring, sites=system.wiring.sites and (system.wiring.sites[0], sites))
+        return Law(wiring, system.output_names, system.input_names, C, feedback, dt)
 
     @staticmethod
     def named_by(wiring: Wiring, y0: Array | None = None, u0: Array | None = None) -> Law:
@@ -86,7 +98,39 @@ class Law:
     @property
     def needs(self) -> tuple[str, ...]:
         """What a solver must support to take this law."""
-        return ("output feedback",) if self.feedback == "output" else ()
+        wires = self.wires.needs if self.wires else ()
+        return ("output feedback", *wires) if self.feedback == "output" else wires
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the ``equation`` leaves out, in sentences."""
+        return self.wires.notes(self.wiring) if self.wires else ()
+
+    @property
+    def plain(self) -> bool:
+        """Whether the closed loop is just ``plant`` under ``state_gain``."""
+        return self.wires is None
+
+    @property
+    def penalized(self) -> bool:
+        """Whether ``plant`` weighs states that the law adds, which the system's cost does not."""
+        return False
+
+    def reading(self, C: Array | None) -> Self:
+        """The same law on another system, whose readings are y = Cx."""
+        return replace(self, C=C)
+
+    def layout(self) -> Layout:
+        """Where K acts on ideal wires, from what it multiplies to the inputs of ``plant``."""
+        return Layout.static(self.shape)
+
+    def entry_wires(self) -> tuple[Indices, Array, Indices]:
+        """For each entry of K: its delay, its loss, and a number that those with one draw share."""
+        return (self.wires or Wires.ideal(self.wiring)).of_entries(self.wiring)
+
+    def noise_paths(self) -> tuple[Array, Array]:
+        """How noise on the readings enters the states that ``plant`` adds, and K's inputs."""
+        return np.zeros((0, self.shape[1])), np.eye(self.shape[1])
 
     def plant(self, system: Any) -> Any:
         """The system with any states that the law adds, which come after its own."""
@@ -94,6 +138,8 @@ class Law:
 
     def state_gain(self, K: Gain) -> Gain:
         """The state feedback on ``plant`` that K amounts to."""
+        if not self.plain:
+            raise InputError("with real wires or memory, a gain amounts to no state feedback")
         return K if self.C is None else K @ self.C
 
     def pull_back(self, K: Array, at: Evaluation) -> Evaluation:
@@ -112,3 +158,37 @@ class Law:
         names = {"sensor_names": self.sensor_names, "actuator_names": self.actuator_names}
         point = {"y0": self.y0, "u0": self.u0}
         return replace(last, **names, **point, dt=self.dt, feedback=self.feedback)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Outer(Law):
+    """A law that is built on an ``inner`` one, and by default does as that does."""
+
+    inner: Law = field(kw_only=True)
+
+    @classmethod
+    def around(cls, inner: Law, **fields: Any) -> Self:
+        """With the inner law's names, step and wires. The outermost law's wires are in force."""
+        shared = {name: getattr(inner, name) for name in Law.__dataclass_fields__}
+        return cls(**shared | fields, inner=replace(inner, wires=None))
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (*self.inner.needs, *super().needs)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*super().notes, *self.inner.notes)
+
+    @property
+    def penalized(self) -> bool:
+        return self.inner.penalized
+
+    def reading(self, C: Array | None) -> Self:
+        return replace(self, inner=(inner := self.inner.reading(C)), C=inner.C)
+
+    def plant(self, system: Any) -> Any:
+        return self.inner.plant(system)
+
+    def noise_paths(self) -> tuple[Array, Array]:
+        return self.inner.noise_paths()

@@ -88,11 +88,12 @@ def hard_threshold(
     if (threshold is None) == (keep is None):
         raise InputError("give a threshold or a count to keep: exactly one of the two")
     K = starting_gain(oracle) if gain is None else as_matrix("the gain K", gain, oracle.shape)
-    groups = wiring_of(oracle, wiring).partition(structure)
-    norms = groups.norms(K)
+    wiring = wiring_of(oracle, wiring)
+    groups, uncounted = wiring.partition(structure), wiring.groups(structure) < 0
+    norms = groups.norms(np.where(uncounted, 0.0, K))
     if keep is None:
         kept = norms >= as_number("threshold", threshold)
     else:
         kept = np.argsort(np.argsort(-norms, kind="stable")) < as_count("keep", keep)
-    cut = np.where(kept[groups.labels], K, 0.0)
+    cut = np.where(kept[groups.labels] | uncounted, K, 0.0)
     return Thresholded(cut, oracle.cost(cut))

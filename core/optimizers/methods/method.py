@@ -117,7 +117,7 @@ class Problem:
 
     def judge(self, evaluation: Evaluation, accuracy: float) -> Iterate:
         """Add the objective and the stationarity: the size of the proximal gradient mapping."""
-        if evaluation.own_curvature is not None:
+        if not evaluation.R_K.size:
             raise InputError(
                 "regularized descents need the dense solver; design to a budget instead"
             )
@@ -125,6 +125,8 @@ class Problem:
         penalty = self.penalty(K)
         objective = evaluation.cost + penalty
         curvature = 2 * np.outer(_diagonal(evaluation.R_K), _diagonal(evaluation.Sigma_K))
+        if evaluation.own_curvature is not None:
+            curvature = evaluation.own_curvature.diagonal
         if not self.regularizer.takes_step_arrays:
             curvature = curvature.max()
         stepped = self.prox(K - gradient / curvature, 1 / curvature)

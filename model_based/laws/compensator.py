@@ -1,0 +1,137 @@
+"""The best linear controller of the plant's order, under multiplicative noise.
+
+Filter and regulator do not separate. But at the optimum each noise acts as an additive one, whose
+covariance is set by the loop's second moment Σ, and as a weight that is set by its cost matrix P.
+So the optimum is the LQG controller of its own Σ and P, and iterating that finds it.
+
+References
+----------
+W. L. De Koning, "Compensatability and optimal compensation of systems with white parameters",
+1992. B. Gravell, M. Gargiani, J. Lygeros and T. Summers, "Policy iteration for multiplicative noise
+output feedback control", 2022.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from sparsegain.arrays import Array, congruence, symmetrized
+from sparsegain.model_based.dense.lyapunov import LyapunovOperator
+from sparsegain.model_based.dense.moments import solve_loop
+from sparsegain.model_based.laws.wired import WiredLoop
+
+_MOST_ROUNDS = 300
+# The iteration converges linearly, and a descent does the rest.
+_SETTLED = 1e-11
+# Past this growth of the cost, the iteration diverges: no controller stabilizes.
+_DIVERGED = 1e12
+# The share of its own size that makes a weight or a covariance definite. A reading without noise,
+# or a mode that nothing excites, would leave the Riccati equation singular. The cost's error is
+# of second order in it.
+_DEFINITE = 1e-10
+
+
+def full_order(loop: WiredLoop) -> Array | None:
+    """The gain of a law with shared memory, or the last try if none stabilizes.
+
+    The memory must have as many states as the rest of the loop, or more.
+    """
+    problem = _Seen(loop)
+    P, Sigma = np.zeros((2, *loop.model.A.shape))
+    K, best, least, first = np.zeros(loop.law.shape), None, math.inf, math.inf
+    with loop.model.threads(), np.errstate(all="ignore"), suppress(ValueError):
+        for _ in range(_MOST_ROUNDS):
+            K = problem.lqg(K, P, Sigma)
+            if moments := loop.solve(K, 1e-10):
+                settled = abs(moments.cost - least) <= _SETTLED * least < math.inf
+                if moments.cost < least:
+                    best, least = K, moments.cost
+                if settled:
+                    break
+            else:
+                # The moments are infinite, so the noise's share of them grows one step at a time.
+                whole, (weight, source, _) = loop.closed_loop(K), loop.sources(K)
+                weight, source = (
+                    whole.add_noise(P, +weight),
+                    whole.transposed().add_noise(Sigma, +source),
+                )
+                moments = solve_loop(LyapunovOperator(whole.F, ()), weight, source, 1e-10)
+                if not moments or moments.cost > _DIVERGED * (first := min(first, moments.cost)):
+                    break
+            P, Sigma = moments.P, moments.Sigma
+    return best if best is not None else K if K.any() else None
+
+
+class _Seen:
+    """The plant with its wires, as the filter sees it: the loop without the memory."""
+
+    def __init__(self, loop: WiredLoop) -> None:
+        self.loop, model, layout = loop, loop.model, loop.layout
+        self.inputs, self.readings = m, p = loop.law.inner.shape  # type: ignore[attr-defined]
+        self.order = loop.law.shape[0] - m
+        memory = loop.C[layout.columns[0, p:]].any(axis=0)
+        self.states, self.columns = np.flatnonzero(~memory), layout.columns[0, :p]
+        self.A, self.B = model.A[np.ix_(~memory, ~memory)], model.B[~memory, :m]
+        self.kept = loop.kept[0, :p]
+
+    def lqg(self, K: Array, P: Array, Sigma: Array) -> Array:
+        """The LQG controller for the noise that K, with these moments, leaves in the loop."""
+        loop, x, z, m = self.loop, self.states, self.columns, self.inputs
+        model, own = loop.model, np.ix_(x, x)
+        # Each loss is a noise on its reading, of variance p(1 − p)Y after the mean (1 − p)y.
+        Y, losses = loop.reading_covariance(Sigma), loop.losses(K)
+        C, D = self.kept[:, None] * loop.C[z][:, x], self.kept[:, None] * loop.D[z]
+        V = np.zeros((D.shape[1],) * 2) if loop.V is None else loop.V
+        deviation = np.sqrt(self.kept * (1 - self.kept))
+        lost = (Y * losses.senders)[np.ix_(z, z)] * np.outer(deviation, deviation)
+        noise, actions = model.noise, loop.input_covariance(K, Sigma)
+        W = (
+            model.initial_covariance
+            + noise.on_state.forward(Sigma)
+            + noise.on_input.forward(actions)
+        )
+        if noise.on_both is not None:
+            both = loop.state_gain(K) @ Sigma
+            W += noise.on_both.forward(np.block([[Sigma, both.T], [both, actions]]))
+        on_inputs, across = model.noise.input_terms(P)
+        R, N = (model.R + on_inputs)[:m, :m], (model.N + np.transpose(across))[x, :m]
+        Q = model.Q + model.noise.state_term(P)
+        Q = (Q + congruence(loop.C, losses.adjoint(model.input_terms(P)[0])))[own]
+        return self._separated(C, D, loop.E[x], V, lost, W[own], Q, R, N)
+
+    def _separated(
+        self,
+        C: Array,
+        D: Array,
+        E: Array,
+        V: Array,
+        lost: Array,
+        W: Array,
+        Q: Array,
+        R: Array,
+        N: Array,
+    ) -> Array:
+        """The state is the prediction of x, and the action uses this step's reading too."""
+        A, B = self.A, self.B
+        X = solve_discrete_are(A, B, _definite(Q), symmetrized(R), s=N)
+        R_X = R + B.T @ X @ B
+        on_state, on_noise = (-np.linalg.solve(R_X, M) for M in (B.T @ X @ A + N.T, B.T @ X @ E))
+        W = _definite(W + E @ V @ E.T)
+        noise = symmetrized(D @ V @ D.T + lost)
+        noise += _definite(noise + C @ W @ C.T) - (noise + C @ W @ C.T)
+        S = solve_discrete_are(A.T, C.T, W, symmetrized(noise), s=E @ V @ D.T)
+        # What one innovation tells of the state, and of the sensor noise that a filter has stored.
+        of_state, of_noise = (np.linalg.solve(C @ S @ C.T + noise, M).T for M in (C @ S, D @ V))
+        direct = on_state @ of_state + on_noise @ of_noise
+        update = A @ of_state + E @ of_noise + B @ direct
+        K = np.block([[direct, on_state - direct @ C], [update, A + B @ on_state - update @ C]])
+        return np.pad(K, (0, self.order - len(A)))
+
+
+def _definite(M: Array) -> Array:
+    sizes = M.diagonal()
+    return symmetrized(M) + _DEFINITE * np.diag(np.where(sizes > 0, sizes, sizes.max() or 1.0))
