@@ -11,7 +11,7 @@ import numpy as np
 from sparsegain.arrays import Indices
 from sparsegain.errors import InputError
 from sparsegain.laws import Law
-from sparsegain.laws.memory import places
+from sparsegain.laws.filters import _places as places
 from sparsegain.model_based.dense.unseen import seen_part
 from sparsegain.model_based.plants.until_laws import reading
 from sparsegain.plant.plant import Plant
