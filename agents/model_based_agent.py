@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.agents.agent import Agent
 from sparsegain.arrays import Array, as_array
+from sparsegain.envs.loading.laws import law_for
 from sparsegain.envs.networks.outages import network_outages
 from sparsegain.errors import SparsegainWarning
 from sparsegain.laws import Law
@@ -41,11 +42,18 @@ class ModelBasedAgent(Agent):
         After a sparse design, compute its cost and stability exactly. Dense ones always are exact.
     jobs, scheduler
         The workers that share that exact pass or the plants' solves, and a Dask scheduler for them.
+    sites, delay, packet_loss, links, sensor_variance
+        The real wires: which links are remote, how late and how lossy they are, and the noise on
+        the readings. See ``sparsegain.envs.law_for``.
+    memory, integrate, washout
+        The controller's own states, likewise.
     outages
         For a network: also stabilize it without each edge in turn ("single"), or without the edges
         of a table or a list.
     min_damping
         The least damping ratio of every closed-loop oscillation, on every plant.
+    decimal, encoding
+        For those of these tables that leave them in doubt.
 
     Raises
     ------
@@ -74,15 +82,38 @@ class ModelBasedAgent(Agent):
         certify: bool = False,
         jobs: int = 1,
         scheduler: str | None = None,
+        sites: Any = None,
+        delay: int | None = None,
+        packet_loss: float | None = None,
+        links: Any = None,
+        sensor_variance: Any = None,
+        memory: int | str | None = None,
+        integrate: Any = None,
+        washout: float | None = None,
         outages: Any = None,
         min_damping: float | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         self._plants = named_plants(system)
         self.system, self.feedback = next(iter(self._plants.values())), feedback
-        self._law = solver_for(self.system, feedback).law
+        tables = {"decimal": decimal, "encoding": encoding}
+        self._law = law_for(
+            self.system,
+            feedback,
+            sites=sites,
+            delay=delay,
+            packet_loss=packet_loss,
+            links=links,
+            sensor_variance=sensor_variance,
+            memory=memory,
+            integrate=integrate,
+            washout=washout,
+            **tables,
+        )
         self.wiring = self._law.wiring
         self._certify, self._jobs, self._scheduler = certify, jobs, scheduler
-        self._outages = None if outages is None else network_outages(self.system, outages)
+        self._outages = None if outages is None else network_outages(self.system, outages, **tables)
         self._min_damping = min_damping
         self.solver()  # whatever it cannot take is refused now
 

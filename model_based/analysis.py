@@ -13,13 +13,13 @@ from typing import Any, TypeAlias, cast
 from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_count, as_matrix
-from sparsegain.effort import TIGHTEST, TOLERANCE
+from sparsegain.effort import TIGHTEST
 from sparsegain.errors import UnstableGainError
 from sparsegain.laws import Controller
+from sparsegain.model_based.dense.moments import Moments
 from sparsegain.model_based.dense.oracle import ExactOracle, dense_model
 from sparsegain.model_based.dense.riccati import solve_riccati
 from sparsegain.model_based.solver import DenseSolver, solver_and_gain
-from sparsegain.oracle import Evaluation
 from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
 from sparsegain.results import Assessment
@@ -130,7 +130,9 @@ def gradient(system: System, K: GainLike) -> Array:
     noise via policy gradient", 2019.
     """
     solver, gain = _dense(system, K)
-    return solver.law.pull_back(gain, _evaluate(solver, gain, "gradient", TOLERANCE)).gradient
+    if not (at := solver.loop.evaluate(gain)).stable:
+        raise _unstable(solver, gain, "gradient")
+    return at.gradient[: system.inputs]
 
 
 def state_covariance(system: System, K: GainLike) -> Array:
@@ -163,7 +165,7 @@ def state_covariance(system: System, K: GainLike) -> Array:
     >>> state_covariance(system, 0)
     array([[2.]])
     """
-    return _evaluate(*_dense(system, K), "state covariance", TIGHTEST).Sigma_K
+    return _moments(system, K, "state covariance").Sigma.copy()
 
 
 def cost_matrix(system: System, K: GainLike) -> Array:
@@ -196,11 +198,7 @@ def cost_matrix(system: System, K: GainLike) -> Array:
     >>> cost_matrix(system, 0)
     array([[2.]])
     """
-    solver, gain = _dense(system, K)
-    P = ExactOracle(solver.plant).cost_matrix(solver.law.state_gain(gain))
-    if P is None:
-        raise _unstable(solver, gain, "cost matrix")
-    return P
+    return _moments(system, K, "cost matrix").P.copy()
 
 
 def optimal_gain(system: System) -> Array:
@@ -304,7 +302,7 @@ def mean_square_radius(system: System, K: GainLike | None = None) -> float:
     (0.5, 0.25)
     """
     solver, gain = _dense(system, K)
-    return solver.oracle().radius(gain)
+    return solver.loop.radius(gain)
 
 
 def noise_margin(system: System, K: GainLike) -> float:
@@ -380,16 +378,18 @@ def _dense(system: System, K: GainLike | None) -> tuple[DenseSolver, Array]:
     return cast("DenseSolver", solver), as_matrix("the gain K", gain, solver.law.shape)
 
 
-def _evaluate(solver: DenseSolver, K: Array, wanted: str, tolerance: float) -> Evaluation:
-    """The evaluation on all the states of the loop."""
-    at = ExactOracle(solver.plant).evaluate(solver.law.state_gain(K), tolerance=tolerance)
-    if not at.stable:
-        raise _unstable(solver, K, wanted)
-    return at
+def _moments(system: System, K: GainLike, wanted: str) -> Moments:
+    """P and Σ on all the states of the loop."""
+    solver, gain = _dense(system, K)
+    with solver.loop.model.threads():
+        moments = solver.loop.solve(gain, TIGHTEST)
+    if moments is None:
+        raise _unstable(solver, gain, wanted)
+    return moments
 
 
 def _unstable(solver: DenseSolver, K: Array, wanted: str) -> UnstableGainError:
     return UnstableGainError(
-        f"the gain is not mean-square stabilizing (radius {solver.oracle().radius(K):.6g}), "
+        f"the gain is not mean-square stabilizing (radius {solver.loop.radius(K):.6g}), "
         f"so it has no {wanted}; mind that u = Kx, or start from optimal_gain(system)"
     )

@@ -22,6 +22,7 @@ from sparsegain.oracle import Oracle
 from sparsegain.results import Design, FrontierPoint, Status, frontier
 from sparsegain.runtime.threads import blas_threads
 from sparsegain.solving import Request
+from sparsegain.wiring import STRUCTURES
 
 # From this many states on, a sparse search takes less time than a dense one.
 FROM_STATES = 200
@@ -48,13 +49,13 @@ class TwoStageSolver(DenseSolver):
     @staticmethod
     def takes(system: Any, law: Law) -> bool:
         """Whether this is plain state feedback on a large network that both solvers can model."""
-        plain = type(law) is Law and law.C is None
+        plain = law.plain and law.C is None
         large = system.solver == "dense" and system.states >= FROM_STATES
         return plain and large and system.sparse_twin is not None
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
         budget = self.budget(request)
-        if oracle is None and not budget.unlimited:
+        if oracle is None and not budget.unlimited and budget.structure in STRUCTURES:
             # Whatever the sparse solver cannot do or meet, the dense search decides.
             with suppress(SparsegainError):
                 if design := self._in_two_stages(request, budget):
