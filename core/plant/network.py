@@ -78,4 +78,5 @@ class Network:
         numbers = [{node: i for i, node in enumerate(dict.fromkeys(nodes))} for nodes in places]
         rows, columns = (np.array([numbers[k][node] for node in places[k]]) for k in (0, 1))
         actuators, sensors = (tuple(self.nodes[i] for i in used) for used in numbers)
-        return Wiring(rows, columns, actuators, sensors)
+        sites = np.array(list(numbers[0])), np.array(list(numbers[1]))
+        return Wiring(rows, columns, actuators, sensors, sites)

@@ -15,7 +15,7 @@ from sparsegain.arrays import as_count, as_mask
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, nearest
 from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain
-from sparsegain.envs.readers.plants.signals import by_name, signals_of
+from sparsegain.envs.readers.plants.signals import by_name, signals_of, wiring_of
 from sparsegain.envs.readers.tables.matrix import labelled_matrix
 from sparsegain.envs.readers.tables.rows import KnownNames
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
@@ -72,6 +72,7 @@ def allowed_links(
     >>> allowed_links(load_system("chain", actuated=[1, 4]), 1).astype(int).tolist()
     [[1, 1, 0, 0, 0, 0], [0, 0, 1, 1, 1, 0]]
     """
+    system = system.static if isinstance(system, Wiring) else system
     if isinstance(hops_or_path, str | os.PathLike):
         with about(hops_or_path):
             mask = _from_file(system, hops_or_path, Options(decimal=decimal, encoding=encoding))
@@ -121,7 +122,7 @@ def _from_matrix(matrix: Any, shape: tuple[int, int]) -> sparse.csr_array:
 
 
 def _from_file(system: Plant | Wiring, path: FilePath, options: Options) -> sparse.csr_array:
-    wiring = system if isinstance(system, Wiring) else system.wiring
+    wiring = wiring_of(system)
     if format_suffix(path) in BINARY_SUFFIXES:
         return _from_matrix(load_gain(path, names=system), wiring.shape)
     rows, columns = (signals.places for signals in signals_of(system))

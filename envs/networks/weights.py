@@ -29,7 +29,7 @@ from sparsegain.plant.system import System
 from sparsegain.runtime.archive import FilePath, about
 
 _ALL_OTHERS = "*"
-_KINDS = {"--Q": "state", "--R": "input"}
+_KINDS = {"--Q": "state", "--R": "input", "--sensor-variance": "sensor"}
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,19 @@ def read_weights(
     names: Sequence[str],
     *,
     definite: bool = False,
+    nodes: Mapping[str, list[int]] | None = None,
     options: Options | None = None,
     notes: list[str] | None = None,
 ) -> Array:
-    """The matrix that "--Q" or "--R" gives to signals that have names but no system.
+    """The matrix that "--Q", "--R" or "--sensor-variance" gives to signals that have only names.
 
-    ``value`` takes the forms of ``load_system``, and None means the identity. What was skipped or
+    ``value`` takes the forms of ``load_system``. What it leaves out has the weight 1, or the
+    variance 0. ``nodes`` gives the positions that a node's name means. What was skipped or
     assumed is added to ``notes``.
     """
-    signals = _Signals(option, names, np.ones(len(names)))
-    if value is not None:
-        value = _given(signals, value, options or Options(), {}, [] if notes is None else notes)
+    own = np.full(len(names), 0.0 if _KINDS[option] == "sensor" else 1.0)
+    signals, notes = _Signals(option, names, own, nodes or {}), [] if notes is None else notes
+    value = own if value is None else _given(signals, value, options or Options(), {}, notes)
     return as_weight(option, value, len(names), definite=definite)
 
 
@@ -183,6 +185,7 @@ def _by_name(
             f"name them too, or give all others one weight under the name {_ALL_OTHERS}"
         )
     kept = "the weight 1" if (signals.own[unnamed] == 1).all() else "the plant's own weights"
+    kept = "no noise" if signals.kind == "sensor" else kept
     notes.append(f"{signals.option}: left {kept} to {rest} that it does not name.")
     return np.where(unnamed, signals.own, diagonal)
 
@@ -225,10 +228,13 @@ def read_weight_file(
 ) -> Array | NamedTable:
     """The array in a file, in the order of ``names`` if it has names; or its column "weight".
 
-    ``kind`` is "state" or "input". A binary file holds the array as Q or R, or as its only one.
+    ``kind`` is "state", "input" or "sensor". A binary file holds the array as Q, R or V, or
+    as its only one.
     """
     options, letter = options or Options(), "R" if kind == "input" else "Q"
     titles = ("weight", letter, f"{kind} weight", "value", "cost", "penalty")
+    if kind == "sensor":
+        letter, titles = "V", ("variance", "sensor variance", "noise variance", "value")
     with about(path):
         if format_suffix(path) in BINARY_SUFFIXES:
             return as_array(letter, stored_matrix(path, letter))

@@ -12,7 +12,7 @@ from sparsegain.arrays import as_array
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import read_mat
-from sparsegain.envs.readers.plants.signals import Named, by_name
+from sparsegain.envs.readers.plants.signals import Named, by_name, wiring_of
 from sparsegain.envs.readers.plants.sparse_gains import (
     is_entry_header,
     listed_gain,
@@ -26,7 +26,6 @@ from sparsegain.laws import Controller, Law
 from sparsegain.laws.controller import holds_controller
 from sparsegain.runtime.archive import FilePath, about, atomic_write, npz_shapes, read_npy, read_npz
 from sparsegain.runtime.limits import MAX_STATES, require_memory
-from sparsegain.wiring import Wiring
 
 BINARY_SUFFIXES = (".npy", ".npz", ".mat")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
@@ -91,7 +90,7 @@ def load_gain(
             text = read_text(path, options, MATRIX_BYTES, is_entry_header)
             table = read_table(text, is_entry_header)
             if names is not None:
-                shape = names.shape if isinstance(names, Law | Wiring) else names.wiring.shape
+                shape = wiring_of(names).shape
             if (gain := listed_gain(table, shape, names, decimal)) is None:
                 gain, *labels = labelled_matrix(table, decimal)
         else:

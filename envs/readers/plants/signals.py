@@ -37,7 +37,7 @@ class Signals:
     ) -> None:
         self.letter, self.kind = letter, "actuator" if letter == "u" else "sensor"
         owned = [owners[owner] if owner >= 0 else None for owner in owner_of]
-        self.size, self.all_named = len(owned), None not in owned
+        self.size = len(owned)
         self.places = _places(names if len(names) == self.size else ()) | _places(owned)
         self.known = KnownNames(self.places, self.kind)
         self._unnamed = _counting_prefix(owners) in ("u", "x", "y")
@@ -110,6 +110,10 @@ class Signals:
             return prefix != "1" or not any(known)
         title = len(labels) == 1 and labels[0].casefold() in ("k", "gain")
         return title or (self._unnamed and not any(known))
+
+
+def wiring_of(source: Named) -> Wiring:
+    return source if isinstance(source, Wiring) else source.wiring
 
 
 def signals_of(source: Named) -> tuple[Signals, Signals]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparsegain.envs.readers.plants.signals import Named, signals_of
+from sparsegain.envs.readers.plants.signals import Named, signals_of, wiring_of
 from sparsegain.envs.readers.tables.rows import cell_at, require_width
 from sparsegain.envs.readers.text.decoding import Row
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
@@ -121,12 +121,10 @@ def _places(entries: list[Row], shape: tuple[int, int] | None) -> list[tuple[int
 def _by_name(
     entries: list[Row], stated: list[Any], ends: Mapping[int, list[str]], names: Named
 ) -> list[tuple[int, ...]]:
+    if wiring_of(names).corner is not None:
+        raise InputError("links alone do not hold a controller with memory; give controller.npz")
     moved = []
     for axis, signals in enumerate(signals_of(names)):
-        if not signals.all_named:
-            raise InputError(
-                "links alone do not hold a controller with memory; give controller.npz"
-            )
         given: dict[str, tuple[int, list[int]]] = {}
         for (line, _), place in zip(entries, stated, strict=True):
             given.setdefault(ends[line][axis], (line, []))[1].append(place[axis])
