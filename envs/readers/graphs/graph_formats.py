@@ -176,7 +176,10 @@ def read_node_link(part: Mapping[str, Any], options: Options) -> Graph:
         key.isdecimal() and ("id" in node or "key" in node or type(node.get("name")) is int)
         for key, node in nodes.items()
     )
-    counts = not numbered and all(type(end) is int for end in ends)
+    counts = not numbered and all(type(end) in (int, float) and end % 1 == 0 for end in ends)
+    if counts:
+        links = [(int(start), int(end), rest) for start, end, rest in links]
+        ends = list(map(int, ends))
     ids = {str(i): key for i, key in enumerate(nodes)} if counts else {key: key for key in nodes}
     for number, end in enumerate(ends):
         if _key(end) not in ids:

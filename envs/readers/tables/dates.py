@@ -23,6 +23,8 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[ T_-]?(\d\d)(?::?(\d\d))?(?::?(\d\d))?(.*))?"
 )
+_GROUPED = re.compile(r"\d{1,3}(?:[,. \xa0\u202f]\d{3}){2,}")
+_EXPONENT = re.compile(r"[12]\.\d+[eE]\+?(?:0?7|1[13])")
 # As C's ctime and the Unix date write it: Fri Mar 01 12:00:00 CET 2024.
 _YEAR_LAST = re.compile(
     r"(.*\d) (\d\d?:\d\d\S*(?: [ap]m)?)(?: [a-z]{3,4}| ([-+]\d{4}))? (\d{4})", re.I
@@ -49,16 +51,22 @@ _UNREAD = (np.nan,) * 3
 
 def is_timestamp(cell: str) -> bool:
     """Whether a cell is a date, a time of day, or both. Bare digits may be anything, so are not."""
-    plausible = len(cell) < 60 and not re.fullmatch(r"\d+(?:[.,]\d*)?", cell)
+    plausible = len(cell) < 60 and not re.fullmatch(r"\d+(?:[.,]\d*)?", _as_digits(cell))
     return plausible and not np.isnan(TimeParser().seconds(cell)).all()
 
 
 def are_compact_dates(cells: Iterable[str]) -> bool:
-    """Whether all the cells are dates such as 20240301 or 20240301120000."""
-    parser, filled = TimeParser(), [cell for cell in cells if cell]
-    return bool(filled) and all(
-        cell[:8].isdecimal() and not np.isnan(parser.seconds(cell)[0]) for cell in filled
-    )
+    """Whether nearly all the cells are dates such as 20240301. Of plain counts, far fewer are."""
+    parser, filled = TimeParser(), [_as_digits(cell) for cell in cells if cell]
+    dates = sum(cell[:8].isdecimal() and not np.isnan(parser.seconds(cell)[0]) for cell in filled)
+    return dates > 0.9 * len(filled)
+
+
+def _as_digits(cell: str) -> str:
+    """A compact date that a spreadsheet has written as 20,240,301 or 2.0240301E7."""
+    if _GROUPED.fullmatch(cell):
+        return re.sub(r"\D", "", cell)
+    return f"{float(cell):.0f}" if _EXPONENT.fullmatch(cell) else cell
 
 
 class TimeParser:
@@ -70,6 +78,7 @@ class TimeParser:
 
     def seconds(self, cell: str) -> _Readings:
         """NaN for a reading that is impossible."""
+        cell = _as_digits(cell.replace("\xa0", " ").replace("\u202f", " "))
         if compact := _COMPACT.fullmatch(cell):
             year, month, day, hour, minute, second, rest = compact.groups(default="")
             if hour > "24" or max(minute, second) > "59" or rest[:1].isdecimal():
