@@ -24,8 +24,9 @@ from sparsegain.runtime.threads import blas_threads
 from sparsegain.solving import Request
 from sparsegain.wiring import STRUCTURES
 
-# From this many states on, a sparse search takes less time than a dense one.
-FROM_STATES = 200
+# From the first size on, a sparse search for many links under diffusion is the quicker, and as
+# good. From the second on, a dense search takes many minutes whatever the budget.
+FROM_STATES, ALWAYS_FROM_STATES = 200, 1000
 # Each dense evaluation is dear, so swaps take the model's first choice and descents end as soon
 # as they count as converged.
 _DEAR: dict[str, Any] = {
@@ -55,12 +56,23 @@ class TwoStageSolver(DenseSolver):
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
         budget = self.budget(request)
-        if oracle is None and not budget.unlimited and budget.structure in STRUCTURES:
+        if oracle is None and self._pays(budget):
             # Whatever the sparse solver cannot do or meet, the dense search decides.
             with suppress(SparsegainError):
                 if design := self._in_two_stages(request, budget):
                     return design
         return super().search(request, oracle)
+
+    def _pays(self, budget: Budget) -> bool:
+        if budget.unlimited or budget.structure not in STRUCTURES:
+            return False
+        # Oscillations make each sparse evaluation long, and with few links or whole actuators to
+        # choose, the dense search's many random swaps find better patterns.
+        states, links = self.system.states, budget.most("links")
+        many = budget.structure == "links" and (links is None or links >= states / 4)
+        whole = budget.most("actuators") is not None or budget.most("sensors") is not None
+        diffusion = not self.system.sparse_twin.inertia.any()
+        return states >= ALWAYS_FROM_STATES or (diffusion and many and not whole)
 
     def _in_two_stages(self, request: Request, budget: Budget) -> Design | None:
         exact = self.oracle()

@@ -13,6 +13,7 @@ from support import kronecker_cost
 @pytest.fixture
 def network(monkeypatch):
     monkeypatch.setattr(two_stage, "FROM_STATES", 20)
+    monkeypatch.setattr(two_stage, "ALWAYS_FROM_STATES", 20)
     return load_system(nx.connected_watts_strogatz_graph(24, 4, 0.2, seed=1), sampling="exact")
 
 
@@ -24,6 +25,7 @@ def test_it_has_the_dense_solvers_types_guarantees_and_quality(network, budget):
     assert isinstance(agent.solver(), two_stage.TwoStageSolver)
     design, rival = agent.design(**budget), meet_budget(ExactOracle(network), effort=0.05, **budget)
     assert isinstance(design.gain, np.ndarray) and design.accuracy is None
+    assert not design.frontier_exact
     assert design.status == "converged" and design.radius < 1
     assert design.cost == pytest.approx(kronecker_cost(network, design.gain), rel=1e-9)
     assert design.optimal_cost == pytest.approx(kronecker_cost(network, optimal_gain(network)))
