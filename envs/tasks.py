@@ -93,7 +93,7 @@ TASKS = {
     "PaperHigh-v0": Task(
         "50 states, unstable, with heavy tails", 1087.76641, _builtin("paper-high")
     ),
-    "NoisyLattice-v0": Task("1,024 nodes, each with an input", 1.0, _lattice),
+    "NoisyLattice-v0": Task("1,024 nodes, each with an input", 1229.69690, _lattice),
 }
 
 
