@@ -29,6 +29,7 @@ from sparsegain.errors import (
     unknown_name,
 )
 from sparsegain.model_based import ExactOracle
+from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
 from sparsegain.runtime.parallel import run_tasks
 
@@ -42,6 +43,8 @@ _STATIONARY = 1e-7
 # The steps that each copy of the environment should get: a pilot and many short episodes for a
 # fit, and many whole rollouts for each of a descent's gradients.
 _STEPS_TO_FIT, _STEPS_TO_SAMPLE = 200, 20_000
+# A large plant gains nothing from more copies than this, and its slow modes need long episodes.
+_LOCAL_COPIES = 10
 # A detuned gain that costs more than this many optima is close to instability.
 _COSTLIEST_START = 3
 # The usual level of a test.
@@ -166,11 +169,13 @@ def default_gain(system: System) -> tuple[Array, str]:
 
 
 def simulator(
-    system: System, steps: int, estimator: str, additive_noise: float | None = None
+    system: Plant, steps: int, estimator: str, additive_noise: float | None = None
 ) -> NoisyNetworkVectorEnv:
     """The system's environment, with as many copies as leave each one enough steps."""
     sampled = estimator in ESTIMATORS and ESTIMATORS[estimator].sampled
     each = _STEPS_TO_SAMPLE if sampled else _STEPS_TO_FIT
+    if estimator == "local":
+        each = max(each, steps // _LOCAL_COPIES)
     # A round number of copies divides a round number of steps.
     copies = max(
         count for count in (1, 2, 5, 10, 20, 50, 100, 200) if count <= max(steps // each, 1)

@@ -182,7 +182,7 @@ def score_policy(
     if not np.isfinite(totals).all():
         why = "Episodes overflowed, or the policy gave actions that are not finite."
         return Score(math.inf, (optimum.cost, math.inf), optimum.cost, end, warnings=(why,))
-    mean, low, high = (max(optimum.cost, x) for x in _interval(min(totals, key=np.var)))
+    mean, low, high = (max(optimum.cost, x) for x in mean_interval(min(totals, key=np.var)))
     return Score(mean, (low, high), optimum.cost, end, warnings=warnings)
 
 
@@ -327,13 +327,13 @@ def _totals(
     return episode, HORIZON
 
 
-def _interval(samples: Array) -> tuple[float, float, float]:
+def mean_interval(samples: Array, confidence: float = _CONFIDENCE) -> tuple[float, float, float]:
     """The mean and Student's interval, whose end on the side of the skew is moved out.
 
     The move is the first term of the Cornish–Fisher expansion of the t statistic.
     """
     count, mean = len(samples), float(samples.mean())
-    spread, t = float(samples.std(ddof=1)), float(stdtrit(count - 1, (1 + _CONFIDENCE) / 2))
+    spread, t = float(samples.std(ddof=1)), float(stdtrit(count - 1, (1 + confidence) / 2))
     skew = float(np.mean(((samples - mean) / (spread or 1)) ** 3))
     move, error = skew * (2 * t * t + 1) / 6 / math.sqrt(count), spread / math.sqrt(count)
     below, above = ((t + max(side * move, 0)) * error + _ROUNDING * mean for side in (-1, 1))

@@ -9,7 +9,7 @@ import click
 
 from sparsegain.errors import InfeasibleError
 from sparsegain.scripts.options.common import CommaList, Count, output_options, parallel_options
-from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.options.system import Loader, system_options, table_format
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
 
@@ -38,7 +38,7 @@ _MOST_DESCENT_SEEDS = 3
     default="zeroth-order,temporal-difference,identified",
     show_default=True,
     metavar="NAME[,...]",
-    help="Also reinforce, local, and your own as FILE.py:FUNCTION or MODULE:FUNCTION.",
+    help="Also reinforce, and your own as FILE.py:FUNCTION or MODULE:FUNCTION.",
 )
 @click.option("--seeds", type=Count(1), default=5, show_default=True, help="Trials of each.")
 @click.option("--seed", type=Count(), default=0, show_default=True, help="They derive from this.")
@@ -90,7 +90,7 @@ def command(
     get_regularizer(regularizer)  # checked before any trial is spent
     as_number("gamma", gamma or 0.0)
     if gain:
-        K, where = system.as_gain(load_gain(gain, (system.inputs, system.states))), Path(gain).name
+        K, where = system.as_gain(load_gain(gain, names=system, **table_format())), Path(gain).name
     else:
         K, where = default_gain(system)
     folder = output.claim(f"compare-{Path(source).stem}", FILES)

@@ -21,6 +21,7 @@ from sparsegain.agents import (
 )
 from sparsegain.agents.comparison_descents import summarize_descents
 from sparsegain.arrays import Array
+from sparsegain.laws import Law
 from sparsegain.model_based.solver import solver_for
 from sparsegain.plant.system import System
 from sparsegain.results import relative_loss
@@ -33,6 +34,7 @@ from sparsegain.scripts.figures.learning import (
 )
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.gain_report import gain_summary
+from sparsegain.scripts.reporting.model import stated_model
 from sparsegain.scripts.reporting.output import Findings, csv_bytes, npy_bytes
 from sparsegain.scripts.reporting.page import Chart, Formatted, Report, Table
 from sparsegain.scripts.terminal.formatting import percent
@@ -106,6 +108,7 @@ def findings(comparison: Comparison) -> Findings:
         charts=_charts(comparison, errors),
         tables=[_error_table(errors), _descent_table(comparison, descents)],
         notes=system.notes,
+        model=stated_model(system, Law.of(system)),
         warnings=[f"{what}: {why}" for what, why in warnings.items()],
     )
     return Findings(summary, report)

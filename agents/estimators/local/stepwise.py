@@ -1,0 +1,85 @@
+"""Stepwise least squares for many targets, each on a few candidates of its own.
+
+Tables have one row a signal and one column a step, so that a target's candidates are quick to get.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparsegain.arrays import Array, Indices
+from sparsegain.model_based.sparse.blocks.kernels import compiled
+
+# The most entries of a row, and the fewest steps for each of them.
+MOST_ENTRIES, _STEPS_AN_ENTRY = 64, 10
+# Below this share, what is left of a target or a candidate is single precision's rounding.
+_ROUNDING = 1e-6
+# The targets that are correlated with all the signals at once.
+_BLOCK = 256
+
+
+def most_correlated(Z: Array, residuals: Array, count: int) -> Iterator[Indices]:
+    """For each row of ``residuals``, the ``count`` rows of Z that it is most correlated with."""
+    scale, count = 1 / (np.sqrt(np.vecdot(Z, Z)) + 1e-30), min(count, len(Z))
+    for first in range(0, len(residuals), _BLOCK):
+        scores = np.abs(residuals[first : first + _BLOCK] @ Z.T) * scale
+        yield from np.argpartition(scores, -count, axis=1)[:, -count:].copy()
+
+
+def select(
+    Z: Array, Y: Array, candidates: Sequence[tuple[Indices, Array]], dtype: Any = np.float32
+) -> tuple[sparse.csr_array, Array]:
+    """A sparse Θ with Y ≈ ΘZ, and the residuals.
+
+    Each row of Y has its candidates, which are rows of Z, and the t statistic that each must pass.
+    """
+    steps, columns, values = Z.shape[1], [], []
+    residuals, most = np.empty_like(Y), min(MOST_ENTRIES, steps // _STEPS_AN_ENTRY)
+    for target, (rows, thresholds) in enumerate(candidates):
+        table = np.empty((len(rows) + 1, steps), dtype)
+        table[:-1], table[-1] = Z[rows], Y[target]
+        slopes = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most)
+        residuals[target] = table[-1] - slopes.astype(dtype) @ table[:-1]
+        columns.append(rows[slopes != 0])
+        values.append(slopes[slopes != 0])
+    starts = np.cumsum([0, *map(len, columns)])
+    entries = np.concatenate(values), np.concatenate(columns), starts
+    return sparse.csr_array(entries, shape=(len(Y), len(Z))), residuals
+
+
+@compiled
+def _stepwise(G: Any, needed: Any, steps: int, most: int) -> Any:
+    """Efroymson's method on the Gram matrix G, whose last row is the target's, which it overwrites.
+
+    A candidate enters while its F statistic passes ``needed``, and leaves when it no longer does.
+    Sweeping G on a candidate takes it into the fit, and sweeping again takes it out.
+    """
+    k, size = len(needed), 0
+    inside, first = np.zeros(k, np.bool_), np.diag(G).copy()
+    for _ in range(3 * k):
+        variance = max(G[k, k], 0.0) / (steps - size)
+        best, worst, entering, leaving = 0.0, 0.0, -1, -1
+        for j in range(k):
+            if inside[j] or G[j, j] > 10 * _ROUNDING * first[j]:
+                margin = G[j, k] ** 2 / abs(G[j, j])
+                margin -= needed[j] * variance + _ROUNDING * first[k] * (needed[j] > 0)
+                if inside[j] and margin < worst:
+                    worst, leaving = margin, j
+                elif not inside[j] and margin > best and size < most:
+                    best, entering = margin, j
+        j = leaving if leaving >= 0 else entering
+        if j < 0:
+            break
+        pivot, column, sign = G[j, j], G[j].copy(), -1 if inside[j] else 1
+        for a in range(k + 1):
+            share = column[a] / pivot
+            for b in range(k + 1):
+                G[a, b] -= share * column[b]
+        for a in range(k + 1):
+            G[a, j] = G[j, a] = sign * column[a] / pivot
+        G[j, j], inside[j], size = -1 / pivot, not inside[j], size + sign
+    return G[k, :k] * inside
