@@ -11,9 +11,8 @@ import numpy as np
 from sparsegain.arrays import Indices
 from sparsegain.errors import InputError
 from sparsegain.laws import Law
-from sparsegain.laws.filters import _places as places
+from sparsegain.laws.memory import places
 from sparsegain.model_based.dense.unseen import seen_part
-from sparsegain.model_based.plants.until_laws import reading
 from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
 
@@ -69,10 +68,10 @@ def matched(name: str, other: System, first: System, law: Law) -> tuple[System, 
     if law.feedback == "output":
         other = seen_part(other)
         columns = _found(name, "output", first.output_names, other.output_names)
-        return other, reading(law, np.asarray(other.C)[columns])
+        return other, law.reading(np.asarray(other.C)[columns])
     columns = _found(name, "state", first.state_names, other.state_names)
     same = np.array_equal(columns, np.arange(other.states))
-    return other, law if same else reading(law, np.eye(other.states)[columns])
+    return other, law if same else law.reading(np.eye(other.states)[columns])
 
 
 def _found(plant: str, kind: str, wanted: Sequence[str], offered: Sequence[str]) -> Indices:

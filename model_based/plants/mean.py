@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from sparsegain.arrays import Array
 from sparsegain.effort import usual_effort
-from sparsegain.model_based.plants.until_laws import best_of_starts
+from sparsegain.errors import InfeasibleError
+from sparsegain.model_based.dense.oracle import ExactOracle
+from sparsegain.model_based.laws.starts import best_of_starts
+from sparsegain.model_based.output_feedback import OutputFeedbackOracle
 from sparsegain.oracle import BaseOracle, Evaluation
 from sparsegain.runtime.threads import blas_threads
 
@@ -52,7 +55,7 @@ class MeanOracle(BaseOracle):
         self._optimum: Array | None = None
 
     def optimal_gain(self) -> Array:
-        """Descend from each of the ``guesses``, stabilizing it first if need be.
+        """Descend from the first plant's optimum and from zero, or else from the others' optima.
 
         Returns
         -------
@@ -64,19 +67,29 @@ class MeanOracle(BaseOracle):
         InfeasibleError
             If no gain was found that stabilizes every plant.
         """
-        if self._optimum is None:
-            alone = len(self.oracles) == 1
-            self._optimum = (
-                self.oracles[0].starting_gain() if alone else best_of_starts(self, self.guesses())
-            )
+        if self._optimum is not None:
+            return self._optimum.copy()
+        first, *others = self.oracles
+        own = first.starting_gain()
+        try:
+            self._optimum = best_of_starts(self, [own, 0 * own]) if others else own
+        except InfeasibleError:
+            self._optimum = best_of_starts(self, (other.starting_gain() for other in others))
         return self._optimum.copy()
 
     starting_gain = optimal_gain
 
-    def guesses(self) -> Iterator[Array]:
-        """The gains that descents start from."""
-        yield self.oracles[0].starting_gain()
-        yield np.zeros(self.shape)
+    def discounted(self, rate: float) -> MeanOracle:
+        """The mean of the plants whose second moments grow 1/rate times as fast."""
+        return MeanOracle([one.discounted(rate) for one in self._general], self.shares, self.jobs)
+
+    @cached_property
+    def _general(self) -> list[Any]:
+        """The oracles in the form that can be discounted, which that of state feedback is not."""
+        return [
+            OutputFeedbackOracle(one.system, law=one.law) if isinstance(one, ExactOracle) else one
+            for one in self.oracles
+        ]
 
     def cost(self, K: Array) -> float:
         """The mean of J(K)."""
@@ -95,11 +108,14 @@ class MeanOracle(BaseOracle):
 def mean_of(answers: Iterable[Evaluation], shares: Iterable[float]) -> Evaluation:
     """It stops at the first that is unstable."""
     sums: dict[str, Any] = dict.fromkeys(("cost", "gradient", "R_K", "Sigma_K"), 0.0)
+    own: Any = None
     for at, share in zip(answers, shares, strict=True):
-        if not math.isfinite(at.cost):
+        if not at.stable:
             return at
         sums = {name: total + share * getattr(at, name) for name, total in sums.items()}
-    return replace(at, **sums)
+        if (new := cast(Any, at.own_curvature)) is not None:
+            own = new.averaged([own or new, new], [float(own is not None), share])
+    return replace(at, **sums, own_curvature=own)
 
 
 def each(function: Callable[[Item], Result], items: Sequence[Item], jobs: int) -> Iterator[Result]:

@@ -13,7 +13,7 @@ from sparsegain.arrays import Array, Mask, as_matrix
 from sparsegain.laws import Law
 from sparsegain.model_based.dense.oracle import dense_model
 from sparsegain.model_based.dense.unseen import leading_states
-from sparsegain.model_based.plants.until_laws import Loop
+from sparsegain.model_based.laws import Loop
 from sparsegain.model_based.solver import solver_and_gain
 from sparsegain.plant.system import System
 from sparsegain.results.plants import Oscillations
@@ -62,7 +62,7 @@ def oscillations(system: System, K: Any = None, feedback: str | Law = "state") -
             return _of_matrix(system.A, system.state_names, system.dt)
         solver: Any
         solver, K = solver_and_gain(system, K, feedback)
-        F = Loop(solver).closed_loop(as_matrix("the gain K", K, solver.law.shape)).F
+        F = solver.loop.closed_loop(as_matrix("the gain K", K, solver.law.shape)).F
         own = solver.plant.state_names
         names = [*own, *(f"link state {i}" for i in range(len(F) - len(own)))]
         return _of_matrix(F, names, system.dt)

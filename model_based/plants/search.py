@@ -15,7 +15,6 @@ from sparsegain.errors import BudgetError, InfeasibleError, Interrupted, Sparseg
 from sparsegain.model_based.plants.damping import DampedOracle
 from sparsegain.model_based.plants.mean import MeanOracle, each, mean_of
 from sparsegain.model_based.plants.modes import least_damping
-from sparsegain.model_based.plants.until_laws import Loop
 from sparsegain.model_based.solver import DenseSolver
 from sparsegain.optimizers.quasi_newton import stationarity_of
 from sparsegain.oracle import BaseOracle, Evaluation
@@ -134,7 +133,7 @@ class PlantsSearch:
             except SparsegainError:
                 self._blame(self._mean.oracles)
                 raise
-        loops = [Loop(solver) for solver in solvers] if self.min_damping else []
+        loops = [solver.loop for solver in solvers] if self.min_damping else []
         least = self.min_damping or 0.0
         return DampedOracle(self._mean, start, loops, least, weight, scale or 1.0, self.jobs)
 
@@ -149,7 +148,7 @@ class PlantsSearch:
             at = solver.oracle().evaluate(K, tolerance=_SURVEY_TOLERANCE)
             costs[i] = at.cost
             if self.min_damping:
-                damping[i] = least_damping(Loop(solver), K)
+                damping[i] = least_damping(solver.loop, K)
             return at
 
         answers = each(evaluated, range(len(costs)), self.jobs)

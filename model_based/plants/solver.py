@@ -13,9 +13,9 @@ import numpy as np
 
 from sparsegain.arrays import Array, as_count, as_matrix, as_number
 from sparsegain.errors import BudgetError, InputError, SparsegainError
-from sparsegain.laws import Law
+from sparsegain.laws import Law, Memory
+from sparsegain.model_based.analysis import mean_square_radius
 from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR
-from sparsegain.model_based.dense.oracle import ExactOracle
 from sparsegain.model_based.plants.matching import Outages, matched
 from sparsegain.model_based.plants.mean import MeanOracle, each
 from sparsegain.model_based.plants.modes import oscillations
@@ -31,7 +31,7 @@ from sparsegain.results.plants import OnPlant
 from sparsegain.runtime.limits import require_memory
 from sparsegain.solving import ModelSolver, Problem, Request
 
-BEST_DENSE = "Best dense gain found"
+BEST_DENSE, OWN_OPTIMA = "Best dense gain found", "Each plant's own state-feedback optimum"
 # The costliest outages, which get the checks that are too slow for all of them.
 _EXAMINED = 3
 # Below this many states a solve is mostly Python, which threads cannot share.
@@ -140,15 +140,15 @@ class PlantsSolver(ModelSolver):
         try:
             design = self._search.design(partial(super().search, request), request.max_loss is None)
         except BudgetError as refusal:
-            raise BudgetError(
-                f"{refusal}{self._costliest(refusal.design)}", refusal.design
-            ) from None
+            raise BudgetError(f"{refusal}{self._most_unstable()}", refusal.design) from None
+        if self.law.penalized:  # the search's cost has a weight on the law's own states
+            design = design.restated(self.cost(design.gain), self._least_cost())
         if self._search.shortfall(design.gain):
             raise BudgetError(self._too_little_damping(design), design)
         return design
 
     def confirmed(self, design: Design) -> Design:
-        radius = max(s.oracle().radius(design.gain) for s in self._examined(design.gain))
+        radius = max(solver.loop.radius(design.gain) for solver in self._examined(design.gain))
         return replace(design, radius=radius, lower_bound=min(self._floor(), design.cost) or None)
 
     def interrupted(self, design: Design | None) -> Design | None:
@@ -160,10 +160,16 @@ class PlantsSolver(ModelSolver):
     def assess(self, K: Any, **options: Any) -> Assessment:
         """Without K, the best dense gain is assessed."""
         if K is None:
-            return self._assessed(self._search.dense.gain, self._search.dense.cost)
+            return self._assessed(self._search.dense.gain, self._least_cost())
         gain = as_matrix("the gain K", K, self.law.shape)
+        if self.solvers[0].plant is not self.system or isinstance(self.law, Memory):
+            # The best controller with as many states would take a whole design to find.
+            found = self._assessed(gain, math.nan)
+            if floor := self._floor():
+                found.baselines[OWN_OPTIMA] = Baseline(floor)
+            return replace(found, reference=OWN_OPTIMA, reference_name=OWN_OPTIMA.lower())
         try:
-            return self._assessed(gain, self._search.dense.cost)
+            return self._assessed(gain, self._least_cost())
         except SparsegainError as error:
             found = self._assessed(gain, math.nan)
             return replace(
@@ -225,21 +231,24 @@ class PlantsSolver(ModelSolver):
         worst = given + np.argsort(-costs[given:], kind="stable")[:_EXAMINED]
         return [*self.solvers, *(self.members[i].solver() for i in worst)]
 
+    def _least_cost(self) -> float:
+        dense = self._search.dense
+        return self.cost(dense.gain) if self.law.penalized else dense.cost
+
     def _floor(self) -> float:
         """No controller costs less on a plant than its own state-feedback optimum does."""
-        with suppress(SparsegainError):
-            if not self.outages.plants:
-                oracles = [ExactOracle(solver.system) for solver in self.solvers]
-                return (1 - COST_ERROR) * float(
-                    np.mean([o.cost(o.optimal_gain()) for o in oracles])
-                )
+        if not self.outages.plants:
+            with suppress(SparsegainError):
+                return (1 - COST_ERROR) * float(np.mean(self._on_each(DenseSolver.ideal_cost)))
         return 0.0
 
-    def _costliest(self, design: Design | None) -> str:
-        if design is None or len(self.members) == 1:
+    def _most_unstable(self) -> str:
+        """A sentence on the plant that resists a small budget most, if any needs feedback."""
+        members = [self.members[i] for i in self._search.binding]
+        radii = [mean_square_radius(member.solver().system) for member in members]
+        if len(members) == 1 or max(radii) < 1:
             return ""
-        worst = self.members[int(self._search.survey(design.gain).costs.argmax())]
-        return f". The plant that costs most under the nearest gain is {worst.name}"
+        return f". Without control, {members[int(np.argmax(radii))].name} is the most unstable"
 
     def _too_little_damping(self, design: Design) -> str:
         member = self.members[int(self._search.survey(design.gain).damping.argmin())]
@@ -279,7 +288,7 @@ class PlantsSolver(ModelSolver):
             law=self.law,
             system=self.system,
             solver=self.name,
-            radius=max(s.oracle().radius(K) for s in examined) if radius is None else radius,
+            radius=max(s.loop.radius(K) for s in examined) if radius is None else radius,
             noise_margin=min(solver.noise_margin(K) for solver in examined),
             baselines=baselines,
             reference=BEST_DENSE,
