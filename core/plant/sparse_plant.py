@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from sparsegain.errors import InputError
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import Noise, RankOneNoise, as_variance
 from sparsegain.plant.plant import as_names
-from sparsegain.plant.sparse_system import LargePlant, as_diagonal
+from sparsegain.plant.sparse_system import LargePlant, Layout, as_diagonal
 from sparsegain.plant.system import System
 from sparsegain.runtime.limits import require_memory
 
@@ -242,6 +242,13 @@ class SparsePlant(LargePlant):
                 keywords |= {f"{matrix}_noise": terms, f"{matrix}_variance": noise.variance}
         return System(**keywords)
 
+    def discounted(self, factor: float) -> SparsePlant:
+        """The plant whose next state is ``factor`` times this one's, noise included."""
+        changes = {"A": factor * self.A, "B": factor * self.B}
+        for name, noise in (("A_noise", self.A_noise), ("B_noise", self.B_noise)):
+            changes[name] = replace(noise, variance=factor**2 * noise.variance)
+        return self.replace(**changes)
+
     @cached_property
     def noise(self) -> SparseNoise:
         """All the noise, as directions that act on the state and the input stacked: [x; u]."""
@@ -252,6 +259,18 @@ class SparsePlant(LargePlant):
             np.concatenate([noise.variance for noise in both]),
             np.concatenate([noise.ranks for noise in both]),
         )
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Nodes are as near as A couples them. An input or a noise is where it acts most."""
+        node, units = self.wiring.sensor_of_column, np.sqrt(self.energy_weights)
+        gather = sparse.csr_array((np.ones(self.states), (node, np.arange(self.states))))
+        coupling = gather @ (abs(self.A) * units[:, None] / units) @ gather.T
+        above = sparse.triu(coupling + coupling.T, 1, format="csr")
+        effects = sparse.vstack([self.B.T, self.B_noise.left, self.A_noise.left], format="csr")
+        ranks = np.concatenate([[1] * self.inputs, self.B_noise.ranks, self.A_noise.ranks])
+        places = node[(abs(effects) * units).tocsr().argmax(axis=1)][np.cumsum(ranks) - ranks]
+        return Layout(above + above.T, node, places[: self.inputs], places)
 
     @property
     def noises(self) -> int:

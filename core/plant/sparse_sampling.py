@@ -30,12 +30,15 @@ _MOST_PAIRS = 40
 _ROUNDS = 14
 
 
-def symmetric_lu(matrix: sparse.sparray) -> SuperLU:
-    """LU in minimum-degree order with diagonal pivots, so that U = DL' for a symmetric matrix."""
+def symmetric_lu(matrix: sparse.sparray, least_pivot: float = 0.0) -> SuperLU:
+    """LU in minimum-degree order with diagonal pivots, so that U = DL' for a symmetric matrix.
+
+    A diagonal entry under the share ``least_pivot`` of its column's largest is passed over.
+    """
     return splu(
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
+        diag_pivot_thresh=least_pivot,
         options={"SymmetricMode": True},
     )
 
@@ -104,7 +107,8 @@ class Sampled:
 
     A = ``direct`` + Re Σ pole·leave·T⁻¹·enter. Going through A = I + dt·F·M instead would lose
     digits to the heaviest edges. ``decay`` and ``turn`` bound dt·|Re λ| and dt·|Im λ| over the
-    modes λ: the second is the most radians that an oscillation advances in a step.
+    modes λ: the second is the most radians that an oscillation advances in a step. ``rounding`` is
+    about the error in A if its fractions are summed in single precision.
     """
 
     def __init__(self, model: Continuous, dt: float, sampling: str, tolerance: float) -> None:
@@ -118,6 +122,7 @@ class Sampled:
         else:
             tolerance /= _OSCILLATION_MARGIN if self.turn else 1
             poles, residues = zoh_fractions(self.decay, self.turn, tolerance)
+        self.rounding = float(np.finfo(np.float32).eps * np.abs(residues).sum())
         self.resolvents = []
         for pole, residue in zip(poles, residues, strict=True):
             s = pole / dt

@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from sparsegain.arrays import Array, as_array, as_matrix, as_number, frozen
+from sparsegain.arrays import Array, Indices, as_array, as_matrix, as_number, frozen
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.plant.network import Network
 from sparsegain.plant.noise import as_variance
@@ -25,6 +25,22 @@ SAMPLINGS = ("exact", "tustin")
 _STEP_TOLERANCE = 1e-7
 
 
+class Layout(NamedTuple):
+    """Where things are. ``coupling`` is symmetric, with the weight between each two nodes.
+
+    ``node_of_direction`` places each input, and then each noise that is not an input's own.
+    """
+
+    coupling: sparse.csr_array
+    node_of_state: Indices
+    node_of_input: Indices
+    node_of_direction: Indices
+
+    @property
+    def nodes(self) -> int:
+        return int(self.coupling.shape[0])
+
+
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class LargePlant(Plant):
     """A plant for the sparse solver: gains are sparse, and Q, R and Σ_0 are held as diagonals."""
@@ -32,6 +48,21 @@ class LargePlant(Plant):
     solver = "sparse"
     Q: Array
     R: Array
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Which states, inputs and noises are near one another."""
+        raise NotImplementedError
+
+    @cached_property
+    def energy_weights(self) -> Array:
+        """The weights w of the energy Σ w_i·x_i², which does not depend on the states' units.
+
+        A state counts by its share of the initial cost, and by its own initial variance.
+        """
+        start, Q = self.initial_covariance, self.Q
+        weights = Q / (np.mean(Q * start) or Q.max() or 1) + 1 / np.where(start, start, start.max())
+        return weights / 2
 
     def _check_weights(self) -> None:
         if not self.R.all():
@@ -212,6 +243,18 @@ class SparseSystem(LargePlant):
     def continuous(self) -> Continuous:
         """The network before it is sampled, as sparse operators."""
         return Continuous(self.network, self.inertia, self.damping)
+
+    @cached_property
+    def layout(self) -> Layout:
+        model = self.continuous
+        # An edge counts as being at its end with fewer edges, which keeps a hub's edges apart.
+        ends = abs(model.incidence[np.flatnonzero(self.edge_variance)]).tocoo()
+        order = np.lexsort((np.bincount(ends.col)[ends.col], ends.row))
+        at = np.zeros(ends.shape[0], dtype=np.intp)
+        at[ends.row[order[::-1]]] = ends.col[order[::-1]]
+        above = -sparse.triu(model.laplacian, 1, format="csr")
+        places = model.node_of_state, model.node_of_input
+        return Layout(above + above.T, *places, np.concatenate([model.node_of_input, at]))
 
     def sampled(self, tolerance: float) -> Sampled:
         """A and B as sparse factorizations, with an error in A of at most ``tolerance``."""

@@ -11,15 +11,18 @@ from scipy import sparse
 
 from sparsegain.arrays import Array, Indices, as_count, as_number
 from sparsegain.errors import UnstableGainError
+from sparsegain.model_based.sparse.blocks.closed_loop import ClosedLoop
+from sparsegain.model_based.sparse.blocks.factored import ESTIMATE, EXACT, FactoredPlant
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
-from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, FactoredPlant
+from sparsegain.model_based.sparse.blocks.operators import Product
+from sparsegain.model_based.sparse.blocks.response import Sums, UnsettledError
 from sparsegain.model_based.sparse.curvature import stiffness_shares
-from sparsegain.model_based.sparse.estimate import estimate_cost, passes_stability_test
+from sparsegain.model_based.sparse.estimate import estimate_cost, rough_noise
 from sparsegain.model_based.sparse.exact import ExactPass, Progress
 from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.model_based.sparse.probes import Colouring, Probes
-from sparsegain.model_based.sparse.response import Sums, UnsettledError
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.model_based.sparse.stability import passes_stability_test, shown_unstable
+from sparsegain.plant.sparse_system import LargePlant
 from sparsegain.results import Assessment
 from sparsegain.wiring import Packing
 
@@ -34,7 +37,7 @@ _UNSHOWN = "The gain looks mean-square stable, but is too near the edge for that
 
 
 class SparseAnalysis:
-    """Answers questions about gains for one ``SparseSystem``, which it factors once.
+    """Answers questions about gains for one large plant, which it factors once.
 
     Gains may be sparse or dense, and None means no control. No answer depends on the probes of a
     search, or on the questions asked before.
@@ -42,7 +45,7 @@ class SparseAnalysis:
     Parameters
     ----------
     system
-        The network.
+        A ``SparseSystem`` or a ``SparsePlant``.
 
     Examples
     --------
@@ -55,16 +58,17 @@ class SparseAnalysis:
     (True, 'certified', True)
     """
 
-    def __init__(self, system: SparseSystem) -> None:
+    def __init__(self, system: LargePlant) -> None:
         self.system = system
 
     @cached_property
     def _plant(self) -> FactoredPlant:
-        return FactoredPlant(self.system, ESTIMATE)
+        small = self.system.states <= _EXACT_AT_ONCE
+        return self._exact_plant if small else FactoredPlant(self.system, ESTIMATE)
 
     @cached_property
-    def _colouring(self) -> Colouring:
-        return Colouring(self.system)
+    def _exact_plant(self) -> FactoredPlant:
+        return FactoredPlant(self.system, EXACT)
 
     def _gain(self, K: Any) -> sparse.csr_array:
         return self.system.zero_gain() if K is None else self.system.as_gain(K)
@@ -101,21 +105,28 @@ class SparseAnalysis:
         """
         loop, states = ClosedLoop(self._plant, self._gain(K)), self.system.states
         error = as_number("error", error, positive=True)
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):
+        start, everywhere = self.system.initial_covariance, 1 / self.system.energy_weights
+        with np.errstate(over="ignore", invalid="ignore"):
+            try:
                 # This finds an unstable gain in a few blocks, where the exact pass might not.
-                tested = passes_stability_test(loop, self._colouring)
+                noise = rough_noise(
+                    loop, everywhere, 4 * WIDTH if states <= _EXACT_AT_ONCE else WIDTH
+                )
+                tested = passes_stability_test(loop, noise)
                 if not exact and states > _EXACT_AT_ONCE:
-                    cost, spread = estimate_cost(loop, self._colouring, error)
+                    if not np.allclose(start, everywhere, atol=0):
+                        noise = rough_noise(loop, start)
+                    cost, spread = estimate_cost(loop, noise, error)
                     if spread <= error * cost or states > _EXACT_IF_NEEDED:
                         return _estimated(cost, spread, error, tested)
-                exact_pass = ExactPass(loop, self._colouring, jobs, scheduler, progress)
-                cost, certified = exact_pass.cost_and_stability()
-        except UnsettledError as unsettled:
-            verdict = "is not" if unsettled.grew else "could not be shown to be"
-            reason = f"The loop {verdict} mean-square stable: {unsettled.reason}."
-            stable = False if unsettled.grew else None
-            return Assessment(math.inf, 0.0, False, stable, "estimate", (reason,))
+                cost, certified = ExactPass(loop, jobs, scheduler, progress).cost_and_stability()
+            except UnsettledError as sign:
+                shown = sign.grew and shown_unstable(ClosedLoop(self._exact_plant, loop.K), sign)
+                verdict = "is not" if shown else "could not be shown to be"
+                doubt = "it looks as if " if sign.grew and not shown else ""
+                reason = f"The loop {verdict} mean-square stable: {doubt}{sign.reason}."
+                stable = False if shown else None
+                return Assessment(math.inf, 0.0, False, stable, "estimate", (reason,))
         stability = "certified" if certified else "tested" if tested else "estimate"
         warnings = () if certified or tested else (_UNSHOWN,)
         return Assessment(float(cost), 0.0, True, True, stability, warnings)
@@ -141,7 +152,8 @@ class SparseAnalysis:
         error = as_number("error", error, positive=True)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                return estimate_cost(loop, self._colouring, error)[0]
+                noise = rough_noise(loop, self.system.initial_covariance)
+                return estimate_cost(loop, noise, error)[0]
         except UnsettledError:
             return math.inf
 
@@ -165,12 +177,13 @@ class SparseAnalysis:
         costs = np.full(as_count("steps", steps), np.inf)
         copies = min(math.ceil(_CURVE_SAMPLES / system.states / WIDTH), _MOST_COPIES)
 
+        colouring, directions = Colouring.of(system), plant.directions
+
         def drawn(colours: Indices, variances: Array) -> Array:
             return next(Probes(colours, rng).blocks(np.sqrt(variances / copies), plant.dtype))
 
-        blocks = [
-            drawn(self._colouring.states(WIDTH), system.initial_covariance) for _ in range(copies)
-        ]
+        blocks = [drawn(colouring.states(WIDTH), system.initial_covariance) for _ in range(copies)]
+        terms, ones = colouring.terms(directions, WIDTH), np.ones(directions.terms)
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(len(costs)):
                 sums = Sums(loop)
@@ -178,10 +191,10 @@ class SparseAnalysis:
                     sums.add_step(0.0, X, loop.read(X))
                 if not math.isfinite(sums.cost):
                     break
-                costs[step], noise = sums.cost, plant.variances * sums.readings
+                costs[step], root = sums.cost, Product(directions.root(sums.readings), plant.dtype)
                 blocks = [loop.step(X) for X in blocks]
                 for X in blocks:
-                    X += plant.disturb(drawn(self._colouring.directions(WIDTH), noise))
+                    X += plant.disturb(root(drawn(terms, ones)))
         return costs
 
     def failure_rises(self, K: Any) -> tuple[sparse.csr_array, Array]:
@@ -216,7 +229,7 @@ class SparseAnalysis:
             raise UnstableGainError("the gain is not mean-square stabilizing to begin with")
         rises = (found.gain * (found.curvature().diagonal * found.gain / 2 - found.gradient))[0]
         shape = (len(wiring.actuator_names), len(wiring.sensor_names))
-        shares = stiffness_shares(self.system.continuous, oracle.packing, found.gain)
+        shares = stiffness_shares(oracle.plant, oracle.packing, found.gain)
         numbers = np.ravel_multi_index((rows, wiring.sensor_of_column[columns]), shape)
         links, link_of_entry = np.unique(numbers, return_inverse=True)
         by_link, by_actuator = (
@@ -226,7 +239,7 @@ class SparseAnalysis:
         return sparse.csr_array((by_link, np.unravel_index(links, shape)), shape), by_actuator
 
 
-def assess(system: SparseSystem, K: Any, **options: Any) -> Assessment:
+def assess(system: LargePlant, K: Any, **options: Any) -> Assessment:
     """``SparseAnalysis(system).assess(K, **options)``."""
     return SparseAnalysis(system).assess(K, **options)
 

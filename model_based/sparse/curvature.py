@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,19 +17,30 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.curvature import Curvature, cholesky, inverse
-from sparsegain.model_based.sparse.blocks.kernels import WIDTH, compiled
-from sparsegain.model_based.sparse.blocks.operators import Solve, Solver, zero_block
-from sparsegain.model_based.sparse.closed_loop import AdjointLoop, ClosedLoop, FactoredPlant
+from sparsegain.model_based.sparse.blocks.closed_loop import AdjointLoop, ClosedLoop
+from sparsegain.model_based.sparse.blocks.factored import FactoredPlant
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH, compiled, each
+from sparsegain.model_based.sparse.blocks.operators import Product, Solve, Solver, zero_block
+from sparsegain.model_based.sparse.blocks.response import (
+    AdiStep,
+    Recording,
+    StageWeights,
+    Sums,
+    adi_steps,
+)
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
+from sparsegain.model_based.sparse.noise import Noise
 from sparsegain.model_based.sparse.probes import Probes
-from sparsegain.model_based.sparse.response import AdiStep, adi_steps
-from sparsegain.plant.sparse_sampling import Continuous, symmetric_lu
+from sparsegain.plant.sparse_sampling import symmetric_lu
+from sparsegain.plant.sparse_system import SparseSystem
 from sparsegain.wiring import Packing
 
 # Entries in a cluster. The work for each grows with the square of this.
 _CLUSTER = 128
 # A response's steps are summed into this many blocks, with random signs against cross terms.
 _SKETCH_BLOCKS = 4
+# The sketch shows the coupling of this many actuators; and the steps that one response may keep.
+_ACTUATORS, _KEPT_STEPS = 12, 20
 # Right-hand sides for ``stiffness_shares``: a small part of an evaluation. More actuators share.
 _COLUMNS = 32 * WIDTH
 
@@ -42,23 +52,53 @@ class ClusteredCurvature(Curvature):
     """
 
     def __init__(
-        self, plant: FactoredPlant, packing: Packing, probes: Probes, clusters: Clusters, K: Array
+        self,
+        plant: FactoredPlant,
+        packing: Packing,
+        probes: tuple[Probes, Probes],
+        clusters: Clusters,
+        K: Array,
+        noise: Noise,
     ) -> None:
+        """The ``probes`` are one block for the states, and one for the noise."""
         self._plant, self._packing, self._probes = plant, packing, probes
-        self._clusters, self._K = clusters, K
+        self._clusters, self._K, self._s, self._adjoints = clusters, K, noise.s, noise.adjoints
+
+    def _start(self) -> tuple[Array, Array]:
+        """A block for Σ_0, and one for the noise."""
+        plant, directions = self._plant, self._plant.directions
+        start = next(self._probes[0].blocks(np.sqrt(plant.system.initial_covariance), plant.dtype))
+        signs = next(self._probes[1].blocks(np.ones(directions.terms), plant.dtype))
+        return start, plant.disturb(Product(directions.root(self._s), plant.dtype)(signs))
 
     @cached_property
     def _factors(self) -> tuple[Array, Array, Array, Array]:
-        plant, system = self._plant, self._plant.system
-        loop = ClosedLoop(plant, self._packing.unpack(self._K))
-        back = AdjointLoop(loop)
-        start = next(self._probes.blocks(np.sqrt(system.initial_covariance), plant.dtype))
-        # The first step's part of Σ is known exactly.
-        states = _sketch(islice(adi_steps(loop, start), 1, None), lambda V: V, system.states)
-        weights = system.Q + (loop.K * loop.K).T @ system.R
-        end = next(self._probes.blocks(np.sqrt(weights), plant.dtype))
-        inputs = _sketch(adi_steps(back, end), lambda V: loop.open_step_back(V)[1], system.inputs)
-        R = system.R + system.actuator_variance * _squares(inputs)
+        plant, system, directions = self._plant, self._plant.system, self._plant.directions
+        loop, first = ClosedLoop(plant, self._packing.unpack(self._K)), plant.commands.shape[0]
+        noise = np.maximum(directions.variances * self._adjoints, 0)[: directions.terms]
+
+        def of_states() -> Array:
+            # The first step's part of Σ is known exactly.
+            start, disturbed = self._start()
+            disturbed += loop.step(start)
+            return _sketch(adi_steps(loop, disturbed), lambda V: V, system.states)
+
+        def of_inputs() -> Array:
+            weights = system.Q + (loop.K * loop.K).T @ system.R
+            end = next(self._probes[0].blocks(np.sqrt(weights), plant.dtype))
+            readings = next(self._probes[1].blocks(np.sqrt(noise), plant.dtype))
+            if len(readings) > first:
+                plant.sense.T.add_to(end, readings[first:])
+            steps = adi_steps(AdjointLoop(loop), end)
+            return _sketch(steps, lambda V: loop.open_step_back(V)[1], system.inputs)
+
+        states, inputs = each(lambda sketch: sketch(), (of_states, of_inputs), system.states)
+        # The adjoint of an idle actuator is not known, so this takes d'Pd to be that of B's column.
+        variances = plant.commands.power(2).T @ directions.variances[:first]
+        own = isinstance(system, SparseSystem)
+        R = system.R + (
+            variances * _squares(inputs) if own else plant.commands.power(2).T @ noise[:first]
+        )
         # A state that only the noise excites has a gradient, and must not seem to lack curvature.
         starts = system.initial_covariance
         floor = 1e-6 * _squares(states) + 1e-3 * starts[starts > 0].min() * (starts == 0)
@@ -69,6 +109,26 @@ class ClusteredCurvature(Curvature):
         R, inputs, Sigma, states = self._factors
         rows, columns = self._packing.rows, self._packing.columns
         return 2 * ((R + _squares(inputs))[rows] * (Sigma + _squares(states))[columns])[None]
+
+    def still_to_gain(self) -> float:
+        """About what the cost would fall by if every entry of the gain were free.
+
+        That is tr(R_K⁻¹·EΣE'), with the gradient 2EΣ on all entries. The backward pass holds E
+        times each state of a response, so the gradient itself is never formed.
+        """
+        plant, (R, inputs, *_) = self._plant, self._factors
+        groups = self._clusters.split(np.arange(len(R)), _ACTUATORS)
+        blocks = sparse.block_diag([inverse(_submatrix(R, inputs, rows)) for rows in groups], "csr")
+        order = np.argsort(np.concatenate(groups))
+        metric, terms = Product(blocks[order][:, order], plant.dtype), []
+        loop = ClosedLoop(plant, self._packing.unpack(self._K))
+        start, disturbed = self._start()
+        start += disturbed
+        Recording(loop, start, Sums(loop), room=_KEPT_STEPS).backward(
+            StageWeights(plant, self._adjoints),
+            watch=lambda share, U: terms.append(float(np.vdot(U, metric(U))) / share),
+        )
+        return sum(terms)
 
     def _blocks(self, pattern: Mask) -> Iterator[tuple[Indices, Array]]:
         """The pattern's entries by cluster, each with their dense Hessian."""
@@ -117,7 +177,7 @@ class ClusteredCurvature(Curvature):
                 inverse(H), gain[0, entries], labels[0, entries], 1.0
             )
         used = np.flatnonzero(pattern)
-        shares = stiffness_shares(self._plant.system.continuous, self._packing, gain)[used]
+        shares = stiffness_shares(self._plant, self._packing, gain)[used]
         groups = labels[0, used]
         costs[0, used] /= np.clip(1 - np.bincount(groups, shares), 1e-9, 1)[groups]
         return costs
@@ -204,10 +264,10 @@ def _eliminate(matrix: Any, values: Any, groups: Any, sign: float, scores: Any) 
         scores[best] = sign * last
 
 
-def stiffness_shares(model: Continuous, packing: Packing, gain: Array) -> Array:
+def stiffness_shares(plant: FactoredPlant, packing: Packing, gain: Array) -> Array:
     """Each entry's share h = ∂ log det S/∂ log K_ij of the loop's static stiffness.
 
-    At rest the loop is S·θ = f, with S = L − actuators·K. Removing a link, an actuator or a sensor
+    At rest the loop is S·x = f, with S = I − A − BK or L − BK. Removing a link, actuator or sensor
     changes S by rank one, and multiplies det S by 1 − Σh over its entries. A sum near 1 marks the
     only feedback on a slow mode, whose variance would grow by about 1/(1 − Σh). No quadratic model
     of the cost shows that.
@@ -216,17 +276,15 @@ def stiffness_shares(model: Continuous, packing: Packing, gain: Array) -> Array:
     the largest, and estimates for any others.
     """
     rows, columns, values, shares = packing.rows, packing.columns, gain[0], np.zeros(gain.size)
-    chosen = np.flatnonzero((columns < model.nodes) & (values != 0))
+    stiffness, inputs = plant.static
+    chosen = np.flatnonzero((columns < (size := stiffness.shape[0])) & (values != 0))
     if not len(chosen):
         return shares
-    on_angles = packing.unpack(gain)[:, : model.nodes]
     try:
-        factors = symmetric_lu(model.laplacian - model.actuators @ on_angles)
+        factors = symmetric_lu(stiffness - inputs @ packing.unpack(gain)[:, :size], 1e-3)
     except RuntimeError:  # singular, so the gain itself is at the edge of stability
         return shares
-    solve = Solver([factors], np.float64).between(
-        [sparse.eye_array(model.nodes)], [model.actuators]
-    )
+    solve = Solver([factors], np.float64).between([sparse.eye_array(size)], [inputs])
 
     def measure(some: Indices) -> None:
         shares[some] = -values[some] * _static_gains(

@@ -9,13 +9,13 @@ from sparsegain.errors import InputError
 from sparsegain.laws import Law
 from sparsegain.model_based.sparse.exact import Progress
 from sparsegain.model_based.sparse.solver import SparseSolver
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.sparse_system import LargePlant
 from sparsegain.results import Design, FrontierPoint
 from sparsegain.solving import Problem, Request, solve
 
 
 def design_sparse(
-    system: SparseSystem,
+    system: LargePlant,
     *,
     effort: float = 1.0,
     progress: Callable[[FrontierPoint], object] | None = None,
@@ -63,7 +63,7 @@ def design_sparse(
 
 
 def certify(
-    system: SparseSystem,
+    system: LargePlant,
     design: Design,
     *,
     jobs: int = 1,

@@ -7,20 +7,20 @@ import threading
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sparsegain.arrays import Array
+from sparsegain.model_based.sparse.blocks.closed_loop import ClosedLoop
+from sparsegain.model_based.sparse.blocks.factored import EXACT, FactoredPlant
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.blocks.operators import as_block
-from sparsegain.model_based.sparse.closed_loop import EXACT, ClosedLoop, FactoredPlant
-from sparsegain.model_based.sparse.estimate import noise_series, respond
-from sparsegain.model_based.sparse.probes import Colouring, Probes
-from sparsegain.model_based.sparse.response import UnsettledError
+from sparsegain.model_based.sparse.blocks.response import Totals, UnsettledError, respond
+from sparsegain.model_based.sparse.noise import FixedPoint
+from sparsegain.model_based.sparse.probes import Colouring
 from sparsegain.plant.sparse_sampling import symmetric_lu
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.sparse_system import LargePlant
 from sparsegain.runtime.parallel import run_tasks
 
 Progress = Callable[[int, int], object]
@@ -31,15 +31,10 @@ _TASKS = 64
 # pass is a few blocks, more passes are cheap.
 _LEFT_TO_PROBES, _LEFT_IF_SMALL, _SMALL = 1e-4, 1e-7, 512
 _MOST_PASSES = 20
-_SERIES_COLOURS = 128
+# The probes for the first guess at the noise, the residual of that guess, and the steps it keeps.
+_COLOURS, _GUESS, _KEPT_STEPS = 128, 1e-5, 20
 
 _worker = threading.local()
-
-
-class _Totals(NamedTuple):
-    cost: float
-    readings: Array
-    remainder: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +42,20 @@ class _Task:
     """The responses to some columns, which are states or, if ``forces``, forces at the nodes."""
 
     run: uuid.UUID
-    system: SparseSystem
+    system: LargePlant
     K: sparse.csr_array
     columns: sparse.csc_array
     forces: bool
 
 
-def _respond(task: _Task) -> _Totals:
+def _respond(task: _Task) -> Totals:
     # A worker factors the system once for all its tasks of a run.
     if getattr(_worker, "run", None) != task.run:
         _worker.loop, _worker.run = ClosedLoop(FactoredPlant(task.system, EXACT), task.K), task.run
     firsts = range(0, task.columns.shape[1], WIDTH)
     blocks = (as_block(task.columns[:, at : at + WIDTH].toarray(), np.float64) for at in firsts)
-    sums = respond(_worker.loop, map(_worker.loop.plant.force, blocks) if task.forces else blocks)
-    return _Totals(sums.cost, sums.readings, sums.remainder)
+    loop = _worker.loop
+    return respond(loop, map(loop.plant.force, blocks) if task.forces else blocks).totals
 
 
 class ExactPass:
@@ -69,12 +64,11 @@ class ExactPass:
     def __init__(
         self,
         rough: ClosedLoop,
-        colouring: Colouring,
         jobs: int,
         scheduler: str | None,
         progress: Progress | None,
     ) -> None:
-        self._loop, self._colouring, self._progress = rough, colouring, progress
+        self._loop, self._progress = rough, progress
         self._system, self._jobs, self._scheduler = rough.plant.system, jobs, scheduler
         self._run, self._rng = uuid.uuid4(), np.random.default_rng(2)
         self._done = self._total = 0
@@ -86,45 +80,38 @@ class ExactPass:
             cost, certified = self._solve(covariance)
             # A singular Σ_0 leaves modes unexcited, about which its response says nothing.
             if not certified and covariance.min() < covariance.max():
-                certified = self._solve(np.ones(len(covariance)))[1]
+                certified = self._solve(1 / self._system.energy_weights)[1]
         finally:
             vars(_worker).clear()
         return cost, certified
 
     def _solve(self, covariance: Array) -> tuple[float, bool]:
         """One pass over the states, then passes over the noise until its fixed point is met."""
-        noisy, nodes = self._loop.plant.variances > 0, self._system.continuous.nodes
+        plant, directions = self._loop.plant, self._loop.plant.directions
+        nodes, noisy = plant.forces.shape[0], directions.noisy
         share = _LEFT_IF_SMALL if nodes <= _SMALL else _LEFT_TO_PROBES
         roots = sparse.diags_array(np.sqrt(covariance), format="csc")[:, covariance > 0]
         noise_free = self._pass(roots, forces=False, expected=nodes if noisy.any() else 0)
-        s = noise_free.readings + self._guess(noise_free.readings, noise_free)[1]
+        probes = Colouring.of(self._system).noise_probes(directions, _COLOURS, self._rng)
+        guess = FixedPoint(probes, _GUESS, _KEPT_STEPS).solve(self._loop, noise_free)
+        s, base, slopes = guess.s, noise_free.readings, directions.variances * guess.adjoints
         for _ in range(_MOST_PASSES):
             noise = self._pass(self._noise_root(s), forces=True, expected=0)
-            residual = noise_free.readings + noise.readings - s
-            more, less = (
-                self._guess(np.maximum(sign * residual, 0), noise_free) for sign in (1, -1)
-            )
-            cost = noise_free.cost + noise.cost + more[0] - less[0]
-            if more[0] + less[0] <= share * cost:
+            corrections = directions.products(slopes, base + noise.readings - s)
+            cost = noise_free.cost + noise.cost + corrections.sum()
+            if np.abs(corrections).sum() <= share * cost:
                 # X = (the sum from Σ_0)/2 + (that from the noise) then has X ≻ the map's image.
-                shrinks = (noise_free.readings / 2 + noise.readings <= s)[noisy].all()
-                settled = noise_free.remainder / 2 + noise.remainder < covariance.min() / 2
+                shrinks = directions.at_most(base / 2 + noise.readings, s)[noisy].all()
+                least = (covariance * self._system.energy_weights).min()
+                settled = noise_free.remainder / 2 + noise.remainder < least / 2
                 return cost, bool(shrinks and settled)
-            s = np.maximum(s + residual + more[1] - less[1], noise_free.readings)
+            s = guess.model.stepped(s, base, noise.readings)
         raise UnsettledError("the noise puts it at the very edge of stability", False)
-
-    def _guess(self, readings: Array, noise_free: _Totals) -> tuple[float, Array]:
-        """The cost and the readings that the noise from these readings adds, by probes."""
-        colours = self._colouring.directions(_SERIES_COLOURS)
-        cost, terms = noise_series(
-            self._loop, readings, lambda: Probes(colours, self._rng), 0, noise_free.readings
-        )
-        return cost, sum(terms, 0 * readings)
 
     def _noise_root(self, s: Array) -> sparse.csc_array:
         """Forces whose squares sum to the noise's covariance: at most one for each node."""
-        sizes = np.sqrt(self._loop.plant.variances * s)
-        forces = (self._loop.plant.directions * sizes).tocsc()[:, sizes > 0]
+        forces = (self._loop.plant.forces @ self._loop.plant.directions.root(s)).tocsc()
+        forces = forces[:, abs(forces).sum(axis=0) > 0]
         if forces.shape[1] <= forces.shape[0]:
             return forces
         covariance = forces @ forces.T
@@ -132,7 +119,7 @@ class ExactPass:
         lu = symmetric_lu(covariance + sparse.diags_array(1e-13 * covariance.diagonal() + 1e-100))
         return (lu.L * np.sqrt(lu.U.diagonal())).tocsr()[lu.perm_r].tocsc()
 
-    def _pass(self, columns: sparse.csc_array, *, forces: bool, expected: int) -> _Totals:
+    def _pass(self, columns: sparse.csc_array, *, forces: bool, expected: int) -> Totals:
         """``expected`` is the number of columns of the pass after this one."""
         count = columns.shape[1]
         self._total = self._done + count + expected
@@ -143,7 +130,7 @@ class ExactPass:
         ]
         last = self._done + count
 
-        def advance(_: _Totals) -> None:
+        def advance(_: Totals) -> None:
             self._done = min(self._done + size, last)
             if self._progress:
                 self._progress(self._done, self._total)
@@ -151,6 +138,6 @@ class ExactPass:
         parts = run_tasks(
             _respond, tasks, jobs=self._jobs, scheduler=self._scheduler, progress=advance
         )
-        readings = sum((part.readings for part in parts), 0 * self._loop.plant.variances)
+        readings = sum((part.readings for part in parts), 0 * self._loop.plant.directions.variances)
         cost, remainder = sum(part.cost for part in parts), sum(part.remainder for part in parts)
-        return _Totals(cost, readings, remainder)
+        return Totals(cost, readings, remainder)

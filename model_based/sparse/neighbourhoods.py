@@ -10,7 +10,7 @@ from scipy import sparse
 
 from sparsegain.arrays import Indices
 from sparsegain.model_based.sparse.blocks.kernels import compiled
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.sparse_system import LargePlant
 from sparsegain.wiring import Packing
 
 # A search fits its probes if an actuator has more candidates than about a third of them.
@@ -19,15 +19,14 @@ _MOST_ALLOWED = 32
 _LOOKED_THROUGH = 8
 
 
-def nearest_nodes(system: SparseSystem, sources: Indices, count: int) -> Indices:
+def nearest_nodes(system: LargePlant, sources: Indices, count: int) -> Indices:
     """For each source, itself and then the free nodes nearest to it, filled up with −1.
 
     An edge is as long as 1/√weight, since in a given time both heat and waves travel as far as
     √weight. A ground passes nothing on, so no path leads through one.
     """
-    edges = sparse.coo_array(system.continuous.laplacian)
-    between = edges.row != edges.col
-    rows, columns, lengths = edges.row[between], edges.col[between], (-edges.data[between]) ** -0.5
+    edges = sparse.coo_array(system.layout.coupling)
+    rows, columns, lengths = edges.row, edges.col, edges.data**-0.5
     order = np.lexsort((lengths, rows))
     starts = np.searchsorted(rows[order], np.arange(edges.shape[0] + 1))
     found = np.full((len(sources), min(count, edges.shape[0])), -1, dtype=np.intp)
@@ -35,13 +34,13 @@ def nearest_nodes(system: SparseSystem, sources: Indices, count: int) -> Indices
     return found
 
 
-def candidate_links(system: SparseSystem, nearest: int, allow: Any = None) -> Packing:
+def candidate_links(system: LargePlant, nearest: int, allow: Any = None) -> Packing:
     """The entries of K that a sparse search tries.
 
     Parameters
     ----------
     system
-        The network.
+        The plant.
     nearest
         Each actuator gets the sensors of this many nodes: its own, and those nearest to it.
     allow
@@ -59,7 +58,7 @@ def candidate_links(system: SparseSystem, nearest: int, allow: Any = None) -> Pa
     >>> len(candidate_links(load_system("chain", solver="sparse"), 3).rows)
     18
     """
-    model, states = system.continuous, np.arange(system.states)
+    model, states = system.layout, np.arange(system.states)
     states_of = sparse.csr_array((np.ones(len(states)), (model.node_of_state, states)))
     links = _closeness(system, model.node_of_input, nearest)
     if allow is not None:
@@ -78,11 +77,11 @@ def candidate_links(system: SparseSystem, nearest: int, allow: Any = None) -> Pa
     return Packing((system.inputs, system.states), rows.astype(np.intp), columns.astype(np.intp))
 
 
-def _closeness(system: SparseSystem, sources: Indices, count: int) -> sparse.csr_array:
+def _closeness(system: LargePlant, sources: Indices, count: int) -> sparse.csr_array:
     """(sources, nodes): positive at the ``count`` nearest nodes, and larger at the nearer."""
     near = nearest_nodes(system, sources, count)
     rows, ranks = np.nonzero(near >= 0)
-    shape = (len(sources), system.continuous.nodes)
+    shape = (len(sources), system.layout.nodes)
     return sparse.csr_array((1 / (1 + ranks), (rows, near[rows, ranks])), shape=shape)
 
 
@@ -100,10 +99,12 @@ def colours(near: Indices, node_of_item: Indices, count: int) -> Indices:
 class Clusters:
     """Splits things that sit at the actuators into groups of tightly coupled ones."""
 
-    def __init__(self, system: SparseSystem) -> None:
-        self._model = system.continuous
-        edges = sparse.triu(self._model.laplacian, 1, format="coo")
-        self._ends = np.column_stack([edges.row, edges.col]).astype(np.intp)[np.argsort(edges.data)]
+    def __init__(self, system: LargePlant) -> None:
+        self._model = system.layout
+        edges = sparse.triu(self._model.coupling, 1, format="coo")
+        self._ends = np.column_stack([edges.row, edges.col]).astype(np.intp)[
+            np.argsort(-edges.data)
+        ]
 
     def split(self, input_of_item: Indices, most: int) -> list[Indices]:
         """The items in groups of at most ``most``, unless one actuator alone has more."""

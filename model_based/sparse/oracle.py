@@ -1,31 +1,36 @@
-"""The oracle of a large network: costs and gradients on candidate links, from fixed probes."""
+"""The oracle of a large plant: costs and gradients on candidate links, from fixed probes."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from sparsegain.arrays import Array, Mask
 from sparsegain.effort import TOLERANCE, Effort
 from sparsegain.errors import InfeasibleError
 from sparsegain.laws import Law
-from sparsegain.model_based.sparse.blocks.kernels import WIDTH
-from sparsegain.model_based.sparse.blocks.operators import add_row_products
-from sparsegain.model_based.sparse.closed_loop import (
-    SEARCH,
-    ClosedLoop,
-    FactoredPlant,
-    Precision,
+from sparsegain.model_based.sparse.blocks.closed_loop import ClosedLoop
+from sparsegain.model_based.sparse.blocks.factored import SEARCH, FactoredPlant, Precision
+from sparsegain.model_based.sparse.blocks.kernels import WIDTH, each
+from sparsegain.model_based.sparse.blocks.response import (
+    Recording,
+    StageWeights,
+    Sums,
+    UnsettledError,
+    respond,
 )
 from sparsegain.model_based.sparse.curvature import ClusteredCurvature
 from sparsegain.model_based.sparse.neighbourhoods import Clusters
+from sparsegain.model_based.sparse.noise import FixedPoint, Noise, NoiseGrowsError
 from sparsegain.model_based.sparse.probes import Colouring, Probes
-from sparsegain.model_based.sparse.response import Recording, Sums, UnsettledError
+from sparsegain.optimizers.quasi_newton import quasi_newton
 from sparsegain.oracle import BaseOracle, Evaluation
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.sparse_plant import SparsePlant
+from sparsegain.plant.sparse_system import LargePlant, SparseSystem
 from sparsegain.wiring import Packing
 
 EFFORT = Effort(
@@ -50,7 +55,10 @@ EFFORT = Effort(
 )
 # What one evaluation keeps for its backward pass; the rest is computed twice.
 _KEPT_BYTES, _KEPT_STEPS = 250e6, 10
-_MOST_ITERATIONS = 40
+# The strengths of local feedback that are tried as a start.
+_STRENGTHS = (0.5, 0.1, 1, 2, 0.01, 0)
+# The plants on the way from a discounted one to the plant itself, and the descent on each.
+_DISCOUNTS, _DISCOUNTED_TARGET, _DISCOUNTED_STEPS = 60, 3e-2, 8
 # A trial step is abandoned once its response is this many times the longest so far, and has this
 # many ADI steps. At the edge of stability, following one to its end took 200 evaluations' time.
 _TRIAL_LENGTH, _FEW_STEPS = 4, 400
@@ -59,7 +67,7 @@ _RESIDUAL_TAILS = 30
 
 
 class SparseOracle(BaseOracle):
-    """The oracle of a ``SparseSystem``, for gains that are zero outside the candidate entries.
+    """The oracle of a large plant, for gains that are zero outside the candidate entries.
 
     Rank-one noise enters the second moment through one number a direction, s_i = c_i'Σc_i. Given
     those it is additive noise, so that::
@@ -73,7 +81,7 @@ class SparseOracle(BaseOracle):
     Parameters
     ----------
     system
-        The network.
+        A ``SparseSystem`` or a ``SparsePlant``.
     packing
         The candidate entries. Gains are packed: their shape is (1, candidates).
     probes
@@ -86,6 +94,8 @@ class SparseOracle(BaseOracle):
     ----------
     cheapest
         The evaluation of least cost so far, or None.
+    plant
+        The system's factored operators.
 
     Examples
     --------
@@ -101,7 +111,7 @@ class SparseOracle(BaseOracle):
 
     def __init__(
         self,
-        system: SparseSystem,
+        system: LargePlant,
         packing: Packing,
         *,
         probes: int = 96,
@@ -109,19 +119,21 @@ class SparseOracle(BaseOracle):
     ) -> None:
         self.system, self.packing, self.wiring = system, packing, system.wiring
         self.shape, self.effort = (1, len(packing.rows)), EFFORT
-        self._plant, colouring = FactoredPlant(system, precision), Colouring(system)
+        self.plant, colouring = FactoredPlant(system, precision), Colouring.of(system)
         rng, few = np.random.default_rng(0), WIDTH * math.ceil(probes / 3 / WIDTH)
-        self._states = Probes(colouring.states(probes), rng)
-        self._directions = Probes(colouring.directions(few), rng)
-        self._few, self._clusters = Probes(colouring.states(WIDTH), rng), Clusters(system)
-        directions = len(self._plant.variances)
-        step_bytes = (system.states + directions) * WIDTH * self._plant.dtype.itemsize
+        self._states, directions = Probes(colouring.states(probes), rng), self.plant.directions
+        step_bytes = (system.states + directions.terms) * WIDTH * self.plant.dtype.itemsize
         self._kept_steps = max(_KEPT_STEPS, int(_KEPT_BYTES / step_bytes / (probes / WIDTH + 1)))
+        tolerance = max(_RESIDUAL_TAILS * precision.tail, self.plant.ringing)
+        noise_probes = colouring.noise_probes(directions, few, rng)
+        self._noise = FixedPoint(noise_probes, tolerance, self._kept_steps)
+        self._few = (
+            Probes(colouring.states(WIDTH), rng),
+            colouring.noise_probes(directions, WIDTH, rng),
+        )
+        self._clusters = Clusters(system)
         self.cheapest: Evaluation | None = None
         self._longest = 0
-        # The last fixed point, from which the next one starts.
-        self._amplification: Array = np.ones(directions)
-        self._adjoints: Array = np.zeros(directions)
 
     @cached_property
     def law(self) -> Law:
@@ -132,25 +144,41 @@ class SparseOracle(BaseOracle):
         """The ``cheapest`` gain so far, or else one in which each actuator damps its own node."""
         if self.cheapest is not None:
             return self.cheapest.gain
-        system, model = self.system, self.system.continuous
-        rows, columns = self.packing.rows, self.packing.columns
-        node = model.node_of_input[rows]
-        m, d, dt = model.inertia[node], model.damping[node], system.dt
-        # The continuous optimum of a lone node, but no more than halves an error in one step.
-        stiffness = np.sqrt((model.angles @ system.Q)[node] / system.R[rows])
-        speed = (model.frequencies @ system.Q)[node] / system.R[rows]
-        friction = np.minimum(np.sqrt(d * d + 2 * m * stiffness + speed) - d, m / dt / 2)
-        stiffness = np.minimum(stiffness, (d + friction) / dt / 2)
-        own = model.node_of_state[columns] == node
-        local = -np.where(columns < model.nodes, stiffness, friction)[None] * own
-        for scale in (0.5, 0.1, 1, 2, 0.01, 0):
-            if math.isfinite(self.cost(scale * local)):
-                return scale * local
+        local, failures = _local_gain(self.system, self.packing), []
+        for strength in _STRENGTHS:
+            if math.isfinite(self.cost(strength * local)):
+                return strength * local
+            failures.append(self._failure)
+        if isinstance(self.system, SparsePlant) and (K := self._continued(self.system)) is not None:
+            return K
+        radii = [error.model.radius for error in failures if isinstance(error, NoiseGrowsError)]
+        stood = f"{failures[-1].reason}; lower the noise, add"
+        if radii:
+            stood = (
+                f"the noise feeds itself. The best of them stands {1 / min(radii):.2g} times the "
+                f"variances, so {_stood(self.system, 1 / min(radii))}. Lower the noise, add"
+            )
         raise InfeasibleError(
             "the sparse solver found no mean-square stabilizing gain to start from: it tried no "
-            f"control and local feedback of several strengths, and {self._failure}; "
-            "lower the noise, add actuators, or use --solver dense"
+            f"control and local feedback of several strengths, and {stood} actuators, or use "
+            "--solver dense"
         )
+
+    def _continued(self, system: SparsePlant) -> Array | None:
+        """A stabilizing gain, if descents on ever less discounted plants lead to one."""
+        K, everywhere = np.zeros(self.shape), np.ones(self.shape, dtype=bool)
+        reached, tried = 0.0, 0.5
+        for _ in range(_DISCOUNTS):
+            oracle = self if tried == 1 else SparseOracle(system.discounted(tried), self.packing)
+            if (start := oracle._attempt(K, _FEW_STEPS * (1 if reached else 10))).stable:
+                if tried == 1:
+                    return K
+                until = _DISCOUNTED_TARGET, _DISCOUNTED_STEPS
+                K = quasi_newton(oracle, EFFORT, start, everywhere, *until).gain
+                reached, tried = tried, min(3 * tried - 2 * reached, 1)
+            elif (tried := (reached + tried) / 2) < reached * (1 + 1e-4):
+                break
+        return None
 
     def cost(self, K: Array) -> float:
         """J(K), or infinity if K does not look mean-square stabilizing."""
@@ -174,107 +202,70 @@ class SparseOracle(BaseOracle):
     def _attempt(self, K: Array, max_steps: float) -> Evaluation:
         if self.cheapest is not None and np.array_equal(K, self.cheapest.gain):
             return self.cheapest
-        loop = ClosedLoop(self._plant, self.packing.unpack(K), max_steps)
+        loop = ClosedLoop(self.plant, self.packing.unpack(K), max_steps)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 found = self._evaluate(K.copy(), loop)
         except UnsettledError as error:
-            self._failure = error.reason
+            self._failure = error.with_traceback(None)
             return Evaluation.unstable(K)
         if self.cheapest is None or found.cost < self.cheapest.cost:
             self.cheapest = found
         return found
 
     def _evaluate(self, K: Array, loop: ClosedLoop) -> Evaluation:
-        starts = self._states.blocks(np.sqrt(self.system.initial_covariance), self._plant.dtype)
-        sums = Sums(loop)
-        recordings = [Recording(loop, block, sums, self._kept_steps) for block in starts]
-        noise = self._fixed_point(loop, sums)
+        def recorded(block: Array) -> Recording:
+            return Recording(loop, block, Sums(loop), self._kept_steps)
+
+        recordings = each(recorded, self._starts(), loop.states)
+        sums = sum((recording.sums for recording in recordings), Sums(loop))
+        noise = self._noise.solve(loop, sums.totals, self.packing)
         self._longest = max(self._longest, *(recording.length for recording in recordings))
-        for recording in recordings:
-            self._backward(recording, noise.adjoints, noise.gradient)
-        curvature = ClusteredCurvature(self._plant, self.packing, self._few, self._clusters, K)
-        cost = sums.cost + noise.cost
-        return Evaluation.with_curvature(K, cost, noise.gradient[None], curvature)
+        weights = StageWeights(self.plant, noise.adjoints)
+        parts = each(lambda part: part.backward(weights, self.packing)[1], recordings, loop.states)
+        curvature = ClusteredCurvature(
+            self.plant, self.packing, self._few, self._clusters, K, noise
+        )
+        gradient = sum(parts, noise.gradient)[None]
+        return Evaluation.with_curvature(K, sums.cost + noise.cost, gradient, curvature)
 
-    def _backward(self, recording: Recording, adjoints: Array, gradient: Array) -> Array:
-        weights = self._plant.variances * adjoints
-        weights[: self.system.inputs] += self.system.R
-        return recording.backward(weights, gradient, self.packing.rows, self.packing.columns)
+    def probed(self, loop: ClosedLoop) -> tuple[float, Noise]:
+        """The cost and the noise of any loop on ``plant``. Raises ``UnsettledError``."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = respond(loop, self._starts())
+            noise = self._noise.solve(loop, sums.totals)
+        return sums.cost + noise.cost, noise
 
-    def _fixed_point(self, loop: ClosedLoop, noise_free: Sums) -> _Noise:
-        """Solve s = s_0 + T·s, and the adjoint equation for p_i = d_i'Pd_i.
-
-        s_0 are the noise-free readings, and T·s those that noise of the variances ν_i·s_i causes.
-        An error in s_i changes the cost by ν_i·p_i times as much.
-        """
-        variances, tolerance = self._plant.variances, _RESIDUAL_TAILS * self._plant.precision.tail
-        s: Array = noise_free.readings * self._amplification
-        adjoints = self._adjoints
-        mixers, rises, last = (_Anderson(), _Anderson()), 0, math.inf
-        for _ in range(_MOST_ITERATIONS):
-            noise = self._noise(loop, s, adjoints)
-            following = noise_free.readings + noise.readings
-            sensitivity = variances * abs(noise.adjoints)
-            loop_gain = sensitivity @ noise.readings / (sensitivity @ following or 1)
-            adjoint_residual = loop_gain * (variances * s) @ abs(noise.adjoints - adjoints)
-            residual = float(max(sensitivity @ abs(following - s), adjoint_residual))
-            # T is nonnegative, so T·s < s shows that its spectral radius is below 1.
-            shrinks = ((noise.readings < s) | (variances * noise.readings == 0)).all()
-            if shrinks and residual <= tolerance * noise_free.cost:
-                ratio = np.divide(
-                    following, noise_free.readings, where=noise_free.readings > 0, out=0 * s
-                )
-                self._amplification, self._adjoints = np.minimum(ratio, 1e3), noise.adjoints
-                # Weighing the residual by the adjoint cancels the cost's error to first order.
-                noise.cost += float((variances * noise.adjoints) @ (following - s))
-                return noise
-            rises, last = (rises + 1) * (residual > last and not shrinks), residual
-            if rises == 4 or not math.isfinite(residual):
-                break
-            scale = np.divide(1, following, where=following > 0, out=0 * s)
-            mixed = mixers[0](s, following, scale)
-            adjoints = mixers[1](adjoints, noise.adjoints, variances * s)
-            if (mixed < noise_free.readings * 0.999).any():
-                mixed, adjoints = following, noise.adjoints
-            s = mixed
-        raise UnsettledError("the noise feeds itself", True)
-
-    def _noise(self, loop: ClosedLoop, s: Array, adjoints: Array) -> _Noise:
-        """The response to noise of the size that s gives it."""
-        plant, sums, gradient = self._plant, Sums(loop), np.zeros(self.shape[1])
-        sizes, slopes = np.sqrt(plant.variances * s), np.zeros(len(s))
-        for block in self._directions.blocks(sizes, plant.dtype) if sizes.any() else ():
-            recording = Recording(loop, plant.disturb(block), sums, self._kept_steps)
-            effects = plant.disturbance_effects(self._backward(recording, adjoints, gradient))
-            add_row_products(slopes, 1.0, effects, block)
-        adjoints = np.divide(slopes, sizes**2, where=sizes > 0, out=0 * s)
-        return _Noise(sums.cost, sums.readings, adjoints, gradient)
+    def _starts(self) -> Iterator[Array]:
+        return self._states.blocks(np.sqrt(self.system.initial_covariance), self.plant.dtype)
 
 
-@dataclass
-class _Noise:
-    """What the noise adds. ``adjoints`` are d_i'Pd_i: the cost of unit noise in direction i."""
+def _local_gain(system: LargePlant, packing: Packing) -> Array:
+    """A packed gain in which each actuator damps the states that it acts on."""
+    if isinstance(system, SparsePlant):
+        # The best gain for one step, with B'QB bounded by its row sums against overshoot.
+        effect = system.B.T * (system.Q + 1e-3 * system.Q.max())
+        bound = system.R + abs(effect) @ abs(system.B).sum(axis=1)
+        return packing.pack(-sparse.diags_array(1 / bound) @ effect @ system.A)
+    assert isinstance(system, SparseSystem)
+    model, rows, columns = system.continuous, packing.rows, packing.columns
+    node = model.node_of_input[rows]
+    m, d, dt = model.inertia[node], model.damping[node], system.dt
+    # The continuous optimum of a lone node, but no more than halves an error in one step.
+    stiffness = np.sqrt((model.angles @ system.Q)[node] / system.R[rows])
+    speed = (model.frequencies @ system.Q)[node] / system.R[rows]
+    friction = np.minimum(np.sqrt(d * d + 2 * m * stiffness + speed) - d, m / dt / 2)
+    stiffness = np.minimum(stiffness, (d + friction) / dt / 2)
+    own = model.node_of_state[columns] == node
+    return -np.where(columns < model.nodes, stiffness, friction)[None] * own
 
-    cost: float
-    readings: Array
-    adjoints: Array
-    gradient: Array
 
-
-class _Anderson:
-    """Anderson's acceleration of x ← g(x): the mix of recent values whose residuals cancel best."""
-
-    def __init__(self) -> None:
-        self._values: list[Array] = []
-        self._residuals: list[Array] = []
-
-    def __call__(self, x: Array, value: Array, scale: Array) -> Array:
-        # Five earlier values catch the few slow modes of the noise near the edge of stability.
-        self._values = [*self._values[-5:], value]
-        self._residuals = [*self._residuals[-5:], value - x]
-        changes = np.diff(self._residuals, axis=0) * scale
-        if not len(changes) or not np.isfinite(changes).all():
-            return value
-        mix = np.linalg.lstsq(changes.T, (value - x) * scale, rcond=1e-8)[0]
-        return value - mix @ np.diff(self._values, axis=0)
+def _stood(system: LargePlant, margin: float) -> str:
+    """The noise that is left at this share of the variances, in the user's terms."""
+    if not isinstance(system, SparseSystem):
+        return f"{math.sqrt(margin):.2g} times the standard deviations"
+    edges, actuators = (
+        math.sqrt(margin * variances.max())
+        for variances in (system.edge_variance, system.actuator_variance)
+    )
+    return f"less than --edge-noise {edges:.2g} with --actuator-noise {actuators:.2g}"

@@ -19,7 +19,7 @@ from sparsegain.model_based.sparse.blocks.kernels import WIDTH
 from sparsegain.model_based.sparse.neighbourhoods import candidate_links
 from sparsegain.model_based.sparse.oracle import EFFORT, SparseOracle
 from sparsegain.oracle import Oracle
-from sparsegain.plant.sparse_system import SparseSystem
+from sparsegain.plant.sparse_system import LargePlant
 from sparsegain.results import (
     Accuracy,
     Assessment,
@@ -66,7 +66,7 @@ class SparseSolver(ModelSolver):
             request = request or Request()
             budget, allow = self.budget(request), request.limits.get("allow")
             nearest, optimum = _nearest(self.system, budget), "the dense optimum"
-            if nearest < self.system.continuous.nodes:
+            if nearest < self.system.layout.nodes:
                 optimum = f"the best gain that gives each actuator its {nearest} nearest sensors"
                 optimum += "" if allow is None else " and the allowed ones"
             self._unchecked = Accuracy(math.nan, False, "estimate", optimum, (_UNCHECKED,), nearest)
@@ -199,8 +199,8 @@ def _restated(design: Design, found: Assessment, optimum: float, accuracy: Accur
     return replace(design.restated(found.cost, optimum), accuracy=accuracy)
 
 
-def _oracle(system: SparseSystem, nearest: int, allow: Any) -> SparseOracle:
-    widest = nearest * system.states / system.continuous.nodes
+def _oracle(system: LargePlant, nearest: int, allow: Any) -> SparseOracle:
+    widest = nearest * system.states / system.layout.nodes
     probes = min(max(_PROBES, WIDTH * math.ceil(2 * widest / WIDTH)), 4 * system.states)
     require_memory(
         system.states * (_BYTES_A_STATE + _BYTES_A_PROBE * probes)
@@ -211,9 +211,9 @@ def _oracle(system: SparseSystem, nearest: int, allow: Any) -> SparseOracle:
     return SparseOracle(system, packing, probes=max(probes, _PROBES))
 
 
-def _nearest(system: SparseSystem, budget: Budget) -> int:
+def _nearest(system: LargePlant, budget: Budget) -> int:
     """How many nodes' sensors each actuator may choose from."""
-    nodes, links = system.continuous.nodes, budget.most("links")
+    nodes, links = system.layout.nodes, budget.most("links")
     if system.states <= _PROBES:
         return nodes
     actuators = min(system.inputs, budget.most("actuators") or system.inputs)

@@ -1,4 +1,4 @@
-"""The two compiled loops in which nearly all the time goes, on blocks of ``WIDTH`` columns.
+"""The compiled loops in which nearly all the time goes, on blocks of ``WIDTH`` columns.
 
 One row of a block is one machine vector, so a sum of rows stays in registers. Numba's vectorizer
 does not find that form, and its loops were 2 to 2.7 times as slow. So the two row operations are
@@ -7,13 +7,19 @@ written for LLVM directly, through Numba's extension API; no other module does s
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import copy_context
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic as _intrinsic
 from numpy.typing import DTypeLike
 
@@ -22,18 +28,62 @@ from sparsegain.arrays import Array
 # Two rows of this many single-precision numbers fill half of AVX2's sixteen registers.
 WIDTH = 32
 _CACHE_LINE = 64
+# On fewer states a kernel is too short for threads to gain. An evaluation has only a few blocks.
+_SHARED_FROM, _MOST_THREADS = 2000, 8
+T, U = TypeVar("T"), TypeVar("U")
 _FUSED = ("contract",)
 _INDEX = ir.IntType(32)
 # Numba's annotations take the first parameter, which it supplies itself, for one of the caller's.
 intrinsic: Any = _intrinsic
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache on disk. A file that cannot be read or written only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # a cut-off file fails in whatever way its decoding does
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled at its first call, and kept on disk if there is a place to write to."""
+    """Compiled at its first call, and kept on disk if there is a place to write to.
+
+    ``NUMBA_DISABLE_JIT`` is meant for debugging one's own code. It is overridden here, since the
+    row operations exist only in compiled form.
+    """
+    dispatcher = CPUDispatcher(function, targetoptions={"nopython": True, "nogil": True})
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function)
+    return cast(Callable[..., Any], dispatcher)
+
+
+def each(function: Callable[[T], U], items: Iterable[T], states: int) -> list[U]:
+    """The function of each item, in order. On a large plant, threads share the items."""
+    threads = _threads() if states >= _SHARED_FROM else 1
+    if threads == 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(threads)
     try:
-        return numba.njit(function, cache=True, nogil=True)
-    except RuntimeError:
-        return numba.njit(function, nogil=True)
+        # The context carries NumPy's error state.
+        tasks = [pool.submit(copy_context().run, function, item) for item in items]
+        return [task.result() for task in tasks]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _threads() -> int:
+    """The cores that this process may use, or fewer if ``OMP_NUM_THREADS`` says so."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    most = int(asked) if asked.isdecimal() and int(asked) else _MOST_THREADS
+    return min(most, int(numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
 
 
 def empty_block(rows: int, dtype: DTypeLike) -> Array:
@@ -142,3 +192,11 @@ def add_products(total: Any, scale: float, X: Any, rows: Any, Y: Any, columns: A
     """total[k] += scale·(XY')[rows[k], columns[k]]."""
     for k in range(len(total)):
         total[k] += scale * _dot_rows(X, rows[k], Y, columns[k])
+
+
+@compiled
+def add_squares(total: Any, scale: float, X: Any) -> None:
+    """total += scale·X², entry by entry, in the rows that X has."""
+    flat, values = total.reshape(-1), X.reshape(-1)
+    for k in range(len(values)):
+        flat[k] += scale * values[k] * values[k]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -89,7 +90,7 @@ class Solver:
         after = sparse.block_diag([_permutation(lu.perm_c) for lu in factors])
         self._after = after @ sparse.diags_array(1 / np.concatenate(pivots))
         self.complex = pivots[0].dtype.kind == "c"
-        self._work = empty_block((1 + self.complex) * after.shape[0], dtype)
+        self._rows, self._work = (1 + self.complex) * after.shape[0], threading.local()
 
     def between(self, left: Sequence[Any], right: Sequence[Any]) -> Solve:
         """The map Re Σ left[k]·inverse[k]·right[k]."""
@@ -97,11 +98,13 @@ class Solver:
         return Solve(self, leaving, self._before @ sparse.vstack(right), transposed=False)
 
     def solve(self, enter: Product, X: Array, *, transposed: bool) -> Array:
-        """The two substitutions on ``enter``·X, in a block that the next call overwrites."""
+        """The two substitutions on ``enter``·X, in a block that this thread will use again."""
         lower, upper = (self._upper.T, self._lower.T) if transposed else (self._lower, self._upper)
-        lower.substitute(enter(X, self._work), upward=False)
-        upper.substitute(self._work, upward=True)
-        return self._work
+        if (work := getattr(self._work, "block", None)) is None:
+            work = self._work.block = empty_block(self._rows, self.dtype)
+        lower.substitute(enter(X, work), upward=False)
+        upper.substitute(work, upward=True)
+        return work
 
 
 class Solve:

@@ -9,9 +9,9 @@ from sparse_support import KINDS, dense_twin, sparse_system
 from sparsegain.errors import UnstableGainError
 from sparsegain.model_based import cost, expected_stage_costs, noise_margin
 from sparsegain.model_based.sparse import SparseAnalysis, assess
-from sparsegain.model_based.sparse.closed_loop import ESTIMATE, ClosedLoop, FactoredPlant
-from sparsegain.model_based.sparse.estimate import _Replicates
-from sparsegain.model_based.sparse.probes import Colouring
+from sparsegain.model_based.sparse.blocks.closed_loop import ClosedLoop
+from sparsegain.model_based.sparse.blocks.factored import ESTIMATE, FactoredPlant
+from sparsegain.model_based.sparse.estimate import _Replicates, rough_noise
 
 
 def damping(system, strength=0.4):
@@ -85,7 +85,7 @@ def test_a_singular_start_is_certified_too():
 
 
 def test_an_undamped_oscillation_is_not_called_stable(monkeypatch):
-    monkeypatch.setattr("sparsegain.model_based.sparse.response._MOST_STEPS", 500)
+    monkeypatch.setattr("sparsegain.model_based.sparse.blocks.response._MOST_STEPS", 500)
     found = assess(sparse_system(6, "swing", damping=0, edge_variance=0), None)
     assert (found.stable, found.cost) == (None, np.inf)
     assert "has not died away" in found.warnings[0]
@@ -149,9 +149,11 @@ def test_slow_modes_of_their_own_narrow_the_estimate():
     loop = ClosedLoop(FactoredPlant(system, ESTIMATE), sparse.csr_array((575, 575)))
     errors = []
     for rank in (0, 64):
-        replicates = _Replicates(loop, Colouring(system), np.random.default_rng(0), rank)
+        replicates = _Replicates(
+            loop, rough_noise(loop, np.ones(575)), np.random.default_rng(0), rank
+        )
         for _ in range(12):
-            replicates.add(1.0)
+            replicates.add(1)
         errors.append(replicates.error)
     assert errors[1] < errors[0] / 4
     assert replicates.cost == pytest.approx(cost(dense_twin(system), 0 * np.eye(575)), rel=5e-4)

@@ -9,7 +9,7 @@ from sparsegain.envs import load_system
 from sparsegain.errors import InfeasibleError
 from sparsegain.model_based import ExactOracle, cost, noise_margin, optimal_gain
 from sparsegain.model_based.sparse import SparseOracle, candidate_links, oracle
-from sparsegain.model_based.sparse.closed_loop import EXACT, SEARCH, Precision
+from sparsegain.model_based.sparse.blocks.factored import EXACT, SEARCH, Precision
 
 
 def oracle_and_gain(system, nearest=12, **options):
