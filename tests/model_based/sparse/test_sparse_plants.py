@@ -1,11 +1,11 @@
 """The sparse solver on plants that are no network, against the dense solver."""
 
-import gymnasium
 import numpy as np
 import pytest
 from scipy import sparse
 
 from sparsegain import meet_budget
+from sparsegain.envs import NoisyNetworkEnv
 from sparsegain.errors import InfeasibleError
 from sparsegain.model_based import ExactOracle, cost, noise_margin, optimal_gain
 from sparsegain.model_based.sparse import SparseOracle, assess, candidate_links, design_sparse
@@ -90,6 +90,6 @@ def test_a_mode_that_no_input_reaches_is_refused():
 
 def test_it_steps_in_the_environment():
     plant = flow(12, variance=0)
-    env = gymnasium.make("sparsegain:NoisyNetwork-v0", system=plant)
+    env = NoisyNetworkEnv(plant)
     x, u = env.reset(seed=0)[0], np.full(4, 0.1, dtype=np.float32)
     np.testing.assert_allclose(env.step(u)[0], plant.A @ x + plant.B @ u, atol=1e-6)
