@@ -86,7 +86,7 @@ class Loader:
 
 def _loader(**values: Any) -> Loader:
     given = {name: value for name, value in values.items() if value not in (None, ())}
-    if (formats := table_format()) and _names_a_file(click.get_current_context()):
+    if (formats := table_format()) and _reads_more(click.get_current_context()):
         from sparsegain.envs.readers.options import Shared
 
         given |= {name: Shared(value) for name, value in formats.items()}
@@ -100,7 +100,10 @@ def table_format() -> dict[str, Any]:
     return {name: given[name] for name in ("decimal", "encoding") if given.get(name)}
 
 
-def _names_a_file(context: click.Context) -> bool:
+def _reads_more(context: click.Context) -> bool:
+    """Whether the run has several systems, or an option that names a file."""
+    if len(context.params.get("sources", ())) > 1:
+        return True
     options = (x.name for x in context.command.params if isinstance(x, click.Option))
     values = (context.params.get(name or "") for name in options)
     words = (word for x in values for word in (x if isinstance(x, tuple) else [x]))

@@ -23,6 +23,7 @@ from sparsegain.errors import InputError
 from sparsegain.runtime.archive import FilePath, about
 
 _HEAD = 300  # lines that settle the layout; loggers put up to a line for each channel on top
+_SECONDS = ("", "s", "sec", "seconds")
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def read_log(
         _require_numbers(samples, layout)
         order, follows, dt = _sequence(samples, notes)
         dt = dt if layout.step is None else layout.step.dt
-        if not layout.dated and dt and (unit := unit_of(layout.time_title)) not in ("", "s"):
+        if not layout.dated and dt and (unit := unit_of(layout.time_title)) not in _SECONDS:
             notes.append(f"The step is {dt:g} {unit}: it stays in the unit of the times.")
         n = len(state_titles)
         observations, actions = _runs(samples, order, follows, n, notes)

@@ -102,8 +102,8 @@ def _with_cut_stamps(
     if resolution not in _RESOLUTIONS or ticks not in (0, 1, 2, 3) or follows.mean() < 1 - _RARE:
         return None
     dt, width = steps[follows].mean(), max(20, 2 * len(steps) // fewer)
-    sums = np.cumsum([0, *(steps - dt)])
-    breaks = np.cumsum([0, *~follows])
+    sums = np.cumsum(np.append(0, steps - dt))
+    breaks = np.cumsum(np.append(0, ~follows))
     unbroken = breaks[width:] == breaks[:-width]
     astray = unbroken & (np.abs(sums[width:] - sums[:-width]) > 1.25 * resolution)
     if astray.sum() >= _RARE * unbroken.sum() or not _moves_evenly(
@@ -111,7 +111,8 @@ def _with_cut_stamps(
     ):
         return None
     # A lost sample can hide among the long steps, so none counts where the rhythm is off.
-    follows &= ~((np.convolve(astray, np.ones(width)) > 0) & (steps == long))
+    begun = np.cumsum(np.pad(astray, (width, width - 1)))
+    follows &= ~((begun[width:] > begun[:-width]) & (steps == long))
     notes.append(
         f"Took the rows as evenly spaced, {dt:.3g} apart, with times that are cut to "
         f"multiples of {resolution:g}."
@@ -121,7 +122,7 @@ def _with_cut_stamps(
         count = counted(int((~follows).sum()), "uneven step")
         notes.append(f"Split the run at {count}, {where}.")
     # The slope of the times within the runs is far more exact than the mean step.
-    run, place = np.cumsum([0, *~follows]), np.arange(len(order))
+    run, place = np.cumsum(np.append(0, ~follows)), np.arange(len(order))
     place = place - (np.bincount(run, place) / np.bincount(run))[run]
     dt = place @ (times[order] - times[order[0]]) / (place @ place)
     return Timeline(order, follows, float(f"{dt:.4g}"))
