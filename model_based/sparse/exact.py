@@ -95,7 +95,7 @@ class ExactPass:
         probes = Colouring.of(self._system).noise_probes(directions, _COLOURS, self._rng)
         guess = FixedPoint(probes, _GUESS, _KEPT_STEPS).solve(self._loop, noise_free)
         s, base, slopes = guess.s, noise_free.readings, directions.variances * guess.adjoints
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MOST_PASSES * directions.patience):
             noise = self._pass(self._noise_root(s), forces=True, expected=0)
             corrections = directions.products(slopes, base + noise.readings - s)
             cost = noise_free.cost + noise.cost + corrections.sum()

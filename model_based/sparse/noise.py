@@ -199,7 +199,7 @@ class FixedPoint:
         def weighed(adjoints: Array, moments: Array) -> float:
             return float(np.abs(directions.products(variances * adjoints, moments)).sum())
 
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MOST_ITERATIONS * directions.patience):
             response = NoiseResponse(loop, self._probes, s, self._room)
             caused, model = response.sums.readings, response.model(base)
             residual, most = base + caused - s, self._tolerance * noise_free.cost

@@ -118,7 +118,7 @@ def _noise_grows(loop: ClosedLoop, sign: NoiseGrowsError) -> bool:
     order = np.argsort(-sign.model(mode), kind="stable")
     for blocks in _GROWING_BLOCKS:
         own, s, model = _leading(directions, order, blocks), sign.s, sign.model
-        for _ in range(_TRIES):
+        for _ in range(_TRIES * directions.patience):
             radius, y = model.mode(own)
             if not radius > 1:
                 break

@@ -29,6 +29,9 @@ class Directions:
         For each entry of a vector: its k and l, its direction, and that direction's ν.
     noisy
         For each direction, whether ν > 0.
+    patience
+        A factor on the iterations for a fixed point. Newton's steps find each trace, but the shape
+        of an S of higher rank settles only by plain iteration.
     """
 
     def __init__(self, variances: Array, ranks: Indices) -> None:
@@ -44,6 +47,7 @@ class Directions:
             size += off.sum()
             rows, columns = [*rows, k[off]], [*columns, ell[off]]
             self._blocks.append(places)
+        self.patience = 6 if self._blocks else 1
         self.rows, self.columns = np.concatenate(rows), np.concatenate(columns)
         self.owner = np.repeat(np.arange(self.count), ranks)[self.rows]
         self.variances = variances[self.owner]
