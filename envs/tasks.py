@@ -46,8 +46,8 @@ class Task:
 
 def _actuator() -> dict[str, Any]:
     """The input's strength varies so much that a strong gain adds more noise than it removes."""
-    A, B = [[1.1, 0.2, 0], [0.1, 0.7, 0.2], [0, 0.1, 0.7]], [[1], [0], [0]]
-    return {"system": System(A, B, R=0.1, B_noise=B, B_variance=1)}
+    A, B = [[1, 0.1, 0], [0.05, 0.7, 0.1], [0, 0.1, 0.7]], [[1], [0], [0]]
+    return {"system": System(A, B, R=0.1, B_noise=B, B_variance=1.3)}
 
 
 def _pendulum() -> dict[str, Any]:
@@ -85,7 +85,7 @@ TASKS = {
     "NoisyTwoState-v0": Task("two states, one input", 5.02545105, _builtin("two-state")),
     "NoisyChain-v0": Task("six nodes with noisy edges", 7.102708, _builtin("chain")),
     "NoisyActuator-v0": Task(
-        "unstable, and too strong a gain destabilizes too", 8.18118968, _actuator
+        "unstable, and too strong a gain destabilizes too", 6.81129399, _actuator
     ),
     "NoisyPendulum-v0": Task("partly observed, through a noisy sensor", 0.20659856, _pendulum),
     "MassSpring-v0": Task("100 states, undamped", 2334.13129, _builtin("mass-spring")),
