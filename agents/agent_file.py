@@ -12,6 +12,7 @@ from dataclasses import fields
 from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from sparsegain.agents.agent import Agent
 from sparsegain.agents.collection.logs import Log
@@ -28,6 +29,7 @@ FORMAT = 1
 _KIND = "model-free agent"
 _PRIORS = ("Q", "R", "N", "initial_covariance", "set_point")
 _NOISES = ("A_noise", "B_noise")
+_SPARSE = ("gain", "graph")
 
 AnyAgent = TypeVar("AnyAgent", bound=Agent)
 
@@ -50,7 +52,12 @@ def save_agent(
     arrays |= {name: getattr(priors, name) for name in _PRIORS} | {"bounds": log.bounds}
     arrays["dt"] = pipeline.dt
     if gain is not None:
-        arrays["gain"] = as_matrix("agent.gain", gain, pipeline.history.shape)
+        arrays["gain"] = pipeline.as_gain("agent.gain", gain)
+    arrays["graph"] = options["graph"]
+    for name in _SPARSE:
+        if sparse.issparse(arrays.get(name)):
+            entries = arrays.pop(name).tocoo()
+            arrays |= {f"{name}_values": entries.data, f"{name}_places": entries.coords}
     if wiring is not None:
         arrays |= {
             "actuator_of_row": wiring.actuator_of_row,
@@ -89,8 +96,15 @@ def load_agent(path: FilePath, make: Callable[..., AnyAgent]) -> AnyAgent:
         bounds = arrays["bounds"].reshape(2, data.shape[0]) if "bounds" in arrays else None
         counts = as_count("steps", steps), as_count("lost", lost)
         log = Log(data, *counts, bounds, tuple(map(str, warnings)))
+        for name, shape in zip(_SPARSE, (data.shape, data.shape[1:] * 2), strict=True):
+            if f"{name}_values" in arrays:
+                entries = arrays[f"{name}_values"], tuple(arrays[f"{name}_places"])
+                arrays[name] = sparse.csr_array(entries, shape)
+        options["graph"] = arrays.get("graph")
         agent = make(log, **options, dt=arrays["dt"].item() if "dt" in arrays else None)
-        if "gain" in arrays:
+        if sparse.issparse(arrays.get("gain")):
+            agent.gain = arrays["gain"]
+        elif "gain" in arrays:
             agent.gain = as_matrix(
                 "the gain", arrays["gain"], History(options["history"], *data.shape).shape
             )

@@ -14,16 +14,15 @@ from sparsegain.agents.agent import Agent
 from sparsegain.agents.agent_file import load_agent, save_agent
 from sparsegain.agents.collection.logs import log_of_rows, log_of_runs
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.pipeline import Pipeline
+from sparsegain.agents.local_pipeline import LocalPipeline, LocalSolver, pipeline_for
 from sparsegain.agents.solver import LearnedSolver, SampledSolver, warn_of
 from sparsegain.agents.uncertainty.diagnosis import Diagnosis, diagnose
-from sparsegain.arrays import Array, as_array, as_count, as_matrix, as_number
+from sparsegain.arrays import Array, as_array, as_count, as_number
 from sparsegain.envs.readers.tables import read_prices
 from sparsegain.errors import BudgetError, InputError, SparsegainWarning
 from sparsegain.laws import Controller
 from sparsegain.oracle import Oracle
 from sparsegain.plant.noise import Noise
-from sparsegain.plant.system import System
 from sparsegain.prices import PricesLike
 from sparsegain.regularizers import Regularizer
 from sparsegain.results import Design, FrontierPoint, OperatingPoint
@@ -48,7 +47,9 @@ class ModelFreeAgent(Agent):
         The most environment steps that the agent may take in all, counting each copy's.
     estimator
         "identified" and "temporal-difference" collect once and reuse the data; "auto" chooses
-        between them. "zeroth-order" spends what is left on each call, or that call's ``share``.
+        between them. "zeroth-order" and "reinforce" spend what is left on each call, or that call's
+        ``share``. "local" is for large networks, holds no n × n matrix and gives sparse gains;
+        "auto" takes it where a dense fit would be refused.
     seed
         For the exploration and the fits.
     Q, R, N, initial_covariance
@@ -76,6 +77,9 @@ class ModelFreeAgent(Agent):
         Called with the steps of each batch of rollouts.
     dt
         The time between two steps, for the controller. By default the environment's ``dt``, or 1.
+    graph
+        For "local", the states that are likely neighbours: an (n, n) matrix, a ``Network``, or a
+        networkx graph on the states' names or numbers. Other couplings are still looked for.
 
     Raises
     ------
@@ -120,13 +124,15 @@ class ModelFreeAgent(Agent):
         scheduler: str | None = None,
         progress: Callable[[int], object] | None = None,
         dt: float | None = None,
+        graph: Any = None,
     ) -> None:
         options = {"steps": steps, "estimator": estimator, "seed": seed, "points": points}
         options |= {"Q": Q, "R": R, "N": N, "initial_covariance": initial_covariance}
         options |= {"A_noise": A_noise, "B_noise": B_noise, "set_point": set_point}
         options |= {"history": history, "state_names": state_names, "input_names": input_names}
         options |= {"max_resets": max_resets, "jobs": jobs, "scheduler": scheduler, "dt": dt}
-        self._pipeline = pipeline = Pipeline(env, options | {"progress": _callback(progress)})
+        options |= {"graph": graph, "progress": _callback(progress)}
+        self._pipeline = pipeline = pipeline_for(env, options)
         self.wiring = pipeline.checked_wiring(wiring)
         self._solver()  # refuses what it cannot take
 
@@ -317,24 +323,29 @@ class ModelFreeAgent(Agent):
         return self._pipeline.chosen.name
 
     @property
+    def is_local(self) -> bool:
+        """Whether the estimator is "local", so that gains and ``model`` are sparse."""
+        return isinstance(self._pipeline, LocalPipeline)
+
+    @property
     def reason(self) -> str:
         """Why that estimator is in use."""
         return self._pipeline.chosen.reason
 
     @property
-    def model(self) -> System | None:
-        """What "identified" has learned, about the operating point; None for other estimators."""
+    def model(self) -> Any:
+        """What "identified" or "local" has learned, about the operating point; or else None."""
         return self._pipeline.model
 
     @property
     def operating_point(self) -> OperatingPoint:
         """x0 and u0 of the law u = u0 + K (x − x0)."""
-        return self._pipeline.evidence.point
+        return self._pipeline.point
 
     @property
     def optimal_cost(self) -> float:
         """An estimate of the cost of the best dense gain."""
-        return self._pipeline.assessor.dense.cost
+        return self._pipeline.optimal_cost
 
     @property
     def iterates(self) -> tuple[tuple[int, Array], ...]:
@@ -432,7 +443,7 @@ class ModelFreeAgent(Agent):
         NotEnoughDataError
             If no gain stabilizes the plant as it was learned.
         """
-        return self._solver().design_of(as_matrix("the gain K", K, self._pipeline.history.shape))
+        return self._solver().design_of(self._pipeline.as_gain("the gain K", K))
 
     def diagnose(self) -> Diagnosis:
         """The fitted model beside the data, also where ``design`` finds no gain.
@@ -500,7 +511,7 @@ class ModelFreeAgent(Agent):
             If the data calls K unstable.
         """
         pipeline, solver = self._pipeline, self._solver(share)
-        gain = as_matrix("the gain K", K, pipeline.history.shape)
+        gain = pipeline.as_gain("the gain K", K)
         evaluation = solver.gradient_oracle().evaluate(gain)
         if not evaluation.stable:
             raise pipeline.assessor.no_gradient(gain)
@@ -563,11 +574,13 @@ class ModelFreeAgent(Agent):
     def controller(self) -> Controller:
         """The controller that ``gain`` makes. Before any ``design`` this designs the dense gain."""
         gain = self.design().gain if self.gain is None else self.gain
-        gain = as_matrix("agent.gain", gain, self._pipeline.history.shape)
+        gain = self._pipeline.as_gain("agent.gain", gain)
         # A gain that was assigned before any step needs no data.
         return self._pipeline.law(self.wiring, fitted=self.steps_used > 0).controller(gain)
 
-    def _solver(self, share: float = 1.0) -> LearnedSolver:
+    def _solver(self, share: float = 1.0) -> LearnedSolver | LocalSolver:
+        if isinstance(self._pipeline, LocalPipeline):
+            return LocalSolver(self._pipeline, self.wiring)
         kind = SampledSolver if self._pipeline.kind.sampled else LearnedSolver
         return kind(self._pipeline, self.wiring, self.gain, share)
 

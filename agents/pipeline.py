@@ -21,15 +21,16 @@ from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.evidence import Evidence, gather
 from sparsegain.agents.estimators.identification.regression import without_false_endings
-from sparsegain.agents.estimators.objective import check_priors
+from sparsegain.agents.estimators.objective import Priors, check_priors
 from sparsegain.agents.statistics.resampling import GROUPS
 from sparsegain.agents.uncertainty.assessor import Assessor
 from sparsegain.agents.uncertainty.diagnosis import find_causes
-from sparsegain.arrays import as_count, as_number
+from sparsegain.arrays import as_count, as_matrix, as_number
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainError, unknown_name
 from sparsegain.laws import Law
 from sparsegain.laws.history import History
 from sparsegain.plant.system import System
+from sparsegain.results import OperatingPoint
 from sparsegain.runtime.limits import require_memory
 from sparsegain.runtime.threads import blas_threads
 from sparsegain.wiring import Wiring
@@ -48,7 +49,7 @@ class Pipeline:
 
     def __init__(self, source: Any, options: Mapping[str, Any]) -> None:
         name, resets = options["estimator"], options["max_resets"]
-        seed = _own_sequence(options["seed"])
+        seed = own_sequence(options["seed"])
         if not isinstance(name, str) or name not in ESTIMATORS:
             raise unknown_name("estimator", name, ESTIMATORS)
         if options["points"] not in (1, 2):
@@ -56,19 +57,12 @@ class Pipeline:
         self.options, self.kind = {**options, "seed": seed}, ESTIMATORS[name]
         lags = as_count("history", options["history"])
         self.max_resets = None if resets is None else as_count("max_resets", resets, positive=True)
-        stepping, self._fit_seed = _own_sequence(seed).spawn(2)
-        self._source: Log | Sampler = source
+        self._fit_seed = own_sequence(seed).spawn(2)[1]
+        self._source = open_source(source, self.options, self.kind.sampled)
         self._simulator: Simulator | None = None
-        if not isinstance(source, Log):
-            limit = as_count("steps", options["steps"], positive=True)
-            needs_rewards = self.kind.sampled or options["Q"] is None or options["R"] is None
-            jobs, scheduler, progress = map(options.__getitem__, ("jobs", "scheduler", "progress"))
-            self._source = Sampler(
-                source, limit, stepping, jobs, scheduler, progress, needs_rewards
-            )
         m, n = self._source.shape
         self.history = History(lags, m, n)
-        self.priors = check_priors(options, self.history, GROUPS if self.max_resets else 1)
+        self.priors = self._checked_priors(options)
         self.state_names = checked_names("state_names", options["state_names"], "x", n)
         self.input_names = checked_names("input_names", options["input_names"], "u", m)
         names = {"state_names": self.state_names, "input_names": self.input_names}
@@ -78,6 +72,20 @@ class Pipeline:
         self.columns = self.history.names(*names.values()) if lags or given else None
         dt = getattr(self._source, "dt", None) if options["dt"] is None else options["dt"]
         self.dt = self.options["dt"] = None if dt is None else as_number("dt", dt, positive=True)
+
+    def _checked_priors(self, given: Mapping[str, Any]) -> Priors:
+        return check_priors(given, self.history, GROUPS if self.max_resets else 1)
+
+    def as_gain(self, name: str, K: Any) -> Any:
+        return as_matrix(name, K, self.history.shape)
+
+    @property
+    def point(self) -> OperatingPoint:
+        return self.evidence.point
+
+    @property
+    def optimal_cost(self) -> float:
+        return self.assessor.dense.cost
 
     @property
     def needs(self) -> list[str]:
@@ -200,7 +208,18 @@ class Pipeline:
         return found
 
 
-def _own_sequence(seed: int | np.random.SeedSequence | None) -> np.random.SeedSequence:
+def open_source(source: Any, options: Mapping[str, Any], sampled: bool) -> Log | Sampler:
+    """A log as it is, or an environment behind its limit on steps."""
+    if isinstance(source, Log | Sampler):
+        return source
+    limit = as_count("steps", options["steps"], positive=True)
+    needs_rewards = sampled or options["Q"] is None or options["R"] is None
+    jobs, scheduler, progress = map(options.__getitem__, ("jobs", "scheduler", "progress"))
+    seed = own_sequence(options["seed"]).spawn(1)[0]
+    return Sampler(source, limit, seed, jobs, scheduler, progress, needs_rewards)
+
+
+def own_sequence(seed: int | np.random.SeedSequence | None) -> np.random.SeedSequence:
     """A copy, since spawning from the caller's would change what it gives next time."""
     if isinstance(seed, np.random.SeedSequence):
         return np.random.SeedSequence(seed.entropy, spawn_key=seed.spawn_key)
