@@ -1,29 +1,36 @@
-"""What a gain costs once it loses one link or one actuator, and is not tuned again."""
+"""What a gain costs once it loses one link, actuator or sensor, and is not tuned again."""
 
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegain.arrays import Array, as_matrix, as_number, is_definite, symmetrized
+from sparsegain.arrays import Array, Mask, as_number, is_definite, symmetrized
 from sparsegain.curvature import inverse
-from sparsegain.errors import UnstableGainError
-from sparsegain.laws import Controller, Law, closed_by
-from sparsegain.model_based.dense.model import Model
-from sparsegain.model_based.dense.moments import Moments, solve_loop
-from sparsegain.model_based.dense.oracle import dense_model
+from sparsegain.laws import Controller, Law
+from sparsegain.model_based.dense.moments import Moments
+from sparsegain.model_based.intact import (
+    TOLERANCE,
+    definite_diagonal,
+    intact_loop,
+    lyapunov_function,
+    posed,
+)
+from sparsegain.model_based.laws import Loop
 from sparsegain.plant.system import System
 from sparsegain.results.failures import Failure, Failures, Ranking
 from sparsegain.wiring import Wiring
 
-__all__ = ["Failure", "Failures", "failures_under", "rank_failures"]
+if TYPE_CHECKING:
+    from sparsegain.model_based.solver import DenseSolver
+
+__all__ = ["Failure", "Failures", "failures_of", "rank_failures"]
 
 # The exact solves allowed at each number of states: some seconds' worth, while one takes less.
 _STATES, _SOLVES = (10, 50, 120, 300, 1000, 2000), (10_000, 1500, 500, 100, 5, 0.5)
-# A cost's error is of second order in the residual, so this leaves it nine digits.
-_TOLERANCE = 1e-5
 # A loss that may destabilize is solved as early as one that is estimated at this many times more.
 _DOUBT = 10.0
 # A Lyapunov function must keep this share of its decrease, which rounding cannot make up.
@@ -33,9 +40,9 @@ _FILL = 1e-6
 
 
 def rank_failures(
-    system: System, K: ArrayLike | Controller, feedback: str = "state", effort: float = 1.0
+    system: System, K: ArrayLike | Controller, feedback: str | Law = "state", effort: float = 1.0
 ) -> Failures:
-    """Compute the cost after losing each link and each actuator, with the other entries unchanged.
+    """Compute the cost after losing each link, actuator and sensor, with the rest unchanged.
 
     Every loss gets an estimate, and a test that can show it to be harmless to stability. The worst
     are then solved exactly: up to 1,500 at 50 states, 500 at 120, 100 at 300 and 5 at 1,000.
@@ -47,14 +54,14 @@ def rank_failures(
     K
         A mean-square stabilizing gain, or a ``Controller``, which brings its own feedback.
     feedback
-        "state" for u = Kx, or "output" for u = KCx.
+        "state" for u = Kx, or "output" for u = KCx; or a ``Law``, such as ``design.law``.
     effort
         Scales the number of exact solves.
 
     Returns
     -------
     Failures
-        The two rankings.
+        The three rankings.
 
     Raises
     ------
@@ -72,113 +79,134 @@ def rank_failures(
     >>> [(link.actuator, round(link.cost, 3), link.stable) for link in failures.links]
     [(0, inf, False), (1, 3.773, True)]
     """
-    dense_model(system)
-    law, gain = closed_by(system, K) if isinstance(K, Controller) else (Law.of(system, feedback), K)
-    gain = as_matrix("the gain K", gain, law.shape)
-    return failures_under(law.plant(system), law, gain, as_number("effort", effort))
+    return failures_of(*posed(system, K, feedback), as_number("effort", effort))
 
 
-def failures_under(system: System, law: Law, gain: Array, effort: float = 1.0) -> Failures:
-    """``rank_failures`` for any law. ``system`` already has the law's states."""
-    model, wiring, C = dense_model(system), law.wiring, law.C
-    with model.threads():
-        intact = model.solve(_on_states(gain, C), _TOLERANCE)
-        if intact is None:
-            raise UnstableGainError(
-                "the gain is not mean-square stabilizing even with nothing lost; mind that u = Kx"
-            )
-        losses = _estimated(model, gain, C, wiring, intact)
-        solves = int(effort * np.exp(np.interp(system.states, _STATES, np.log(_SOLVES))))
-        _solve_worst(losses, solves, model, gain, C, wiring, intact)
+def failures_of(solver: DenseSolver, K: Array, effort: float = 1.0) -> Failures:
+    """``rank_failures`` under the solver's law."""
+    with solver.loop.model.threads():
+        loop, intact = intact_loop(solver, K)
+        losses = _estimated(loop, K, intact)
+        solves = int(effort * np.exp(np.interp(len(intact.P), _STATES, np.log(_SOLVES))))
+        _solve_worst(losses, solves, loop, K, intact)
     ranked = losses[np.argsort(-losses.cost, kind="stable")]
-    links, actuators = ranked[ranked.sensor >= 0], ranked[ranked.sensor < 0]
-    return Failures(intact.cost, links, actuators, _notes(ranked))
+    links, actuators, sensors = (ranked[kind] for kind in _kinds(ranked))
+    return Failures(intact.cost, links, actuators, _notes(ranked), sensors)
 
 
-def _estimated(model: Model, K: Array, C: Array | None, wiring: Wiring, intact: Moments) -> Ranking:
-    """All losses at once, from a few matrix products.
-
-    A change D of the gain adds D'H + H'D to the weight of a step, with H = G + R_K·D/2 and G for
-    R_K·K + B'PA + N'. Weighing that by Σ gives the estimate. The same terms for a Lyapunov
-    function X show stability if they stay below its decrease W, which needs only norms in W⁻¹.
-    """
-    on_states = _on_states(K, C)
-    R_K, cross = model.input_terms(intact.P)
-    X, W_inverse = _lyapunov_function(model, on_states, intact)
-    # The terms of X − L(X) are those of the cost, without the weights R and N.
-    with_R, cross_X = model.input_terms(X)
-    R_X: Array = with_R - model.R
-    G_X = R_X @ on_states + cross_X - model.N.T
+def _estimated(loop: Loop, K: Array, intact: Moments) -> Ranking:
+    """All losses at once, from the quadratic model of the cost at the intact gain."""
+    wiring, at = loop.law.wiring, loop.evaluate(K, TOLERANCE)
     one_actuator = wiring.actuator_of_row[:, None] == wiring.actuator_of_row
     one_sensor = wiring.sensor_of_column[:, None] == wiring.sensor_of_column
-    slope = _on_sensors((R_K @ on_states + cross) @ intact.Sigma, C)
-    R_K, R_X = R_K * one_actuator, R_X * one_actuator
-    reach: Array = G_X @ W_inverse
-    size_of_G = np.bincount(wiring.actuator_of_row, np.vecdot(reach, G_X))
-    reach = _on_sensors(reach, C)
-    Sigma, V = (_on_sensors(_on_sensors(M, C).T, C) for M in (intact.Sigma, W_inverse))
-    columns, sensors = [], wiring.total("sensors")
-    for structure, together in (("links", one_sensor), ("actuators", True)):
-        labels = wiring.groups(structure).ravel()
-        used = np.flatnonzero(np.bincount(labels, K.ravel() != 0))
-        KV, RK = K @ (V * together), R_X @ K
-        terms = R_K @ K @ (Sigma * together) - 2 * slope
-        rise, of_D, of_DH, of_H = (
-            np.bincount(labels, term.ravel())[used]
-            for term in (K * terms, K * KV, RK * KV / 2 - K * reach, RK * (R_X @ KV / 4 - reach))
-        )
-        actuator, sensor = (
-            np.divmod(used, sensors) if structure == "links" else (used, 0 * used - 1)
-        )
-        largest = of_DH + np.sqrt(np.abs(of_D * (of_H + size_of_G[actuator])))
-        checked = (largest < 1 - _MARGIN) & W_inverse.any()
+    own_RK, own_Sigma = (at.R_K * one_actuator) @ K, at.Sigma_K * one_sensor
+    curved = {"links": own_RK @ own_Sigma, "actuators": own_RK @ at.Sigma_K}
+    curved["sensors"] = at.R_K @ K @ own_Sigma
+    if wiring.shared:  # its readings pass through one filter, so no link can fail alone
+        del curved["links"]
+    plain = loop.law.plain and wiring.corner is None
+    harmless = _harmless(loop, K, intact, one_actuator, one_sensor) if plain else {}
+    columns = []
+    for structure, curvature in curved.items():
+        used = np.flatnonzero(_sums(wiring, structure, K != 0))
+        rise = _sums(wiring, structure, K * (curvature - at.gradient))[used]
+        checked = harmless[structure][used] if harmless else np.zeros(len(used), dtype=bool)
+        none = np.full_like(used, -1)
+        parts = {"actuators": (used, none), "sensors": (none, used)}
+        actuator, sensor = parts.get(structure) or np.divmod(used, wiring.total("sensors"))
         columns.append((actuator, sensor, np.maximum(intact.cost + rise, 0.0), checked))
     actuator, sensor, cost, checked = map(np.concatenate, zip(*columns, strict=True))
     return Ranking(actuator, sensor, cost, checked, np.zeros_like(checked))
 
 
-def _lyapunov_function(model: Model, K: Array, intact: Moments) -> tuple[Array, Array]:
-    """An X with X − L(X) = W ≻ 0, and W⁻¹; or zero for that if none is found."""
-    loop, X = model.closed_loop(K), intact.P
+def _harmless(
+    loop: Loop, K: Array, intact: Moments, one_actuator: Mask, one_sensor: Mask
+) -> dict[str, Mask]:
+    """The links, actuators and sensors whose loss is shown to leave the loop stable.
+
+    Take a Lyapunov function X with X − L(X) = W. A change D of the state gain adds D'H + H'D to
+    L(X), with H = G + R·D/2, where R and G are the input terms of X. That stays below W if
+    ⟨D, H⟩ + ‖D‖‖H‖ < 1 in the inner product of W⁻¹.
+    """
+    model, wiring, C = loop.model, loop.law.wiring, loop.law.C
+    operator, X = loop.closed_loop(K), intact.P
     for retry in (False, True):
-        if retry:  # the cost is blind to some states, so each gets a weight of its own
-            sizes = np.where(X.diagonal() > 0, X.diagonal(), X.diagonal().max() or 1.0)
-            solved = solve_loop(loop, np.diag(sizes), X, _TOLERANCE, with_covariance=False)
-            X = solved.P if solved else X
-        W = symmetrized(X - loop(X))
+        # The cost may be blind to some states, so each then gets a weight of its own.
+        if retry and (solved := lyapunov_function(operator, definite_diagonal(X), intact)):
+            X = solved.P
+        W = symmetrized(X - operator(X))
         if is_definite(W - _FILL * np.diag(np.abs(X.diagonal()))):
-            return X, inverse(W)
-    return X, np.zeros_like(X)
+            break
+    else:
+        return {}
+
+    def on_sensors(M: Array) -> Array:
+        return M if C is None else M @ C.T
+
+    # The terms of X − L(X) are those of the cost, without the weights R and N.
+    (R, cross), W_inverse = model.input_terms(X), inverse(W)
+    R = R - model.R
+    G = R @ loop.state_gain(K) + cross - model.N.T
+    GW, V = G @ W_inverse, on_sensors(on_sensors(W_inverse).T)
+    reach, RK = on_sensors(GW), (R * one_actuator) @ K
+    of_G = np.bincount(wiring.actuator_of_row, np.vecdot(GW, G))
+    products = {}  # ‖D‖², ⟨D, H⟩ and ‖H‖² for each loss
+    for structure, together, repeats in (
+        ("links", one_sensor, wiring.total("sensors")),
+        ("actuators", True, 1),
+    ):
+        KV = K @ (V * together)
+        terms = K * KV, RK * KV / 2 - K * reach, RK * ((R * one_actuator) @ KV / 4 - reach)
+        of_D, of_DH, of_H = (_sums(wiring, structure, term) for term in terms)
+        products[structure] = of_D, of_DH, of_H + of_G.repeat(repeats)
+    # A sensor's D'H has low rank on its other side: its rows of C stand for D, and K'H for H.
+    T, KG, KGW = (K.T @ R @ K) * one_sensor / 2, K.T @ G, K.T @ GW
+    HV = T @ V - on_sensors(KGW)
+    rows = V.diagonal(), HV.diagonal(), np.vecdot(HV - on_sensors(KGW), T) + np.vecdot(KGW, KG)
+    products["sensors"] = tuple(np.bincount(wiring.sensor_of_column, row) for row in rows)  # type: ignore[assignment]
+    return {
+        structure: of_DH + np.sqrt(np.abs(of_D * of_H)) < 1 - _MARGIN
+        for structure, (of_D, of_DH, of_H) in products.items()
+    }
 
 
-def _solve_worst(
-    losses: Ranking,
-    solves: int,
-    model: Model,
-    K: Array,
-    C: Array | None,
-    wiring: Wiring,
-    intact: Moments,
-) -> None:
-    """Replace estimates by exact costs, in place. Links and actuators take turns."""
-    urgency = np.abs(losses.cost - intact.cost) * np.where(losses.checked, 1.0, _DOUBT)
-    is_link, turns = losses.sensor >= 0, np.empty(len(losses), dtype=np.intp)
-    for kind in map(np.flatnonzero, (is_link, ~is_link)):
+def _sums(wiring: Wiring, structure: str, entries: Array | Mask) -> Array:
+    """The sum of these entries over each link, actuator or sensor."""
+    return wiring.partition(structure).sum(entries)[: wiring.total(structure)]
+
+
+def _kinds(losses: Ranking) -> tuple[Mask, Mask, Mask]:
+    """Which losses are of a link, of an actuator and of a sensor."""
+    return (losses.actuator >= 0) & (losses.sensor >= 0), losses.sensor < 0, losses.actuator < 0
+
+
+def _solve_worst(losses: Ranking, solves: int, loop: Loop, K: Array, intact: Moments) -> None:
+    """Replace estimates by exact costs, in place. Links, actuators and sensors take turns."""
+    wiring, kinds = loop.law.wiring, [np.flatnonzero(kind) for kind in _kinds(losses)]
+    # An actuator or a sensor with a single link fails when that does, unless it has memory.
+    twin, links = np.arange(len(losses)), kinds[0]
+    for ends, kind in zip((losses.actuator, losses.sensor), kinds[1:], strict=True):
+        if wiring.corner is None:
+            _, first, count = np.unique(ends[links], return_index=True, return_counts=True)
+            twin[kind[count == 1]] = links[first[count == 1]]
+    losses.checked[twin[losses.checked]] = True
+    urgency = np.abs(losses.cost - intact.cost) * np.where(losses.checked[twin], 1.0, _DOUBT)
+    turns = np.empty(len(losses), dtype=np.intp)
+    for kind in kinds:
         turns[kind[np.argsort(-urgency[kind], kind="stable")]] = np.arange(len(kind))
-    links_of = np.bincount(losses.actuator[is_link])
-    for number in np.argsort(turns, kind="stable"):
+    for number in twin[np.argsort(turns, kind="stable")]:
         if losses.exact[number]:
             continue
         if (solves := solves - 1) < 0:
             break
-        actuator, sensor, left = losses.actuator[number], losses.sensor[number], K.copy()
+        actuator, sensor = losses.actuator[number], losses.sensor[number]
+        rows = (wiring.actuator_of_row == actuator) | (actuator < 0)
         columns = (wiring.sensor_of_column == sensor) | (sensor < 0)
-        left[np.ix_(wiring.actuator_of_row == actuator, columns)] = 0.0
-        solved = model.solve(_on_states(left, C), _TOLERANCE, intact)
-        # An actuator with a single link fails when that does.
-        same = losses.actuator == actuator if links_of[actuator] == 1 else number
-        losses.cost[same] = math.inf if solved is None else solved.cost
-        losses.checked[same] = losses.exact[same] = True
+        solved = loop.solve(np.where(np.outer(rows, columns), 0.0, K), TOLERANCE, intact)
+        losses.cost[number] = math.inf if solved is None else solved.cost
+        losses.checked[number] = losses.exact[number] = True
+    for column in (losses.cost, losses.checked, losses.exact):
+        column[:] = column[twin]
 
 
 def _notes(losses: Ranking) -> tuple[str, ...]:
@@ -191,9 +219,8 @@ def _notes(losses: Ranking) -> tuple[str, ...]:
     return costs, f"For {unchecked:,} of them, stability was not checked."
 
 
-def _on_states(K: Array, C: Array | None) -> Array:
-    return K if C is None else K @ C
-
-
-def _on_sensors(M: Array, C: Array | None) -> Array:
-    return M if C is None else M @ C.T
+def failures_under(plant: System, law: Law, K: Array) -> Failures:
+    """The former name, until the solver has switched."""
+    solver, gain = posed(plant, K, law)
+    solver.plant = plant
+    return failures_of(solver, gain)

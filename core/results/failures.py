@@ -1,4 +1,4 @@
-"""The cost after losing each link and each actuator."""
+"""The cost after losing each link, each actuator and each sensor."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from sparsegain.arrays import Array, Indices, Mask
 
 
 class Failure(NamedTuple):
-    """The loss of one link, or of one actuator with all its links.
+    """The loss of one link, or of one actuator or one sensor with all its links.
 
     Attributes
     ----------
     actuator, sensor
-        Their numbers in the system's wiring. ``sensor`` is None for the loss of an actuator.
+        Their numbers in the system's wiring. For the loss of one of them, the other is None.
     cost
         The cost of what is left of the gain. Infinite if that is not mean-square stabilizing.
     stable
@@ -35,7 +35,7 @@ class Failure(NamedTuple):
     Failure(actuator=0, sensor=0, cost=inf, stable=False, exact=True)
     """
 
-    actuator: int
+    actuator: int | None
     sensor: int | None
     cost: float
     stable: bool | None
@@ -44,7 +44,7 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ranking(Sequence[Failure]):
-    """Failures held as arrays, since a dense gain can have millions. A sensor of −1 is none."""
+    """Failures held as arrays, since a dense gain can have millions. An end of −1 is none."""
 
     actuator: Indices
     sensor: Indices
@@ -69,13 +69,13 @@ class Ranking(Sequence[Failure]):
 
 @dataclass(frozen=True)
 class Failures:
-    """The links and the actuators of a gain, ranked by the cost after losing each.
+    """The links, actuators and sensors of a gain, ranked by the cost after losing each.
 
     Attributes
     ----------
     cost
         The cost with nothing lost.
-    links, actuators
+    links, actuators, sensors
         A ``Failure`` for each one in use, the worst first.
     notes
         How many costs are estimates, and for how many stability was not checked.
@@ -93,6 +93,7 @@ class Failures:
     links: Sequence[Failure]
     actuators: Sequence[Failure]
     notes: tuple[str, ...] = ()
+    sensors: Sequence[Failure] = ()
 
     @property
     def exact(self) -> bool:
@@ -102,4 +103,6 @@ class Failures:
 
 def _failure(actuator: int, sensor: int, cost: float, checked: bool, exact: bool) -> Failure:
     stable = cost < math.inf if checked else None
-    return Failure(actuator, None if sensor < 0 else sensor, cost, stable, exact)
+    return Failure(
+        None if actuator < 0 else actuator, None if sensor < 0 else sensor, cost, stable, exact
+    )

@@ -74,9 +74,9 @@ class Efforts:
         √E u², for each input. It is exact.
     peak
         The size that |u| passes in one step of a thousand, for Gaussian noises. Without
-        multiplicative noise that is 3.29 times the rms.
+        multiplicative noise or packet loss that is 3.29 times the rms.
     simulated
-        Whether the peaks are estimates from a simulation, as they are under multiplicative noise.
+        Whether the peaks are estimates from a simulation, as they are with either of those.
 
     Examples
     --------

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,10 @@ from sparsegain.scripts.figures.style import (
 
 _LINE_STYLES = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
 _FEWEST_STEPS, _MOST_STEPS = 10, 200  # enough to show a slope; more would add only a flat tail
-# A step costs a few products of n × n matrices; this keeps the default within seconds.
-_WORK = 2e9
+# A step costs a few products of n × n matrices; this keeps the default to a fraction of a design.
+_WORK = 4e8
 # The same measure for each state of a large network: 50 steps at 10,000 states.
-_SPARSE_STEP = 4000
+_SPARSE_STEP = 800
 # The chart ends once the cost has fallen this far, and shows growth up to the same factor.
 _RANGE = 1e3
 
@@ -75,25 +76,33 @@ def plot_cost_over_time(
     >>> len(plot_cost_over_time(load_system("two-state"), [[-0.5, 0]], steps=20).lines)
     4
     """
-    ax = axes_or_new(ax)
     others = solver_for(system).baseline_gains() if baselines is None else baselines
-    gains: dict[str, Any] = dict(others)
-    styles = dict(zip(gains, itertools.cycle(_LINE_STYLES)))
-    if K is not None:
-        gains[THIS_GAIN], styles[THIS_GAIN] = K, (BLUE, "-")
+    gains: dict[str, Any] = {**others, **({} if K is None else {THIS_GAIN: K})}
+    responses = {name: partial(expected_stage_costs, system, gain) for name, gain in gains.items()}
+    return draw_cost_over_time(system, responses, axes_or_new(ax), steps)
+
+
+def draw_cost_over_time(
+    system: Plant,
+    responses: Mapping[str, Callable[[int], Array]],
+    ax: Axes,
+    steps: int | None = None,
+) -> Axes:
+    """Each response gives the costs of so many steps. The last one sets the chart's length."""
+    if not responses:
+        return ax
+    styles = dict(zip(responses, itertools.cycle(_LINE_STYLES))) | {THIS_GAIN: (BLUE, "-")}
     n = system.states
     work = n**3 if system.solver == "dense" else _SPARSE_STEP * max(n, 10_000)
     length = int(np.clip(_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
     if steps is not None:
         length = as_count("steps", steps, positive=True)
+    *others, last = responses
     with np.errstate(over="ignore", invalid="ignore"):
-        curves = {name: expected_stage_costs(system, gain, length) for name, gain in gains.items()}
-    if not curves:
-        return ax
-    *_, leading = curves.values()
-    if steps is None:
-        length = max(_FEWEST_STEPS, _settling_step(leading))
-    curves = {name: curve[:length] for name, curve in curves.items()}
+        leading = responses[last](length)
+        if steps is None:
+            length = min(max(_FEWEST_STEPS, _settling_step(leading)), length)
+        curves = {name: responses[name](length) for name in others} | {last: leading[:length]}
 
     ceiling = _RANGE * max(curve[:2].max() for curve in curves.values())
     for name, curve in curves.items():

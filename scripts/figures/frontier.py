@@ -25,7 +25,7 @@ from sparsegain.scripts.figures.style import (
     mark_optimum,
     plain_label,
 )
-from sparsegain.scripts.terminal.formatting import percent
+from sparsegain.scripts.terminal.formatting import percent, plain_structure
 
 
 def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
@@ -56,6 +56,7 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
     points = [point for point in design.frontier if math.isfinite(point.cost)] or [chosen]
     counts, costs = [point.count for point in points], [point.cost for point in points]
     ax.plot(counts, costs, color=BLUE, marker="o", markersize=3, label="Best found")
+    size = f"{chosen.count:,} {plain_structure(design.structure)}"
     ax.plot(
         chosen.count,
         chosen.cost,
@@ -63,7 +64,7 @@ def plot_frontier(design: Design, ax: Axes | None = None) -> Axes:
         color=VERMILION,
         markersize=17,
         markeredgecolor="white",
-        label=f"Chosen: {chosen.count:,} {design.structure}, loss {percent(design.loss)}",
+        label=f"Chosen: {size}, loss {percent(design.loss)}",
     )
     best = "Dense optimum" if design.accuracy is None else "Stand-in for the optimum"
     mark_optimum(ax, design.optimal_cost, best)
@@ -100,7 +101,7 @@ def plot_overview(
     ax.legend(lines, [plain_label(name, 40) for name in curves])
     integer_ticks(ax.xaxis)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel=structure.capitalize(), ylabel="Cost above the dense optimum")
+    ax.set(xlabel=plain_structure(structure).capitalize(), ylabel="Cost above the dense optimum")
     return ax
 
 
@@ -120,7 +121,7 @@ def scale_axes(ax: Axes, counts: Sequence[int], structure: str, top: float, bott
     else:
         integer_ticks(ax.xaxis, 6)
     ax.xaxis.set_major_formatter("{x:,.6g}")
-    ax.set_xlabel(structure.capitalize())
+    ax.set_xlabel(plain_structure(structure).capitalize())
     if top > 30 * bottom > 0:
         log_scale(ax)
     else:

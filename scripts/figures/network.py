@@ -99,14 +99,14 @@ def plot_network(system: Plant, K: ArrayLike, ax: Axes | None = None) -> Axes:
 
 
 def draw_network(wiring: Wiring, network: Network | None, K: Array, ax: Axes) -> Axes:
-    layout = _two_rows(wiring) if network is None else _on_graph(network, wiring)
+    layout = _two_rows(wiring) if network is None else _on_graph(network)
     return _draw(ax, layout, network, coo_array(wiring.strengths(K)))
 
 
 def draw_detail(wiring: Wiring, network: Network, K: Array, ax: Axes) -> Axes:
     """The nodes nearest to the strongest link between two nodes, few enough to be named."""
     links = coo_array(wiring.strengths(K))
-    actuators, sensors = _nodes_of(network, wiring)
+    actuators, sensors = _nodes_of(network)
     heads, tails = actuators[links.row], sensors[links.col]
     centre = heads[np.lexsort((links.data, heads != tails))[-1]] if links.nnz else actuators[0]
     near = breadth_first_order(adjacency(network), centre, return_predecessors=False)
@@ -148,15 +148,16 @@ def _draw(ax: Axes, layout: _Layout, network: Network | None, links: coo_array) 
     return ax
 
 
-def _nodes_of(network: Network, wiring: Wiring) -> tuple[Indices, Indices]:
+def _nodes_of(network: Network) -> tuple[Indices, Indices]:
     """The node of each actuator, and of each sensor."""
+    wiring = network.wiring
     first_rows = np.unique(wiring.actuator_of_row, return_index=True)[1]
     first_columns = np.unique(wiring.sensor_of_column, return_index=True)[1]
     return network.input_nodes[first_rows], network.state_nodes[first_columns]
 
 
-def _on_graph(network: Network, wiring: Wiring) -> _Layout:
-    return _Layout(network.nodes, node_positions(network), *_nodes_of(network, wiring), _BEND)
+def _on_graph(network: Network) -> _Layout:
+    return _Layout(network.nodes, node_positions(network), *_nodes_of(network), _BEND)
 
 
 def _two_rows(wiring: Wiring) -> _Layout:

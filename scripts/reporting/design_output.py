@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from scipy.sparse import issparse
+
 from sparsegain.envs import save_gain
 from sparsegain.errors import InputError
 from sparsegain.laws import Law
@@ -27,15 +29,25 @@ from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS, gain_report, g
 from sparsegain.scripts.reporting.links import write_links
 from sparsegain.scripts.reporting.output import csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Fact, Report
-from sparsegain.scripts.terminal.formatting import as_text, percent, percent_at_most, radius_text
+from sparsegain.scripts.terminal.console import show_warning
+from sparsegain.scripts.terminal.formatting import (
+    as_text,
+    percent,
+    percent_at_most,
+    plain_structure,
+    radius_text,
+)
 
 _FRONTIER_CHART, _HEADER = "frontier.png", "controller.h"
+_TOO_LARGE = "this gain is too large for --save-gain csv"
 
 
 def design_files(gain_formats: Sequence[str] = (), system: Plant | None = None) -> list[str]:
     """The names to claim for ``write_design`` and the charts of ``design_report``."""
+    large = system is not None and system.solver == "sparse" and system.states > MAX_STATES
     return [
-        *_gain_files(gain_formats, system),
+        *_gain_files(gain_formats, large),
+        *(["gain.npz"] if system is None else []),  # its size is not known yet
         "controller.npz",
         "links.csv",
         "frontier.csv",
@@ -45,10 +57,9 @@ def design_files(gain_formats: Sequence[str] = (), system: Plant | None = None) 
     ]
 
 
-def _gain_files(formats: Sequence[str], system: Plant | None) -> list[str]:
-    large = system is not None and system.solver == "sparse" and system.states > MAX_STATES
+def _gain_files(formats: Sequence[str], large: bool) -> list[str]:
     if large and "csv" in formats:
-        raise InputError("this gain is too large for --save-gain csv; links.csv lists its entries")
+        raise InputError(f"{_TOO_LARGE}; links.csv lists its entries")
     suffixes = ("npz" if large else "npy", *formats)
     return [_HEADER if suffix == "c" else f"gain.{suffix}" for suffix in suffixes]
 
@@ -61,9 +72,15 @@ def write_design(
 ) -> None:
     """Write the gain, its controller, its links, the frontier and the system, if one is known."""
     controller = design.controller
-    for name in _gain_files(gain_formats, system):
+    large = issparse(design.gain) and design.gain.shape[1] > MAX_STATES
+    if large and system is None and "csv" in gain_formats:
+        show_warning(f"{_TOO_LARGE}, so gain.csv is not written")
+        gain_formats = [suffix for suffix in gain_formats if suffix != "csv"]
+    for name in _gain_files(gain_formats, large):
         if name == _HEADER:
-            folder.write(name, c_header(controller, getattr(design.law, "notes", ())).encode())
+            folder.write(
+                name, c_header(controller, design.law.notes if design.law else ()).encode()
+            )
         elif name == "gain.mat":
             folder.save(name, lambda path: save_mat(path, controller, design.gain))
         else:
@@ -112,7 +129,7 @@ def design_report(
     ``rivals`` says which gains the design's lower bound holds for.
     """
     answer, facts = [], []
-    caption = f"The least cost found for each number of {design.structure}."
+    caption = f"The least cost found for each number of {plain_structure(design.structure)}."
     if not design.frontier_exact:
         caption += " The chosen design's cost is exact, and the others are estimates."
     if design.price is not None:
@@ -130,10 +147,11 @@ def design_report(
         facts.append(_estimate_fact(design, estimate))
         if checked is None:
             facts.append(stability := _estimated_stability(estimate))
+            best = design.accuracy.optimum if design.accuracy else "the dense optimum"
             standing = (
                 "the optimum of what was learned"
                 if percent(design.loss) == "0%"
-                else f"estimated to cost {percent(design.loss)} more than the dense optimum"
+                else f"estimated to cost {percent(design.loss)} more than {best}"
             )
             answer.append(f"It is {standing}, and is {stability.value}.")
     frontier = Chart(_FRONTIER_CHART, "Frontier", caption, partial(plot_frontier, design))
@@ -152,6 +170,12 @@ def _unassessed(design: Design) -> Assessment:
 
 
 def _estimated_stability(estimate: Estimate) -> Fact:
+    if estimate.estimator == "local" and math.isfinite(estimate.cost_interval[1]):
+        return Fact(
+            "Stability", "likely stable", "on the learned model, and in a test on the plant"
+        )
+    if estimate.estimator == "local":
+        return Fact("Stability", "stable on the learned model", "no test on the plant confirms it")
     low, high = map(radius_text, estimate.radius_interval)
     detail = f"estimated radius {low} to {high}"
     if estimate.radius_interval[1] < 1:
@@ -161,8 +185,8 @@ def _estimated_stability(estimate: Estimate) -> Fact:
 
 def _estimate_fact(design: Design, estimate: Estimate) -> Fact:
     low, high = map(as_text, estimate.cost_interval)
+    interval = f"{estimate.confidence:.0%} interval {low} to {high}"
+    interval = "no interval" if tuple(estimate.cost_interval) == (0, math.inf) else interval
     return Fact(
-        "Estimated cost",
-        as_text(design.cost),
-        f"from {estimate.steps:,} steps; {estimate.confidence:.0%} interval {low} to {high}",
+        "Estimated cost", as_text(design.cost), f"from {estimate.steps:,} steps; {interval}"
     )

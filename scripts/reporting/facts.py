@@ -5,11 +5,17 @@ from __future__ import annotations
 import math
 
 from sparsegain.plant.system import System
-from sparsegain.results import Assessment, Resampled, relative_loss
+from sparsegain.results import Assessment, Baseline, Resampled, relative_loss
 from sparsegain.results.assessment import NO_CONTROL, STAND_IN, STATE_OPTIMUM
 from sparsegain.scripts.reporting.page import Fact
-from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
-from sparsegain.wiring import STRUCTURES
+from sparsegain.scripts.terminal.formatting import (
+    apart_from_one,
+    as_text,
+    percent,
+    plain_structure,
+    radius_text,
+)
+from sparsegain.wiring import REMOTE_LINKS, STRUCTURES
 
 _HOW_SHOWN = {
     "certified": "by a Lyapunov certificate",
@@ -18,21 +24,30 @@ _HOW_SHOWN = {
 }
 
 
-def gain_facts(checked: Assessment) -> list[Fact]:
+def gain_facts(checked: Assessment, structure: str = "links") -> list[Fact]:
+    law, counted = checked.law, list(STRUCTURES)
+    if structure == REMOTE_LINKS or (law.wires and law.wiring.sites):
+        counted.insert(1, REMOTE_LINKS)
     facts = [
         Fact(
-            name.capitalize(), f"{checked.count(name):,}", f"of {checked.law.wiring.total(name):,}"
+            plain_structure(n).capitalize(), f"{checked.count(n):,}", f"of {law.wiring.total(n):,}"
         )
-        for name in STRUCTURES
+        for n in counted
     ]
     if checked.system is None:
         return facts
     facts += [_cost_fact(checked), *_benefit_facts(checked), *stability_facts(checked)]
-    if best := checked.baselines.get(STATE_OPTIMUM):
-        facts.append(Fact(STATE_OPTIMUM, as_text(best.cost), "with every state measured"))
+    if best := state_optimum(checked):
+        wires = ", on ideal wires" if law.wires else ""
+        facts.append(Fact(STATE_OPTIMUM, as_text(best.cost), f"with every state measured{wires}"))
     if checked.resampled:
         facts.append(resampled_fact(checked.resampled))
     return facts
+
+
+def state_optimum(checked: Assessment) -> Baseline | None:
+    """The optimum of state feedback on ideal wires, where the law is another."""
+    return next((b for n, b in checked.baselines.items() if n.startswith(STATE_OPTIMUM)), None)
 
 
 def _cost_fact(checked: Assessment) -> Fact:

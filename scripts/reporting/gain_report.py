@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from sparsegain.arrays import Array
+from sparsegain.laws import Law
+from sparsegain.model_based.solver import solver_for
 from sparsegain.results import Assessment, Baseline, relative_loss
-from sparsegain.results.assessment import STATE_OPTIMUM, THIS_GAIN
-from sparsegain.scripts.figures import plot_cost_over_time
+from sparsegain.results.assessment import NOISE_BLIND, THIS_GAIN
+from sparsegain.scripts.figures.cost_over_time import draw_cost_over_time
 from sparsegain.scripts.figures.network import CROWD, draw_detail, draw_network
 from sparsegain.scripts.figures.pattern import draw_pattern
-from sparsegain.scripts.reporting.facts import gain_facts, stability_facts
+from sparsegain.scripts.reporting.facts import gain_facts, stability_facts, state_optimum
 from sparsegain.scripts.reporting.links import (
     failure_fact,
     failure_summary,
@@ -24,8 +27,14 @@ from sparsegain.scripts.reporting.margins import margin_summary, margin_warnings
 from sparsegain.scripts.reporting.model import edge_tables, stated_model
 from sparsegain.scripts.reporting.page import MOST_ROWS, Chart, Formatted, Report, Table
 from sparsegain.scripts.reporting.plants import PLANT_FILES
-from sparsegain.scripts.terminal.formatting import apart_from_one, as_text, percent, radius_text
-from sparsegain.wiring import STRUCTURES
+from sparsegain.scripts.terminal.formatting import (
+    apart_from_one,
+    as_text,
+    percent,
+    plain_structure,
+    radius_text,
+)
+from sparsegain.wiring import REMOTE_LINKS, STRUCTURES
 
 _CHARTS = ("pattern.png", "network.png", "detail.png", "cost_over_time.png")
 GAIN_CHARTS = (*_CHARTS, *PLANT_FILES)
@@ -43,6 +52,7 @@ def gain_summary(checked: Assessment) -> dict[str, Any]:
         "loss": checked.loss,
         "benefit": checked.benefit,
         **{structure: checked.count(structure) for structure in STRUCTURES},
+        "remote_links": checked.count(REMOTE_LINKS),
         "stable": checked.stable,
         "radius": checked.radius,
         "noise_margin": checked.noise_margin,
@@ -52,13 +62,11 @@ def gain_summary(checked: Assessment) -> dict[str, Any]:
     }
     if checked.solver == "dense":
         summary |= margin_summary(checked)
+    if law.feedback == "output" or not law.plain:
+        best = state_optimum(checked)
+        summary |= {"format": 2, "state_feedback_cost": best and best.cost}
     if law.feedback == "output":
-        best = checked.baselines.get(STATE_OPTIMUM)
-        summary |= {
-            "format": 2,
-            "outputs": len(law.sensor_names),
-            "state_feedback_cost": best and best.cost,
-        }
+        summary["outputs"] = len(law.sensor_names)
     if checked.solver == "sparse":
         summary |= {
             "format": 2,
@@ -77,14 +85,17 @@ def gain_report(
     title: str, checked: Assessment, structure: str = "links", remarks: Sequence[str] = ()
 ) -> Report:
     """The answer counts ``structure``, and has the ``remarks``. See ``GAIN_CHARTS``."""
-    facts, tables = gain_facts(checked), [_comparison(checked)] if checked.baselines else []
+    facts, tables = (
+        gain_facts(checked, structure),
+        [_comparison(checked)] if checked.baselines else [],
+    )
     tables.append(link_table(checked.law.wiring, checked.gain, MOST_ROWS))
     notes = [*(checked.system.notes if checked.system else ()), *checked.notes]
-    if (failures := checked.failures) and failures.links:
+    if (failures := checked.failures) and (failures.links or failures.sensors):
         facts.append(failure_fact(checked.law.wiring, failures))
         tables += failure_tables(checked.law.wiring, failures)
         notes += failures.notes
-    notes.append(SIGN_NOTE.replace("Kx", checked.law.equation.split(",")[0].removeprefix("u = ")))
+    notes += [*checked.law.notes, sign_note(checked.law)]
     answer = " ".join([_answer(checked, structure), *remarks, *_benefit(checked)])
     model = stated_model(checked.system, checked.law)
     report = Report(
@@ -92,6 +103,12 @@ def gain_report(
     )
     report = with_margins(report, checked)
     return replace(report, tables=[*report.tables, *edge_tables(checked.system)])
+
+
+def sign_note(law: Law) -> str:
+    if law.wiring.corner is not None:
+        return "The feedback is positive, u = Cs + Dy. python-control and MATLAB mean its negative."
+    return SIGN_NOTE.replace("Kx", law.equation.split(",")[0].removeprefix("u = "))
 
 
 def _benefit(checked: Assessment) -> list[str]:
@@ -103,7 +120,8 @@ def _benefit(checked: Assessment) -> list[str]:
 
 
 def _answer(checked: Assessment, structure: str) -> str:
-    uses = f"{checked.count(structure):,} of {checked.law.wiring.total(structure):,} {structure}"
+    uses = f"{checked.count(structure):,} of {checked.law.wiring.total(structure):,}"
+    uses += f" {plain_structure(structure)}"
     if checked.system is None:
         return f"The gain uses {uses}."
     if checked.stable is None:
@@ -131,7 +149,10 @@ def _charts(checked: Assessment) -> list[Chart]:
     system, wiring, K = checked.system, checked.law.wiring, checked.gain
     pattern, network, detail, over_time = _CHARTS
     # Outputs have no place in the graph.
-    graph = system.network if system and checked.law.C is None else None
+    on_nodes = system and checked.law.feedback == "state"
+    graph = (
+        system.network if on_nodes and wiring.sensor_names == system.wiring.sensor_names else None
+    )
     caption = "Each coloured cell is a link from a sensor to an actuator."
     charts = [Chart(pattern, "Pattern", caption, partial(draw_pattern, wiring, K))]
     caption, size = "The sensors and the actuators stand in two rows.", (11.0, 3.6)
@@ -148,11 +169,25 @@ def _charts(checked: Assessment) -> list[Chart]:
         )
     if system is None:
         return charts
-    others = {name: b.gain for name, b in checked.baselines.items() if b.gain is not None}
-    own = None if checked.is_optimum else checked.law.controller(K)
-    draw = partial(plot_cost_over_time, system, own, baselines=others or None)
+    draw = partial(draw_cost_over_time, system, _responses(checked))
     caption = "The mean cost of each step. It dies away under a stabilizing gain."
     return [*charts, Chart(over_time, "Expected cost over time", caption, draw, (11, 3.8))]
+
+
+def _responses(checked: Assessment) -> dict[str, Callable[[int], Array]]:
+    """The stage costs of the baselines and the gain, without a curve that would hide another."""
+    system = checked.system
+    gains = {name: b.gain for name, b in checked.baselines.items() if b.gain is not None}
+    blind = checked.baselines.get(NOISE_BLIND)
+    if blind and math.isclose(blind.cost, checked.optimal_cost, rel_tol=1e-3):
+        del gains[NOISE_BLIND]
+    plain = solver_for(system)
+    responses = {
+        n: partial(plain.stage_costs, K) for n, K in (gains or plain.baseline_gains()).items()
+    }
+    if not checked.is_optimum:
+        responses[THIS_GAIN] = partial(solver_for(system, checked.law).stage_costs, checked.gain)
+    return responses  # type: ignore[return-value]
 
 
 def _comparison(checked: Assessment) -> Table:

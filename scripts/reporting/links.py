@@ -1,4 +1,4 @@
-"""A gain's links by name and strength, and the cost if one of them or an actuator fails."""
+"""A gain's links by name and strength, and the cost if a link, an actuator or a sensor fails."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from sparsegain.wiring import Wiring
 
 _FAILURE_COLUMNS = [
     f"{part}_failure_{figure}"
-    for part in ("link", "actuator")
+    for part in ("link", "actuator", "sensor")
     for figure in ("rank", "cost", "destabilizes", "exact")
 ]
 # The page shows the worst; links.csv has them all.
@@ -59,7 +59,9 @@ def link_table(
             for j in columns_of[sensor]:
                 cells += [values.get((i, j), 0.0), i, j]
         cells += [None] * (len(header) - len(cells))
-        rows.append(cells + risks.get((actuator, sensor), []) + risks.get((actuator, None), []))
+        for lost in ((actuator, sensor), (actuator, None), (None, sensor)) if failures else ():
+            cells += risks.get(lost, [None] * 4)
+        rows.append(cells)
     caption = "Strongest first. Each gain is K[row, column], counted from 0."
     if len(rows) < links.nnz:
         caption += f" These are {len(rows):,} of {links.nnz:,} links."
@@ -69,15 +71,16 @@ def link_table(
 def _members(owners: Indices) -> list[list[int]]:
     members: list[list[int]] = [[] for _ in range(owners.max() + 1)]
     for member, owner in enumerate(owners.tolist()):
-        members[owner].append(member)
+        if owner >= 0:  # else it is a state of the controller that no link carries
+            members[owner].append(member)
     return members
 
 
-def _failure_cells(failures: Failures) -> dict[tuple[int, int | None], list[Any]]:
-    """Half of ``_FAILURE_COLUMNS`` for each (actuator, sensor), and each (actuator, None)."""
+def _failure_cells(failures: Failures) -> dict[tuple[int | None, int | None], list[Any]]:
+    """A third of ``_FAILURE_COLUMNS`` for each loss, by its (actuator, sensor)."""
     return {
         (f.actuator, f.sensor): [rank, f.cost, None if f.stable is None else not f.stable, f.exact]
-        for ranking in (failures.links, failures.actuators)
+        for ranking in (failures.links, failures.actuators, failures.sensors)
         for rank, f in enumerate(ranking, 1)
     }
 
@@ -85,6 +88,8 @@ def _failure_cells(failures: Failures) -> dict[tuple[int, int | None], list[Any]
 def failure_summary(failures: Failures) -> dict[str, Any]:
     """How many single failures destabilize the loop; None if only some were checked."""
     rankings = {"critical_links": failures.links, "critical_actuators": failures.actuators}
+    if failures.sensors or not failures.actuators:  # a solver may not rank the sensors
+        rankings["critical_sensors"] = failures.sensors
     return {
         key: None if any(f.stable is None for f in ranking) else _critical(ranking)
         for key, ranking in rankings.items()
@@ -92,17 +97,13 @@ def failure_summary(failures: Failures) -> dict[str, Any]:
 
 
 def failure_fact(wiring: Wiring, failures: Failures) -> Fact:
-    if links := _critical(failures.links):
-        return Fact(
-            "If one link fails",
-            "unstable",
-            f"for {links:,} of {len(failures.links):,} links",
-            "bad",
-        )
-    worst = failures.links[0]
-    actuator, sensor = _names(wiring, worst)
+    """On the links, or on the sensors where one filter serves all actuators."""
+    part, ranking = ("link", failures.links) if failures.links else ("sensor", failures.sensors)
+    label, worst = f"If one {part} fails", ranking[0]
+    if critical := _critical(ranking):
+        return Fact(label, "unstable", f"for {critical:,} of {len(ranking):,} {part}s", "bad")
     rise = f"{'' if worst.exact else 'about '}+{percent(relative_loss(worst.cost, failures.cost))}"
-    return Fact("If one link fails", rise, f"at worst, from {sensor} to {actuator}")
+    return Fact(label, rise, f"at worst, from {' to '.join(_names(wiring, worst)[::-1])}")
 
 
 def failure_tables(wiring: Wiring, failures: Failures) -> list[Table]:
@@ -110,6 +111,7 @@ def failure_tables(wiring: Wiring, failures: Failures) -> list[Table]:
     for title, ranking, parts in (
         ("If a link fails", failures.links, ["actuator", "sensor"]),
         ("If an actuator fails", failures.actuators, ["actuator"]),
+        ("If a sensor fails", failures.sensors, ["sensor"]),
     ):
         rows = [
             [
@@ -135,5 +137,5 @@ def _critical(ranking: Sequence[Failure]) -> int:
 
 
 def _names(wiring: Wiring, failure: Failure) -> list[str]:
-    sensor = [] if failure.sensor is None else [wiring.sensor_names[failure.sensor]]
-    return [wiring.actuator_names[failure.actuator], *sensor]
+    ends = (wiring.actuator_names, failure.actuator), (wiring.sensor_names, failure.sensor)
+    return [names[end] for names, end in ends if end is not None]

@@ -19,7 +19,7 @@ def stated_model(system: Plant | None, law: Law) -> Model:
     values: dict[str, Any] = {"equation": "not known: the gain comes from data", "dt": law.dt}
     if system is not None:
         values = dict(system.provenance)
-    values["law"] = " ".join([f"{law.equation}.", *getattr(law, "notes", ())])
+    values["law"] = " ".join([f"{law.equation}.", *law.notes])
     brief = [
         as_text(value) if key == "dynamics" else f"{key.replace('_', ' ')} {as_text(value)}"
         for key in _BRIEF

@@ -18,6 +18,11 @@ def as_text(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
+def plain_structure(structure: str) -> str:
+    """What a budget counts, as a sentence names it."""
+    return structure.replace("-", " ")
+
+
 def percent(share: float) -> str:
     """A share such as a loss: 4.98%, 65.8%, 1,020%. Rounding error shows as 0%."""
     if not math.isfinite(share):

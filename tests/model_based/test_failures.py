@@ -3,9 +3,11 @@ import pytest
 
 from sparsegain import System
 from sparsegain.envs import load_system
+from sparsegain.envs.loading.laws import law_for
 from sparsegain.errors import InputError, UnstableGainError
 from sparsegain.model_based import OutputFeedbackOracle, optimal_gain
 from sparsegain.model_based.failures import rank_failures
+from sparsegain.model_based.solver import solver_for
 from sparsegain.plant.network import Network
 from support import kronecker_cost, kronecker_radius, random_system
 
@@ -14,7 +16,8 @@ def true_costs(system, K, wiring, failures, C=None):
     costs = []
     for failure in failures:
         columns = (wiring.sensor_of_column == failure.sensor) | (failure.sensor is None)
-        left = K * ~np.outer(wiring.actuator_of_row == failure.actuator, columns)
+        rows = (wiring.actuator_of_row == failure.actuator) | (failure.actuator is None)
+        left = K * ~np.outer(rows, columns)
         left = left if C is None else left @ C
         costs.append(kronecker_cost(system, left) if kronecker_radius(system, left) < 1 else np.inf)
     return np.array(costs)
@@ -39,7 +42,7 @@ def test_each_loss_costs_what_a_kronecker_solve_says(seed):
     wiring, C = (system.wiring, None) if feedback == "state" else (system.output_wiring, system.C)
     failures = rank_failures(system, K, feedback)
     assert failures.exact and len(failures.links) == wiring.total("links")
-    for ranking in failures.links, failures.actuators:
+    for ranking in failures.links, failures.actuators, failures.sensors:
         costs = true_costs(system, K, wiring, ranking, C)
         assert np.allclose([failure.cost for failure in ranking], costs, rtol=1e-8)
         assert [failure.stable for failure in ranking] == np.isfinite(costs).tolist()
@@ -52,7 +55,7 @@ def test_without_a_solve_no_loss_is_wrongly_called_stable():
         system, K, feedback = hard_case(seed)
         wiring, C = (system.output_wiring, system.C) if seed % 4 == 2 else (system.wiring, None)
         failures = rank_failures(system, K, feedback, effort=0)
-        losses = [*failures.links, *failures.actuators]
+        losses = [*failures.links, *failures.actuators, *failures.sensors]
         assert not failures.exact and not any(loss.exact for loss in losses)
         stable = np.isfinite(true_costs(system, K, wiring, losses, C)).tolist()
         verdicts += zip([loss.stable for loss in losses], stable, strict=True)
@@ -74,6 +77,25 @@ def test_the_worst_losses_are_exact_and_the_rest_are_marked():
     rises = {link[:2]: link.cost - exact.cost for link in exact.links}
     for link in hasty.links[10:]:
         assert link.cost - hasty.cost == pytest.approx(rises[link[:2]], rel=0.25)
+
+
+@pytest.mark.parametrize("wires", [{"delay": 1, "packet_loss": 0.1}, {"memory": 1}])
+def test_under_any_law_a_loss_costs_what_the_controller_without_that_part_does(wires):
+    system = random_system(0, n=3, m=2, radius=0.7)
+    law = law_for(system, **wires)
+    K, solver = 0.03 * np.random.default_rng(0).normal(size=law.shape), solver_for(system, law)
+    failures = rank_failures(system, K, law)
+    assert [len(r) for r in (failures.links, failures.actuators, failures.sensors)] == [6, 2, 3]
+    for failure in failures.sensors:
+        left = K.copy()
+        left[:, failure.sensor] = 0
+        assert failure.cost == pytest.approx(solver.cost(left), rel=1e-8)
+    estimates = {f.sensor: f.cost for f in rank_failures(system, K, law, effort=0).sensors}
+    for failure in failures.sensors:
+        rise = estimates[failure.sensor] - failures.cost
+        assert rise == pytest.approx(
+            failure.cost - failures.cost, rel=0.3, abs=1e-3 * failures.cost
+        )
 
 
 def test_a_gain_with_no_links_has_no_failures():

@@ -18,6 +18,7 @@ from sparsegain.scripts.options.common import (
 )
 from sparsegain.scripts.options.plants import load_plants, plant_options
 from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.options.wires import wires_options
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import show_note
 
@@ -29,6 +30,7 @@ _DEFAULT_LOSS = 0.05
 @budget_list_options
 @click.option("--dense", is_flag=True, help="No budget: the best gain on all the allowed links.")
 @feedback_option
+@wires_options
 @plant_options
 @certify_option
 @gain_format_option
@@ -40,6 +42,7 @@ def command(
     budgets: tuple[Budget, ...],
     dense: bool,
     feedback: str,
+    wires: dict[str, Any],
     plants: dict[str, Any],
     certify: bool,
     gain_formats: tuple[str, ...],
@@ -72,7 +75,9 @@ def command(
     work, alone = [], len(set(sources)) * len(budgets) == 1
     for source in dict.fromkeys(sources):
         systems, keywords = load_plants(load, source, plants)
-        agent = ModelBasedAgent(systems, feedback=feedback, jobs=jobs if alone else 1, **keywords)
+        agent = ModelBasedAgent(
+            systems, feedback=feedback, jobs=jobs if alone else 1, **wires, **keywords
+        )
         for note in agent.system.notes:
             if "--solver sparse" in note:  # of no use once the wait is over
                 show_note(note)

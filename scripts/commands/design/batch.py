@@ -18,7 +18,7 @@ from sparsegain.scripts.reporting.gain_report import SIGN_NOTE
 from sparsegain.scripts.reporting.output import REPORT_FILES, Output, csv_bytes, publish
 from sparsegain.scripts.reporting.page import Chart, Formatted, Link, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar
-from sparsegain.scripts.terminal.formatting import percent, radius_text
+from sparsegain.scripts.terminal.formatting import percent, plain_structure, radius_text
 
 Row = dict[str, Any]
 
@@ -26,7 +26,7 @@ _TABLE_FILE, _CHART_FILE = "designs.csv", "designs.png"
 _COLUMNS = (
     *("name", "system", "keep", "max_loss", "budget_met", "links", "actuators", "sensors"),
     *("cost", "optimal_cost", "loss", "radius", "noise_margin", "status", "seconds", "error"),
-    *("lower_bound", "proven", "price"),
+    *("lower_bound", "proven", "price", "remote_links", "benefit"),
 )
 
 
@@ -109,16 +109,18 @@ def _by_folder_name(work: Sequence[Job]) -> dict[str, Job]:
 def _overview(title: str, rows: Sequence[Row], planned: int, structure: str) -> Report:
     designs = [row for row in rows if "folder" in row]
     answer = f"{sum(row['budget_met'] for row in rows)} of {planned} designs met their budget"
+    count = structure.replace("-", "_")
     curves: dict[str, list[tuple[int, float]]] = {}
     sources = {row["system"] for row in designs}
     namesakes = len({Path(source).name for source in sources}) < len(sources)
     for row in designs:
         label = row["system"] if namesakes else Path(row["system"]).name
-        curves.setdefault(label, []).append((row[structure], row["loss"]))
+        curves.setdefault(label, []).append((row[count], row["loss"]))
     if designs:
-        counts, losses = ([row[key] for row in designs] for key in (structure, "loss"))
+        counts, losses = ([row[key] for row in designs] for key in (count, "loss"))
+        used = f"{min(counts):,} to {max(counts):,} {plain_structure(structure)}"
         answer += (
-            f"; the gains use {min(counts):,} to {max(counts):,} {structure} and cost "
+            f"; the gains use {used} and cost "
             f"{percent(min(losses))} to {percent(max(losses))} more than the best with no budget"
         )
     header = ["design", "links", "actuators", "sensors", "cost", "loss", "radius", "noise margin"]

@@ -27,6 +27,7 @@ from sparsegain.scripts.reporting.links import write_links
 from sparsegain.scripts.reporting.output import Findings, Output
 from sparsegain.scripts.reporting.plants import with_plants
 from sparsegain.scripts.terminal.console import activity, growing_bar, progress_bar
+from sparsegain.scripts.terminal.formatting import plain_structure
 from sparsegain.solving import ModelSolver
 
 
@@ -150,7 +151,8 @@ def record(
     }
     rivals = "within the budget"
     if budget.max_loss is not None:
-        rivals = f"with as few {budget.structure}" if budget.prices is None else "at as low a price"
+        few = f"with as few {plain_structure(budget.structure)}"
+        rivals = few if budget.prices is None else "at as low a price"
     report = design_report(f"{job.source.name}, {budget}", design, checked, rivals)
     if isinstance(outcome.error, Interrupted):
         report = replace(report, answer=f"Interrupted before the end. {report.answer}")

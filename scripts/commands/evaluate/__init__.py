@@ -15,6 +15,7 @@ from sparsegain.scripts.options.common import (
 )
 from sparsegain.scripts.options.plants import load_plants, plant_options
 from sparsegain.scripts.options.system import Loader, system_options, table_format
+from sparsegain.scripts.options.wires import wires_options
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, growing_bar
 
@@ -29,6 +30,7 @@ from sparsegain.scripts.terminal.console import activity, growing_bar
     "Negate one from python-control.",
 )
 @feedback_option
+@wires_options
 @plant_options
 @certify_option
 @output_options
@@ -38,6 +40,7 @@ def command(
     source: str,
     gain: Path | None,
     feedback: str,
+    wires: dict[str, Any],
     plants: dict[str, Any],
     certify: bool,
     output: Output,
@@ -60,7 +63,7 @@ def command(
     from sparsegain.scripts.reporting.plants import with_plants
 
     systems, keywords = load_plants(load, source, plants)
-    agent = ModelBasedAgent(systems, feedback=feedback, jobs=jobs, **keywords)
+    agent = ModelBasedAgent(systems, feedback=feedback, jobs=jobs, **wires, **keywords)
     law, name = agent.solver().law, Path(source).name
     given = gain and load_feedback(gain, law, **table_format())
     first, K = solver_and_gain(agent.system, given, law)

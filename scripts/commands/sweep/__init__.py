@@ -12,6 +12,7 @@ from sparsegain.errors import Interrupted
 from sparsegain.scripts.options.common import CommaList, Count, feedback_option, output_options
 from sparsegain.scripts.options.plants import load_plants, plant_options
 from sparsegain.scripts.options.system import Loader, system_options, table_format
+from sparsegain.scripts.options.wires import wires_options
 from sparsegain.scripts.reporting.output import Output
 from sparsegain.scripts.terminal.console import activity, progress_bar
 
@@ -72,6 +73,7 @@ from sparsegain.scripts.terminal.console import activity, progress_bar
 @click.option("--phi", type=float, help="Huber width.  [default: chosen, and shrinking]")
 @click.option("--shrink", type=float, help="Factor by which --phi shrinks.")
 @feedback_option
+@wires_options
 @plant_options
 @output_options
 @system_options
@@ -83,6 +85,7 @@ def command(
     mu: float,
     fixed_step: float | None,
     feedback: str,
+    wires: dict[str, Any],
     plants: dict[str, Any],
     output: Output,
     load: Loader,
@@ -110,7 +113,7 @@ def command(
         raise click.UsageError("give --gammas or --points, not both")
     fixed_steps = None if fixed_step is None else FixedSteps(fixed_step)
     systems, keywords = load_plants(load, source, plants)
-    solver = ModelBasedAgent(systems, feedback=feedback, **keywords).solver()
+    solver = ModelBasedAgent(systems, feedback=feedback, **wires, **keywords).solver()
     solver.require("sweeps")
     first = None if start is None else load_gain(start, names=solver.law, **table_format())
     folder = output.claim(f"sweep-{Path(source).stem}", FILES)

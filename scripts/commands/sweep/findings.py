@@ -18,7 +18,7 @@ from sparsegain.scripts.figures.pattern import draw_pattern
 from sparsegain.scripts.figures.sweeps import plot_path, plot_trade_off
 from sparsegain.scripts.reporting.facts import margin_fact, resampled_fact
 from sparsegain.scripts.reporting.folder import ResultsFolder
-from sparsegain.scripts.reporting.gain_report import SIGN_NOTE, gain_summary
+from sparsegain.scripts.reporting.gain_report import gain_summary, sign_note
 from sparsegain.scripts.reporting.links import link_table
 from sparsegain.scripts.reporting.margins import with_margins
 from sparsegain.scripts.reporting.model import edge_tables, stated_model
@@ -69,7 +69,7 @@ def _report(
     solver: ModelSolver, sweep: Sweep, last: Assessment, settings: Mapping[str, Any]
 ) -> Report:
     system, structure, optimal_cost = last.system, sweep.structure, last.optimal_cost
-    wiring, notes = solver.law.wiring, [*system.notes, *last.notes, SIGN_NOTE]
+    wiring, notes = solver.law.wiring, [*system.notes, *last.notes, sign_note(solver.law)]
     gains = [point.gain for point in sweep]
     if settings["method"] not in EXACT_ZEROS and not settings["polish"]:
         gains = [K * significant(K, structure) for K in gains]
