@@ -17,9 +17,11 @@ from sparsegain.model_based.analysis import (
 )
 from sparsegain.model_based.bounds import bound_design
 from sparsegain.model_based.dense.oracle import ExactOracle
+from sparsegain.model_based.efforts import actuator_efforts
 from sparsegain.model_based.failures import Failure, Failures, rank_failures
+from sparsegain.model_based.margins import stability_margins
 from sparsegain.model_based.output_feedback import OutputFeedbackOracle
-from sparsegain.results import Assessment
+from sparsegain.results import Assessment, Efforts, Margins
 
 if TYPE_CHECKING:
     from sparsegain.model_based.sparse import (
@@ -32,12 +34,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Assessment",
+    "Efforts",
     "ExactOracle",
     "Failure",
     "Failures",
+    "Margins",
     "OutputFeedbackOracle",
     "SparseAnalysis",
     "SparseOracle",
+    "actuator_efforts",
     "assess",
     "bound_design",
     "candidate_links",
@@ -52,6 +57,7 @@ __all__ = [
     "noise_margin",
     "optimal_gain",
     "rank_failures",
+    "stability_margins",
     "state_covariance",
 ]
 
