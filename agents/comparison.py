@@ -169,7 +169,7 @@ def default_gain(system: System) -> tuple[Array, str]:
 
 
 def simulator(
-    system: Plant, steps: int, estimator: str, additive_noise: float | None = None
+    system: Plant, steps: int, estimator: str, additive_noise: float | None = None, **options: Any
 ) -> NoisyNetworkVectorEnv:
     """The system's environment, with as many copies as leave each one enough steps."""
     sampled = estimator in ESTIMATORS and ESTIMATORS[estimator].sampled
@@ -180,7 +180,9 @@ def simulator(
     copies = max(
         count for count in (1, 2, 5, 10, 20, 50, 100, 200) if count <= max(steps // each, 1)
     )
-    return NoisyNetworkVectorEnv(copies, system, horizon=None, additive_noise=additive_noise)
+    return NoisyNetworkVectorEnv(
+        copies, system, horizon=None, additive_noise=additive_noise, **options
+    )
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ _FEWEST_STATES = 100
 # More steps than this, or than so many numbers hold, cost time and memory and win next to nothing.
 _MOST_STEPS, _MOST_NUMBERS, _ENOUGH_STEPS = 30_000, 2e8, 5000
 # The steps of each copy that reach the end of the first long episode.
-_FEWEST_ROUNDS = 80
+_FEWEST_ROUNDS = 90
 # This share of the steps is kept for testing gains, each of which spends half of what is left.
 _KEPT, _MOST_KEPT = 0.12, 4000
 _FEWEST_EPISODES, _SHORTEST, _LONGEST = 10, 5, 200

@@ -24,9 +24,10 @@ from sparsegain.arrays import Array, Indices
 from sparsegain.results import OperatingPoint
 
 # Whether each round searches all the signals, which is the one part whose time grows as n².
-_SEARCHES = (True, False, True, False)
+# And its precision: single is twice as fast, and good enough to find the candidates.
+_ROUNDS = ((True, np.float32), (False, np.float32), (True, np.float32), (False, np.float64))
 # A search takes at least so many steps, and otherwise as many as these products allow.
-_SEARCH_STEPS, _SEARCH_PRODUCTS = 2000, 3e10
+_SEARCH_STEPS, _SEARCH_PRODUCTS = 1200, 3e10
 # A round's new candidates for each state: from the search, and from so many neighbours' own.
 _FOUND, _NEAR, _NEIGHBOURS = 16, 40, 12
 # The t statistics that a near signal must pass, and a constant where the data has no offset.
@@ -59,12 +60,10 @@ class LocalFit:
         self.residuals, self._even = self.Y, 1 / _sizes(self.Z[:-1])
         self._reweight(self._even)
         links = sparse.csr_array((n, n)) if graph is None else graph
-        for searches in _SEARCHES:
+        for searches, dtype in _ROUNDS:
             candidates = list(self._candidates(links, searches))
-            self.theta, self.residuals = select(self.Z, self.Y, candidates)
+            self.theta, self.residuals = select(self.Z, self.Y, candidates, dtype)
             self._reweight(self._noise_weights())
-        kept = [(rows, np.zeros(len(rows))) for rows in _rows(self.theta)]
-        self.theta, self.residuals = select(self.Z, self.Y, kept, np.float64)
 
     def _tabulate(self) -> None:
         data, n = self.data, self.data.shape[1]
@@ -102,12 +101,16 @@ class LocalFit:
         found: Any = [np.empty(0, np.intp)] * n
         if searches:
             most = max(_SEARCH_STEPS, int(_SEARCH_PRODUCTS / n / signals))
-            steps = subsample(np.arange(len(self.data)), most)
+            # States that hardly change are smooth, and hide which of two neighbours acts.
+            change = _sizes(self.Y) / _sizes(self.Z[:-1])
+            steps = np.sort(np.argsort(-change)[: min(most, len(change) // 3)])
             found = most_correlated(
                 *(self._evenly(t, steps) for t in (self.Z, self.residuals)), _FOUND
             )
         sizes = abs(self.theta[:, :-1])
-        neighbours = strongest(sizes[:, :n] + sizes[:, :n].T + links, _NEIGHBOURS)
+        # States that one input moves are neighbours too.
+        couplings, inputs = sizes[:, :n], strongest(sizes[:, n:].T, _NEIGHBOURS)
+        neighbours = strongest(couplings + couplings.T + inputs.T @ inputs + links, _NEIGHBOURS)
         near = neighbours @ (sizes + sparse.eye_array(n, signals - 1))
         near = strongest(near - near * (sizes != 0), _NEAR)
         far_t = math.sqrt(2 * math.log(2 * signals))
@@ -163,7 +166,7 @@ class LocalFit:
         steps = subsample(np.arange(len(self.data)), _SEARCH_STEPS)
         X, U = self._evenly(self.Z[:n], steps), self._evenly(self.Z[n + inputs], steps)
         gain, left = sparse.csr_array((len(U), n)), U
-        for _ in _SEARCHES:
+        for _ in _ROUNDS:
             rows = map(np.union1d, _rows(gain), most_correlated(X, left, _FOUND))
             gain, left = select(X, U, [(each, np.full(len(each), 4.0)) for each in rows])
         return inputs[np.vecdot(left, left) < share * np.vecdot(U, U)]

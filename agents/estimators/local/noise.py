@@ -24,8 +24,8 @@ from sparsegain.results import OperatingPoint
 # The strongest couplings of each state that may be noisy.
 _COUPLINGS = 2
 # The steps used, as states times steps, and their least number.
-_ENTRIES, _FEWEST_STEPS = 3e6, 700
-_ROUNDS = 8
+_ENTRIES, _FEWEST_STEPS = 1e6, 600
+_ROUNDS = 6
 # A family starts with at least this share of the noise, so that one noisy member can be found.
 # In the end, the weakest directions are dropped until they add up to the second share.
 _SEED, _DROPPED = 0.003, 0.02

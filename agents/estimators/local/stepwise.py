@@ -16,8 +16,8 @@ from sparsegain.model_based.sparse.blocks.kernels import compiled
 
 # The most entries of a row, and the fewest steps for each of them.
 MOST_ENTRIES, _STEPS_AN_ENTRY = 64, 10
-# Below this share, what is left of a target or a candidate is single precision's rounding.
-_ROUNDING = 1e-6
+# A candidate must explain this share of the target, even where there is no noise.
+_NEGLIGIBLE = 1e-6
 # The targets that are correlated with all the signals at once.
 _BLOCK = 256
 
@@ -31,18 +31,21 @@ def most_correlated(Z: Array, residuals: Array, count: int) -> Iterator[Indices]
 
 
 def select(
-    Z: Array, Y: Array, candidates: Sequence[tuple[Indices, Array]], dtype: Any = np.float32
+    Z: Array, Y: Array, candidates: Sequence[tuple[Indices, Array]], dtype: Any = float
 ) -> tuple[sparse.csr_array, Array]:
     """A sparse Θ with Y ≈ ΘZ, and the residuals.
 
     Each row of Y has its candidates, which are rows of Z, and the t statistic that each must pass.
+    ``dtype`` is that of their products.
     """
     steps, columns, values = Z.shape[1], [], []
     residuals, most = np.empty_like(Y), min(MOST_ENTRIES, steps // _STEPS_AN_ENTRY)
+    # A candidate counts only if the others leave this share of it, which is more than rounding.
+    least = max(30 * np.finfo(dtype).eps, 1e-11)
     for target, (rows, thresholds) in enumerate(candidates):
         table = np.empty((len(rows) + 1, steps), dtype)
         table[:-1], table[-1] = Z[rows], Y[target]
-        slopes = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most)
+        slopes = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most, least)
         residuals[target] = table[-1] - slopes.astype(dtype) @ table[:-1]
         columns.append(rows[slopes != 0])
         values.append(slopes[slopes != 0])
@@ -52,7 +55,7 @@ def select(
 
 
 @compiled
-def _stepwise(G: Any, needed: Any, steps: int, most: int) -> Any:
+def _stepwise(G: Any, needed: Any, steps: int, most: int, least: float) -> Any:
     """Efroymson's method on the Gram matrix G, whose last row is the target's, which it overwrites.
 
     A candidate enters while its F statistic passes ``needed``, and leaves when it no longer does.
@@ -64,9 +67,9 @@ def _stepwise(G: Any, needed: Any, steps: int, most: int) -> Any:
         variance = max(G[k, k], 0.0) / (steps - size)
         best, worst, entering, leaving = 0.0, 0.0, -1, -1
         for j in range(k):
-            if inside[j] or G[j, j] > 10 * _ROUNDING * first[j]:
+            if inside[j] or G[j, j] > least * first[j]:
                 margin = G[j, k] ** 2 / abs(G[j, j])
-                margin -= needed[j] * variance + _ROUNDING * first[k] * (needed[j] > 0)
+                margin -= needed[j] * variance + _NEGLIGIBLE * first[k] * (needed[j] > 0)
                 if inside[j] and margin < worst:
                     worst, leaving = margin, j
                 elif not inside[j] and margin > best and size < most:
