@@ -191,5 +191,5 @@ def _checksum(system: Any) -> int:
     parts = [system.A, system.B, system.A_variance, system.B_variance, system.network.weights]
     checksum = 0
     for part in (*parts, [system.dt or 0, system.correlated]):
-        checksum = zlib.crc32(np.ascontiguousarray(part, dtype="<f8"), checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(part, dtype="<f8").data, checksum)
     return checksum

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 
 from sparsegain import model_based
 from sparsegain.arrays import Array, as_number
@@ -91,6 +91,8 @@ def _by_exponential(F: Array, G: sparse.sparray, dt: float) -> tuple[Array, Arra
 
 def _by_modes(model: Continuous, G: sparse.sparray, dt: float) -> tuple[Array, Array, Array]:
     """The same with no inertia, where F is similar to a symmetric matrix: many times faster."""
+    from scipy import special  # slow to import, and Tustin's rule does without it
+
     root = np.sqrt(model.damping)
     z, modes = np.linalg.eigh(-dt * model.laplacian.toarray() / root / root[:, None])
     small = np.abs(z) < _SMALL_EXPONENT

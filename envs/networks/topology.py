@@ -73,7 +73,7 @@ def _simple_edges(graph: Graph, by_median: bool, notes: list[str]) -> tuple[Indi
     if repeats := len(links) - len(edges):
         notes.append(f"Merged {counted(repeats, 'parallel or reverse link')}, adding the weights.")
     if not by_median:
-        return edges, np.bincount(merged, links[:, 2]), 1.0
+        return edges, np.bincount(merged, links[:, 2]).astype(float), 1.0
     # Parallel links near the largest float can add up past it.
     scale = min(float(median) * float(links[:, 2].max()), sys.float_info.max)
     scale = 1.0 if math.isclose(scale, 1, rel_tol=1e-12) else scale

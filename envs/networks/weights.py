@@ -232,7 +232,7 @@ def read_weight_file(
     as its only one.
     """
     options, letter = options or Options(), "R" if kind == "input" else "Q"
-    titles = ("weight", letter, f"{kind} weight", "value", "cost", "penalty")
+    titles: tuple[str, ...] = ("weight", letter, f"{kind} weight", "value", "cost", "penalty")
     if kind == "sensor":
         letter, titles = "V", ("variance", "sensor variance", "noise variance", "value")
     with about(path):

@@ -22,9 +22,17 @@ from sparsegain.envs.readers.tables.matrix import labelled_matrix
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.table import read_table
 from sparsegain.errors import InputError, unknown_name
-from sparsegain.laws import Controller, Law
+from sparsegain.laws import Controller
 from sparsegain.laws.controller import holds_controller
-from sparsegain.runtime.archive import FilePath, about, atomic_write, npz_shapes, read_npy, read_npz
+from sparsegain.runtime.archive import (
+    FilePath,
+    about,
+    atomic_write,
+    npz_shapes,
+    parsing,
+    read_npy,
+    read_npz,
+)
 from sparsegain.runtime.limits import MAX_STATES, require_memory
 
 BINARY_SUFFIXES = (".npy", ".npz", ".mat")
@@ -108,11 +116,25 @@ def load_gain(
         return gain.toarray() if sparse.issparse(gain) and not stays_sparse else gain
 
 
-def load_feedback(path: FilePath, law: Law, **table_format: Any) -> Any:
-    """The ``Controller`` in a file, or else the gain in it, which is to act under this law."""
-    if format_suffix(path) == ".npz" and holds_controller(npz_shapes(path)):
+def load_controller(path: FilePath) -> Controller | None:
+    """The controller of a controller.npz, or of a gain.mat if it has states; else None."""
+    if (suffix := format_suffix(path)) == ".npz" and holds_controller(npz_shapes(path)):
         return Controller.load(path)
-    return load_gain(path, names=law, **table_format)
+    if suffix != ".mat":
+        return None
+    with about(path), parsing("controller"):
+        stored = _variables(path)
+        if "sensor_states" not in stored or not np.size(stored["A"]):
+            return None
+        fields = {key: stored[key] for key in ("A", "B", "C", "D", "feedback")}
+        fields |= {key: np.squeeze(stored[key]) for key in ("y0", "u0", "dt")}
+        fields |= {key: _stored_labels(stored[key]) for key in _NAME_KEYS}
+        return Controller(**fields, sensor_states=int(stored["sensor_states"].item()))
+
+
+def load_feedback(path: FilePath, law: Named, **table_format: Any) -> Any:
+    """The ``Controller`` in a file, or else the gain in it, which is to act under this law."""
+    return load_controller(path) or load_gain(path, names=law, **table_format)
 
 
 def save_gain(path: FilePath, K: Any) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -75,7 +75,7 @@ class Signals:
         if unknown := [label for label in labels if label not in self.known]:
             raise self.fault(unknown[0])
         names = [self.known.get(label) or "" for label in labels]
-        repeats, pairs = Counter(names), []
+        pairs: list[tuple[int, int]] = []
         for name, at in _places(names).items():
             if len(places := self.places[name]) == len(at):
                 pairs += zip(at, places, strict=True)
@@ -83,7 +83,7 @@ class Signals:
                 pairs += [(at[0], place) for place in places]
             else:
                 raise InputError(
-                    f"it names the {self.kind} {name!r} {counted(repeats[name], 'time')}, but "
+                    f"it names the {self.kind} {name!r} {counted(len(at), 'time')}, but "
                     f"that has {counted(len(places), 'signal')} in this system"
                 )
         theirs, ours = np.transpose(pairs)

@@ -94,9 +94,9 @@ class TimeParser:
             return _UNREAD
         if day not in self._days:
             self._days[day] = _day_starts(day)
-        first, second, third = self._days[day]
+        day_first, month_first, year_first = self._days[day]
         time = self._time_of_day(*clock.groups(default="")) if clock else 0.0
-        return first + time, second + time, third + time
+        return day_first + time, month_first + time, year_first + time
 
     def _time_of_day(self, *parts: str) -> float:
         hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = parts
@@ -114,7 +114,7 @@ class TimeParser:
         def score(times: Array) -> tuple[float, ...]:
             known = times[np.isfinite(times)]
             usual, even = Steps.of(np.diff(known))
-            span = np.ptp(known) if known.size else 0.0
+            span = float(np.ptp(known)) if known.size else 0.0
             # Days in a row are likelier than months or years in a row.
             return len(known), int(even.sum()), -abs(np.nan_to_num(usual)), -span
 

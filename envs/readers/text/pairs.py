@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from sparsegain.envs.readers.phrases import listed
@@ -38,19 +38,17 @@ _WORDS = (
 # Marks that mean them only beside such a noun.
 _MARKS = (("0", "1"), ("1", "2"), ("a", "b"), ("i", "j"), ("f", "t"), ("us|up", "ds|dn|down"))
 # The titles of the two columns, in lower case and without punctuation, the surest first.
-_ENDS = [
-    (re.compile(first), re.compile(second))
-    for first, second in (
-        ("actuators?", "sensors?"),
-        ("source", "target"),
-        *([f"(?:{x}){_NOUN}{_NODE}|{_NOUN}{_NODE}(?:{x}){_NODE}" for x in pair] for pair in _WORDS),
-        *([f"(?:{x}){_NODE}|{_NODE}(?:{x})" for x in pair] for pair in _WORDS[:1]),
-        *([f"{_NODE}(?:{x}){_NODE}" for x in pair] for pair in [("from", "to")]),
-        *([f"(?:{x}){_NOUN}(?:id)?|{_SURE_NODE}(?:{x})(?:id)?" for x in pair] for pair in _MARKS),
-        *([f"{_NODE}(?:{x}){_NODE}" for x in pair] for pair in _WORDS),
-        ("u", "v"),
-        ("s", "t"),
-    )
+# They are compiled when they are first needed, since all of them take 50 ms.
+_ENDS: list[Sequence[str]] = [
+    ("actuators?", "sensors?"),
+    ("source", "target"),
+    *([f"(?:{x}){_NOUN}{_NODE}|{_NOUN}{_NODE}(?:{x}){_NODE}" for x in pair] for pair in _WORDS),
+    *([f"(?:{x}){_NODE}|{_NODE}(?:{x})" for x in pair] for pair in _WORDS[:1]),
+    *([f"{_NODE}(?:{x}){_NODE}" for x in pair] for pair in [("from", "to")]),
+    *([f"(?:{x}){_NOUN}(?:id)?|{_SURE_NODE}(?:{x})(?:id)?" for x in pair] for pair in _MARKS),
+    *([f"{_NODE}(?:{x}){_NODE}" for x in pair] for pair in _WORDS),
+    ("u", "v"),
+    ("s", "t"),
 ]
 _LINK_TITLE = re.compile(
     r"(?:line|link|edge|arc|pipe|branch|segment|section|circuit|cable|conduit|road|reach|asset"
@@ -87,7 +85,8 @@ def named_ends(cells: list[str]) -> tuple[int, int] | None:
     words = {
         i: word for i, cell in enumerate(cells[:200]) if not (word := folded(cell)).isdecimal()
     }
-    for patterns in _ENDS:
+    for titles in _ENDS:
+        patterns = map(re.compile, titles)
         first, second = ([i for i in words if end.fullmatch(words[i])] for end in patterns)
         # Of several, those of one kind: from_id goes with to_id, not with to_name.
         pairs = [(i, j) for i in first[:1] for j in second if i != j]
