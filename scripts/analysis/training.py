@@ -17,12 +17,11 @@ from sparsegain.agents import ModelBasedAgent, ModelFreeAgent
 from sparsegain.arrays import Array, as_number
 from sparsegain.budget import Budget, meet_budget
 from sparsegain.errors import Interrupted, SparsegainError, unknown_name
-from sparsegain.model_based.solver import solver_for
 from sparsegain.optimizers import METHODS, minimize
 from sparsegain.oracle import Oracle
-from sparsegain.plant.system import System
 from sparsegain.regularizers import get_regularizer
 from sparsegain.results import Design, FrontierPoint
+from sparsegain.solving import ModelSolver
 from sparsegain.wiring import Wiring
 
 if TYPE_CHECKING:
@@ -57,8 +56,8 @@ class BudgetGoal:
     def learn(self, learner: Learner) -> Design:
         return learner.design(**self.keywords)
 
-    def solve(self, system: System) -> tuple[Array, float]:
-        design = ModelBasedAgent(system).design(**self.keywords)
+    def solve(self, truth: ModelBasedAgent) -> tuple[Array, float]:
+        design = truth.design(**self.keywords)
         return design.gain, design.cost
 
     def refit(self, oracle: Oracle, design: Design) -> Array:
@@ -101,8 +100,8 @@ class PenaltyGoal:
             estimate=point.estimate,
         )
 
-    def solve(self, system: System) -> tuple[Array, float]:
-        point = ModelBasedAgent(system).sweep(self.regularizer, [self.gamma], method=self.method)[0]
+    def solve(self, truth: ModelBasedAgent) -> tuple[Array, float]:
+        point = truth.sweep(self.regularizer, [self.gamma], method=self.method)[0]
         return point.gain, point.cost
 
     def refit(self, oracle: Oracle, design: Design) -> Array:
@@ -125,9 +124,9 @@ class LearningCurve:
 
 
 def learning_curve(
-    learner: Learner, goal: Goal, design: Design, system: System | None, refit: bool
+    learner: Learner, goal: Goal, design: Design, truth: ModelSolver | None, refit: bool
 ) -> LearningCurve:
-    """Costs are those on ``system``, or without it the learner's final estimates.
+    """Costs are those of ``truth``, or without it the learner's final estimates.
 
     A learner that keeps no iterates is fitted again to its first steps, if ``refit`` allows.
     """
@@ -140,7 +139,7 @@ def learning_curve(
     gains = [pair for pair in gains if pair[0] < learner.steps_used]
     gains = gains[:: math.ceil(len(gains) / _MOST_POINTS) or 1]
     gains.append((learner.steps_used, design.gain))
-    cost = partial(_estimated_cost, learner) if system is None else solver_for(system).cost
+    cost = partial(_estimated_cost, learner) if truth is None else truth.cost
     costs = [math.inf if K is None else cost(np.asarray(K)) for _, K in gains]
     return LearningCurve([count for count, _ in gains], costs, refitted)
 

@@ -11,11 +11,13 @@ from click.core import ParameterSource
 from sparsegain.scripts.options.budget import Budget, budget_options
 from sparsegain.scripts.options.common import (
     Count,
+    feedback_option,
     gain_format_option,
     output_options,
     parallel_options,
 )
 from sparsegain.scripts.options.system import Loader, system_options
+from sparsegain.scripts.options.wires import wires_options
 from sparsegain.scripts.reporting.output import Output
 
 # The options that do not apply to each source of data, or to PPO and SAC.
@@ -24,7 +26,8 @@ _NOT_WITH = {
     "--log": "steps algorithm max_resets additive_noise one_point start env_options",
     "--env": "time additive_noise",
     "--algorithm": (
-        "estimator history set_point initial_covariance max_resets one_point start jobs scheduler"
+        "estimator graph history set_point initial_covariance max_resets one_point start jobs "
+        "scheduler sites delay packet_loss links sensor_variance memory integrate washout"
     ),
 }
 
@@ -46,13 +49,21 @@ class Settings:
     steps: int
     max_resets: int | None
     estimator: str
+    graph: str | None
     algorithm: str | None
     seed: int
     one_point: bool
     start: str | None
     additive_noise: float | None
+    feedback: str
+    wires: dict[str, Any]
     jobs: int
     scheduler: str | None
+
+    @property
+    def law(self) -> dict[str, Any]:
+        """The agents' keywords for what the controller reads, and through which wires."""
+        return self.wires | ({} if self.feedback == "state" else {"feedback": self.feedback})
 
 
 @click.command("train", short_help="Learn a gain from rollouts or a log, without a model.")
@@ -101,8 +112,10 @@ class Settings:
     metavar="NAME",
     default="auto",
     show_default=True,
-    help="auto, identified, temporal-difference or zeroth-order.",
+    help="auto, identified, temporal-difference, zeroth-order, reinforce, or for a large "
+    "network local.",
 )
+@click.option("--graph", metavar="FILE", help="For local: a network whose nodes name the states.")
 @click.option(
     "--algorithm",
     type=click.Choice(["ppo", "sac"], case_sensitive=False),
@@ -121,6 +134,8 @@ class Settings:
     metavar="VARIANCE",
     help="Add this noise to every state of the simulation. Costs leave it out.",
 )
+@feedback_option
+@wires_options
 @gain_format_option
 @output_options
 @parallel_options
@@ -143,6 +158,7 @@ def command(
 
     \b
         sparsegain train karate --steps 2e4 --keep 10
+        sparsegain train case9241pegase.m --steps 5000 --keep 9240
         sparsegain train chain --algorithm ppo --steps 6e4 --keep 12
         sparsegain train --log run.csv --states "Level 1,Level 2" --inputs "Pump 1" --Q 1 --R 1
         sparsegain train --env my_plant:Plant-v0 --steps 2e4 --max-resets 1
@@ -163,7 +179,7 @@ def command(
         goal = PenaltyGoal(regularizer, gamma, method or "proximal")
     with open_subject(settings, load) as subject:
         if goal is None:
-            keywords = budget.keywords(subject.system or subject.wiring)
+            keywords = budget.keywords(subject.named_by)
             goal = BudgetGoal(str(budget), subject.wiring, keywords)
         run_training(subject, goal, output, gain_formats)
 
@@ -184,8 +200,11 @@ def _check(settings: Settings) -> None:
     for choice in [*chosen, *(["--algorithm"] if settings.algorithm else [])]:
         for name in given.keys() & _NOT_WITH[choice].split():
             raise click.UsageError(f"{given[name]} does not apply with {choice}")
-    sampled = settings.estimator == "zeroth-order"
-    if not sampled and (settings.one_point or (settings.start and not settings.max_resets)):
+    starts = settings.estimator in ("zeroth-order", "reinforce") or settings.max_resets
+    if (settings.one_point and settings.estimator != "zeroth-order") or (
+        settings.start and not starts
+    ):
         raise click.UsageError(
-            "--one-point belongs to --estimator zeroth-order, and --start to that or --max-resets"
+            "--one-point belongs to --estimator zeroth-order, and --start to that, to reinforce "
+            "or to --max-resets"
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sparsegain.agents import ModelFreeAgent
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.arrays import Array
 from sparsegain.envs.readers.phrases import counted
+from sparsegain.plant.plant import Plant
 from sparsegain.results import Assessment, Design, relative_loss
 from sparsegain.scripts.analysis.training import Goal, Learner, LearningCurve
 from sparsegain.scripts.commands.train.subjects import Subject
@@ -24,6 +25,7 @@ from sparsegain.scripts.reporting.design_output import design_report, design_sum
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import Findings, csv_bytes
 from sparsegain.scripts.reporting.page import Chart, Fact, Table
+from sparsegain.scripts.reporting.plants import with_plants
 from sparsegain.scripts.terminal.formatting import as_text, percent
 
 CURVE_FILES = ("learning_curve.csv", "learning_curve.png")
@@ -50,7 +52,10 @@ def learned_findings(
     warnings = list(design.estimate.warnings if design.estimate else ())
     if checked and goal.max_loss is not None and checked.stable and checked.loss > goal.max_loss:
         warnings.append(f"The true loss, {percent(checked.loss)}, is above the limit.")
-    facts = [replace(f, label="True cost") if f.label == "Cost" else f for f in report.facts]
+    facts = list(report.facts)
+    if checked is not None:  # the first cost is the one on the model
+        first = next(i for i, f in enumerate(facts) if f.label in ("Cost", "Estimated cost"))
+        facts[first] = replace(facts[first], label="True cost")
     summary = design_summary(design, checked) | {
         "true_cost": checked and checked.cost,
         "model_based_cost": None,
@@ -81,6 +86,8 @@ def learned_findings(
         notes=notes,
         warnings=[*(text for text in report.warnings if text not in expected), *warnings],
     )
+    if checked is not None:
+        report, summary = with_plants(report, summary, checked)
     return Findings(summary, report)
 
 
@@ -152,21 +159,27 @@ def with_curve(
 
 def with_fit(findings: Findings, learner: ModelFreeAgent, folder: ResultsFolder) -> Findings:
     """Add the validation of the fit: a free run, a held-out run and the residuals."""
+    if learner.is_local:  # its checks are in the design's warnings
+        folder.save("fitted_system.npz", cast(Plant, learner.model).save)
+        return findings
     found = learner.diagnose()
     names = list(found.state_names)
     summary: dict[str, Any] = {"fit": found.method, "causes": found.causes}
     charts, columns = [], {}
     for key, (title, caption) in _RUNS.items():
         run = getattr(found, key)
-        summary[f"{key}_rms"] = run and dict(zip(names, run.rms, strict=True))
+        summary[f"{key}_rms"] = None
         if run is None:
             continue
+        if run.horizon < len(run.measured) - 1:
+            title = f"{title}: prediction over {counted(run.horizon, 'step')}"
+            caption += " It restarts from the measurement that often, so it is no free run."
+        else:
+            summary[f"{key}_rms"] = dict(zip(names, run.rms, strict=True))
         header = ["step", *names, *(f"{name}, model" for name in names)]
         pairs = zip(run.measured.tolist(), run.simulated.tolist(), strict=True)
         rows = ([step, *x, *y] for step, (x, y) in enumerate(pairs, run.first_step))
         folder.write(f"{key}.csv", csv_bytes(header, rows))
-        if run.horizon < len(run.measured) - 1:
-            caption += f" It restarts from the measurement every {run.horizon:,} steps."
         draw = partial(plot_free_run, run.measured, run.simulated, names, run.first_step)
         charts.append(Chart(f"{key}.png", title, caption, draw, (11, 4.2)))
         columns[f"{title.lower()}, rms"] = run.rms.tolist()

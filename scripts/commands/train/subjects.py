@@ -12,19 +12,22 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gymnasium import spaces
 
-from sparsegain.agents import ModelFreeAgent
+from sparsegain.agents import ModelBasedAgent, ModelFreeAgent
 from sparsegain.agents.collection.trial import trial_steps
 from sparsegain.agents.comparison import simulator
+from sparsegain.agents.local_pipeline import dense_refusal
 from sparsegain.arrays import as_matrix
 from sparsegain.envs import NoisyNetworkEnv, PickObservations, load_gain
 from sparsegain.envs.networks.weights import read_weights
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.tables import read_log
 from sparsegain.errors import InputError, NotStabilizableError
+from sparsegain.laws import Law
 from sparsegain.model_based import optimal_gain
 from sparsegain.plant.system import System
 from sparsegain.scripts.analysis.training import Learner
 from sparsegain.scripts.commands.train import Settings
+from sparsegain.scripts.commands.train.at_scale import load_plant, local_options, with_solver
 from sparsegain.scripts.commands.train.foreign import (
     Watched,
     input_names,
@@ -48,16 +51,29 @@ _NEARLY_ALL = 0.99
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A learner with what it learns from. ``system`` is the truth, where that is known."""
+    """A learner with what it learns from. ``truth`` has the system and the same law, if known."""
 
     name: str
     learner: Learner
     wiring: Wiring
     summary: dict[str, Any]
-    system: System | None = None
+    truth: ModelBasedAgent | None = None
     notes: tuple[str, ...] = ()
     exactly_sampled: Callable[[], Any] = lambda: None
     trial: TrialPlan | None = None
+    end_progress: Callable[[], object] = lambda: None
+
+    @property
+    def system(self) -> Any:
+        return self.truth and self.truth.system
+
+    @property
+    def named_by(self) -> Any:
+        """What a file's names refer to: the system, where the gain is one on its states."""
+        plain = self.truth is not None and self.truth.feedback == "state"
+        return (
+            self.system if plain and self.system.wiring.shape == self.wiring.shape else self.wiring
+        )
 
     @property
     def keepsakes(self) -> dict[str, Callable[[Path], object]]:
@@ -73,6 +89,7 @@ def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
     """Environments are closed afterwards."""
     if settings.algorithm and find_spec("stable_baselines3") is None:
         raise InputError('--algorithm needs Stable-Baselines3: pip install "sparsegain[sb3]"')
+    settings, load = with_solver(settings, load)
     with ExitStack() as stack:
         if settings.log is not None:
             yield _from_log(settings, settings.log, _reading_options(load, "--log"))
@@ -91,32 +108,46 @@ def open_subject(settings: Settings, load: Loader) -> Iterator[Subject]:
             given = _reading_options(load, "--env")
             subject = _from_gymnasium(settings, str(settings.env), given, advance, stack)
         if settings.start is not None:
-            start = load_gain(
-                settings.start, names=subject.system or subject.wiring, **table_format()
-            )
+            start = load_gain(settings.start, names=subject.named_by, **table_format())
             subject.learner.gain = as_matrix("--start", start, subject.wiring.shape)
-        yield subject
+        yield replace(subject, end_progress=bar.close)
 
 
 def _from_system(settings: Settings, source: str, load: Loader, progress: Progress) -> Subject:
-    system = load.dense(source, "train")
-    _require_stabilizable(system)
-    noise = settings.additive_noise
-    signals = {"state_names": system.state_names, "input_names": system.input_names}
-    options: dict[str, Any] = {"wiring": system.wiring, "dt": system.dt, **signals}
+    system = load_plant(settings, source, load)
+    if isinstance(system, System):
+        _require_stabilizable(system)
+    notes: list[str] = []
+    truth = ModelBasedAgent(system, **settings.law)
+    law, seen = truth.solver().law, Law.of(system, settings.feedback)
+    faults: dict[str, Any] = {"additive_noise": settings.additive_noise}
+    if seen.C is not None:
+        faults["feedback"] = "output"
+    if law.wires is not None:
+        faults["sensor_variance"] = law.wires.sensor_covariance
+    signals = {"state_names": seen.sensor_names, "input_names": seen.actuator_names}
+    options: dict[str, Any] = {"wiring": seen.wiring, "dt": system.dt, **signals}
     if settings.algorithm:
-        learner: Learner = _policy(system, settings, progress, options, additive_noise=noise)
+        learner: Learner = _policy(system, settings, progress, options, **faults)
     else:
+        options |= local_options(settings, system, notes)
+        large = dense_refusal(seen.shape, settings.steps)
+        if system.solver == "sparse" and not large:
+            settings = replace(settings, estimator="local")
+        kind = "local" if large and settings.estimator == "auto" else settings.estimator
         env: Any = (
-            simulator(system, settings.steps, settings.estimator, noise)
+            simulator(system, settings.steps, kind, **faults)
             if settings.max_resets is None
-            else NoisyNetworkEnv(system, horizon=None, additive_noise=noise)
+            else NoisyNetworkEnv(system, horizon=None, **faults)
         )
         # The initial covariance cannot be estimated from few resets, so the learner is given it.
         starts = system.initial_covariance if settings.max_resets else None
+        if starts is not None and seen.C is not None:
+            starts = seen.C @ starts @ seen.C.T
         learner = _estimator(env, settings, progress, initial_covariance=starts, **options)
     exact = partial(load.exact_counterpart, source)
-    return Subject(Path(source).name, learner, system.wiring, {"system": source}, system, (), exact)
+    name, summary = Path(source).name, {"system": source}
+    return Subject(name, learner, law.wiring, summary, truth, tuple(notes), exact)
 
 
 def _from_log(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
@@ -135,6 +166,7 @@ def _from_log(settings: Settings, path: str, given: dict[str, Any]) -> Subject:
         estimator=settings.estimator,
         seed=settings.seed,
         dt=log.dt,
+        **settings.law,
         **options,
     )
     assert learner.wiring is not None
@@ -192,6 +224,7 @@ def _estimator(env: Any, settings: Settings, progress: Progress, **options: Any)
         jobs=settings.jobs,
         scheduler=settings.scheduler,
         progress=progress,
+        **settings.law,
         **options,
     )
 
@@ -220,6 +253,7 @@ def _cost_options(
 ) -> dict[str, Any]:
     """The learner's keywords that say what the states are and what they cost."""
     options = {"state_names": states, "input_names": inputs, "history": settings.history}
+    options |= local_options(settings, None, notes)
     reading = Options(decimal=given.get("decimal"), encoding=given.get("encoding"))
     given = given | {"initial_covariance": settings.initial_covariance}
     for name, names in (("Q", states), ("R", inputs), ("initial_covariance", states)):

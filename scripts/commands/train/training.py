@@ -23,9 +23,10 @@ from sparsegain.errors import (
     SparsegainError,
     SparsegainWarning,
 )
-from sparsegain.model_based.solver import solver_for
+from sparsegain.model_based.solver import solver_and_gain, solver_for
 from sparsegain.results import Design
 from sparsegain.scripts.analysis.training import Goal, learning_curve
+from sparsegain.scripts.commands.train.at_scale import is_local
 from sparsegain.scripts.commands.train.findings import (
     CURVE_FILES,
     FIT_FILES,
@@ -40,6 +41,7 @@ from sparsegain.scripts.reporting.design_output import design_files, write_desig
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import Findings, Output
 from sparsegain.scripts.reporting.page import Report
+from sparsegain.scripts.reporting.plants import PLANT_FILES
 from sparsegain.scripts.terminal.console import activity
 
 # The learners' messages name Python keywords, which are rewritten as the command's flags.
@@ -49,9 +51,9 @@ _PICKING = re.compile(r"keep only (.*?) with PickObservations")
 
 def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Sequence[str]) -> None:
     """Learn, write whatever was learned, and only then raise the error, if any."""
-    names = [*design_files(gain_formats), *CURVE_FILES]
+    names = [*design_files(gain_formats, subject.system), *CURVE_FILES]
     names += [*FIT_FILES] * (subject.system is None)
-    names += subject.keepsakes
+    names += [*subject.keepsakes, *PLANT_FILES]
     folder = output.claim(f"train-{Path(subject.name).stem}", names)
     started = time.perf_counter()
     # The report repeats the learner's warnings.
@@ -59,6 +61,7 @@ def run_training(subject: Subject, goal: Goal, output: Output, gain_formats: Seq
         try:
             design, error = _learn(subject, goal)
         finally:
+            subject.end_progress()
             _save_learner(subject, folder)
         seconds = time.perf_counter() - started
         title = f"{subject.name}, {goal.title}"
@@ -155,22 +158,29 @@ def _check(
     subject: Subject, goal: Goal, design: Design, folder: ResultsFolder, interrupted: bool
 ) -> tuple[Findings, InfeasibleError | None]:
     """The findings, and the error if the gain does not stabilize."""
-    system, checked, reference = subject.system, None, None
-    if system is not None:
+    truth, solver, checked, reference = subject.truth, None, None, None
+    # Each point of a local learner's curve would take as long as the whole run.
+    traced = not is_local(subject.learner)
+    if truth is not None:
         with activity("Checking on the model"), warnings.catch_warnings(action="default"):
-            solver = solver_for(system)
-            checked = solver.assess(design.gain)
+            solver, K = solver_for(truth.system, truth.solver().law), design.gain
+            if design.controller.states:
+                # Its states are the learner's own, so only the whole controller fits the system.
+                solver, K = solver_and_gain(truth.system, design.controller, solver.law)
+                traced = False
+            checked = solver.assess(K)
             if not interrupted:
                 checked = solver.with_risks(checked, subject.exactly_sampled())
-                write_links(folder, design.wiring, design.gain, checked.failures)
+                write_links(folder, solver.law.wiring, K, checked.failures)
                 with suppress(SparsegainError):
-                    reference = goal.solve(system)
+                    reference = goal.solve(truth)
     findings = learned_findings(subject, goal, design, checked, reference)
-    with activity("Tracing the learning curve"):
-        curve = learning_curve(subject.learner, goal, design, system, refit=not interrupted)
-    findings = with_curve(
-        findings, curve, goal, design, checked.optimal_cost if checked else None, folder
-    )
+    if traced:
+        with activity("Tracing the learning curve"):
+            curve = learning_curve(subject.learner, goal, design, solver, refit=not interrupted)
+        findings = with_curve(
+            findings, curve, goal, design, checked.optimal_cost if checked else None, folder
+        )
     if checked is not None and not checked.stable:
         why = "the learned gain does not stabilize the true system; raise --steps"
     elif checked is None and math.isinf(design.cost):

@@ -69,7 +69,7 @@ def test_refusals(line, status, message):
         ("train --log run.csv --steps 5", "--steps does not apply with --log"),
         ("train --env X-v0 --dt 1", "--dt does not apply with --env"),
         ("train chain --algorithm ppo --max-resets 1", "does not apply with --algorithm"),
-        ("train chain --solver sparse", "dense solver"),
+        ("train chain --solver sparse --estimator identified", "dense solver"),
         ("train chain --max-price 3", "prices"),
     ],
 )
