@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from sparsegain.envs.readers.text.decoding import read_text
 from sparsegain.envs.readers.text.pairs import find_pairs, named_ends
 from sparsegain.envs.readers.text.table import read_table
 from sparsegain.envs.readers.text.titles import bare
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.model_based.plants.matching import Outages
 from sparsegain.plant.network import Network
 from sparsegain.plant.plant import Plant
@@ -28,6 +29,8 @@ from sparsegain.runtime.archive import FilePath, about
 _GROUP_TITLES = ("outage", "contingency", "case", "scenario", "group")
 # The plants are kept if all of them, at about a dozen n × n matrices each, fit in this many bytes.
 _KEPT_BYTES, _MATRICES = 5e8, 12
+# Outages times states cubed, from which a design takes about an hour or more.
+_SLOW = 1e11
 
 # Where it was given, its outage's name or "", and its two ends.
 _Edge = tuple[str, str, str, str]
@@ -78,7 +81,7 @@ def network_outages(
             "give the file of the network, or each changed plant with --also"
         )
     notes: list[str] = []
-    known = KnownNames(network.nodes, "node", getattr(network, "aliases", None))
+    known = KnownNames(network.nodes, "node", network.aliases)
     if isinstance(outages, str) and outages == "single":
         groups = [("", [edge]) for edge in range(len(network.edges))]
     elif isinstance(outages, str | os.PathLike):
@@ -96,6 +99,13 @@ def network_outages(
             split.append(name)
         else:
             plants[name] = _Outage(system, edges, kept)
+    if len(plants) * system.states**3 > _SLOW:
+        warnings.warn(
+            f"each of the {len(plants):,} outages is solved several times with {system.states:,} "
+            "states, which takes hours; list those that matter in a file, or use --jobs",
+            SparsegainWarning,
+            stacklevel=2,
+        )
     return Outages(plants, tuple(split), tuple(f"--outages: {note}" for note in notes))
 
 

@@ -19,7 +19,7 @@ from sparsegain.results import Polished
 # A penalty always leaves some shortfall, so it aims this share above what is asked.
 _BEYOND = 1e-4
 # Each stage multiplies the weight by ten, and so leaves a tenth of the shortfall.
-_STAGES, _STAGE_TARGET, _STAGE_STEPS = 9, 1e-3, 150
+_STAGES, _STAGE_TARGET, _STAGE_STEPS, _LAST_STEPS = 9, 1e-3, 150, 50
 # From this weight on, a stage that leaves this share of the shortfall shows it to be out of reach.
 _HEAVY, _STUCK = 1e3, 0.8
 
@@ -96,7 +96,8 @@ class DampedOracle(BaseOracle):
             if self.weight >= _HEAVY and short > _STUCK * before:
                 break
             self.weight *= 10
-        return finish(self, self.evaluate(K), pattern, (_STAGE_TARGET, 0) if self.loops else None)
+        # K has been through a whole descent already, so a few steps settle its status.
+        return finish(self, self.evaluate(K), pattern, (self.effort.polish_target, _LAST_STEPS))
 
 
 class _WithSlopes(Curvature):

@@ -140,12 +140,17 @@ class PlantsSolver(ModelSolver):
         try:
             design = self._search.design(partial(super().search, request), request.max_loss is None)
         except BudgetError as refusal:
-            raise BudgetError(f"{refusal}{self._most_unstable()}", refusal.design) from None
+            cause = self._most_unstable() if request.max_loss is None else ""
+            raise BudgetError(f"{refusal}{cause}", refusal.design) from None
         if self.law.penalized:  # the search's cost has a weight on the law's own states
             design = design.restated(self.cost(design.gain), self._least_cost())
         if self._search.shortfall(design.gain):
             raise BudgetError(self._too_little_damping(design), design)
         return design
+
+    def loss_bound(self, design: Design) -> float:
+        """A design that falls short of the damping never passes for one within the loss."""
+        return math.inf if self._search.shortfall(design.gain) else design.loss
 
     def confirmed(self, design: Design) -> Design:
         radius = max(solver.loop.radius(design.gain) for solver in self._examined(design.gain))

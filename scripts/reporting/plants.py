@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 PLANT_FILES = ("modes.png",)
 # A mode that is damped this much overshoots by 0.15%, so it is not worth a chart.
 _NO_RINGING = 0.9
+_AT_THE_EDGE = 1 - 1e-5
 _ON_TERMINAL = 12
 
 
@@ -152,7 +153,13 @@ def _verdict(plants: Sequence[OnPlant]) -> str:
 
 
 def _warnings(checked: Assessment, weakest: OnPlant, where: str) -> list[str]:
-    warnings = []
+    from sparsegain.model_based.dense.unseen import hidden_modes
+
+    warnings, system = [], checked.system
+    if checked.radius > _AT_THE_EDGE:
+        of_sensors = checked.law.feedback == "output" and hidden_modes(system, output=True)
+        if unseen := of_sensors or hidden_modes(system):
+            warnings.append(f"The loop is at or past the edge of stability{unseen}.")
     if split := checked.split_outages:
         count = "1 outage splits" if len(split) == 1 else f"{len(split):,} outages split"
         warnings.append(
