@@ -29,10 +29,12 @@ if TYPE_CHECKING:
 
 __all__ = ["Failure", "Failures", "failures_of", "rank_failures"]
 
-# The exact solves allowed at each number of states: some seconds' worth, while one takes less.
-_STATES, _SOLVES = (10, 50, 120, 300, 1000, 2000), (10_000, 1500, 500, 100, 5, 0.5)
+# The exact solves allowed at each number of states.
+_STATES, _SOLVES = (10, 50, 120, 300, 1400, 2000), (10_000, 1500, 200, 4, 1, 0.4)
 # A loss that may destabilize is solved as early as one that is estimated at this many times more.
 _DOUBT = 10.0
+# A determinant that falls below this share, or changes its sign, counts as this share.
+_NEAREST = 1e-4
 # A Lyapunov function must keep this share of its decrease, which rounding cannot make up.
 _MARGIN = 1e-3
 # The share of each state's own size that is added to a weight to make it safely definite.
@@ -45,7 +47,7 @@ def rank_failures(
     """Compute the cost after losing each link, actuator and sensor, with the rest unchanged.
 
     Every loss gets an estimate, and a test that can show it to be harmless to stability. The worst
-    are then solved exactly: up to 1,500 at 50 states, 500 at 120, 100 at 300 and 5 at 1,000.
+    are then solved exactly: up to 1,500 at 50 states, 200 at 120, 4 at 300 and 1 at 1,400.
 
     Parameters
     ----------
@@ -87,7 +89,7 @@ def failures_of(solver: DenseSolver, K: Array, effort: float = 1.0) -> Failures:
     with solver.loop.model.threads():
         loop, intact = intact_loop(solver, K)
         losses = _estimated(loop, K, intact)
-        solves = int(effort * np.exp(np.interp(len(intact.P), _STATES, np.log(_SOLVES))))
+        solves = round(effort * np.exp(np.interp(len(intact.P), _STATES, np.log(_SOLVES))))
         _solve_worst(losses, solves, loop, K, intact)
     ranked = losses[np.argsort(-losses.cost, kind="stable")]
     links, actuators, sensors = (ranked[kind] for kind in _kinds(ranked))
@@ -95,7 +97,11 @@ def failures_of(solver: DenseSolver, K: Array, effort: float = 1.0) -> Failures:
 
 
 def _estimated(loop: Loop, K: Array, intact: Moments) -> Ranking:
-    """All losses at once, from the quadratic model of the cost at the intact gain."""
+    """All losses at once, from the quadratic model of the cost at the intact gain.
+
+    That model holds Σ fixed, and so misses a pole that a loss moves towards ±1. With one state, Σ
+    grows by the factor by which det(I − F)·det(I + F) falls, and that factor is applied to all.
+    """
     wiring, at = loop.law.wiring, loop.evaluate(K, TOLERANCE)
     one_actuator = wiring.actuator_of_row[:, None] == wiring.actuator_of_row
     one_sensor = wiring.sensor_of_column[:, None] == wiring.sensor_of_column
@@ -106,10 +112,15 @@ def _estimated(loop: Loop, K: Array, intact: Moments) -> Ranking:
         del curved["links"]
     plain = loop.law.plain and wiring.corner is None
     harmless = _harmless(loop, K, intact, one_actuator, one_sensor) if plain else {}
+    F = loop.closed_loop(K).F
+    # A loss of rank one changes each determinant by exactly its derivative.
+    slopes = [K * loop.pull_back(np.linalg.inv(z * np.eye(len(F)) - F).T) for z in (1, -1)]
     columns = []
     for structure, curvature in curved.items():
         used = np.flatnonzero(_sums(wiring, structure, K != 0))
         rise = _sums(wiring, structure, K * (curvature - at.gradient))[used]
+        for slope in slopes:
+            rise /= np.maximum(1 + _sums(wiring, structure, slope)[used], _NEAREST)
         checked = harmless[structure][used] if harmless else np.zeros(len(used), dtype=bool)
         none = np.full_like(used, -1)
         parts = {"actuators": (used, none), "sensors": (none, used)}

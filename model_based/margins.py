@@ -28,10 +28,11 @@ from sparsegain.results import Margins
 if TYPE_CHECKING:
     from sparsegain.model_based.solver import DenseSolver
 
-# The unit of work is one test of a Lyapunov function. A solve takes about this many.
-_SOLVE = 5
+# The unit of work is one test of a Lyapunov function. A solve takes about this many, and that
+# many times more for a loop that is barely stable.
+_SOLVE, _NEAR_THE_EDGE = 5, 5
 # The work allowed at each number of states. A smaller loop gets the time of the first.
-_STATES, _WORK = (300, 1400, 3000, 5000), (60, 36, 16, 8)
+_STATES, _WORK = (300, 1400, 3000, 5000), (64, 48, 16, 8)
 # The longest step between two solves, in the share lost or in the gain's logarithm, by states.
 _STRIDE_STATES, _STRIDES = (50, 300), (0.1, 0.7)
 # An edge is narrowed down to the first width, and counts as found within the second.
@@ -89,14 +90,14 @@ def margins_of(solver: DenseSolver, K: Array, effort: float = 1.0) -> Margins:
     """``stability_margins`` under the solver's law."""
     with solver.loop.model.threads(), np.errstate(all="ignore"):
         search = _Search(solver, K, effort)
-        # In the order of their use. Each leaves to the next what it does not need of its share.
+        # Each leaves to the next what it does not need of its share.
         found = {
-            "delay": search.delay(0.45),
-            "packet_loss": search.packet_loss(0.15),
+            "gain_high": search.gain_high(0.3),
             "gain_low": search.gain_low(0.15),
-            "gain_high": search.gain_high(0.25),
+            "packet_loss": search.packet_loss(0.15),
+            "delay": search.delay(0.4),
         }
-    delay, loss, low, high = (margin for margin, _ in found.values())
+    high, low, loss, delay = (margin for margin, _ in found.values())
     capped = tuple(name for name, (_, complete) in found.items() if not complete)
     return Margins(delay, float(loss), (float(low), float(high)), capped, int(search.remote.sum()))
 
@@ -182,17 +183,18 @@ class _Search:
         """
         stride = min(float(np.interp(self.states, _STRIDE_STATES, _STRIDES)), longest)
         known, weight = self.at, definite_diagonal(self.at.P)
-        inner, outer, step = 0.0, math.inf, min(1.0, longest)
+        inner, outer, step, widening = 0.0, math.inf, min(1.0, longest), True
         while inner < end and outer - inner > _PRECISION and step > _FOUND and self._spend(1):
             trial = min(inner + step, end, (inner + outer) / 2)
-            loop, can_solve = loop_at(trial), self.left >= _SOLVE
+            price = _SOLVE * (1 if math.isinf(outer) else _NEAR_THE_EDGE)
+            loop, can_solve = loop_at(trial), self.left >= price
             if _shows_stability(known.P, loop):
-                inner, step = trial, min(2 * step, longest)
+                inner, step = trial, min(2 * step, longest) if widening else step / 2
             elif not can_solve or trial - inner > stride + _PRECISION:
-                step = max((trial - inner) / 2, stride * can_solve)
+                step, widening = max((trial - inner) / 2, stride * can_solve), can_solve
             elif Squarings.of(loop.F, 0.5).grows and self._spend(1):
                 outer = trial  # unstable even without noise, which takes no solve to see
-            elif self._spend(_SOLVE) and (solved := lyapunov_function(loop, weight, known)):
+            elif self._spend(price) and (solved := lyapunov_function(loop, weight, known)):
                 inner, known = trial, solved
             else:
                 outer = trial
@@ -207,6 +209,8 @@ class _Search:
         """
         loop, K, Sigma, model = self.loop, self.K, self.at.Sigma, self.loop.model
         plus, minus = loop.closed_loop(K), loop.closed_loop(np.where(late, -K, K))
+        if not Squarings.of(minus.F, 0.5).decays:  # as at a frequency that some delay turns over
+            return False
         # The cross terms cancel in the mean of the two loops.
         halves = (noise.scaled(0.5) for noise in (*plus.noises, *minus.noises))
         noises = combined(DenseNoise((plus.F - minus.F)[None] / 2, 1), *halves)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import _thread
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -58,6 +60,20 @@ class _Interrupts:
         return threading.Timer(0.02, _thread.interrupt_main, [signal.SIGTERM]).start()
 
 
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Searching the libraries' objects for garbage, as they load and at exit, is a tenth of a
+    small design's time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000, *usual[1:])
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 class _Main(PackageGroup):
     def invoke(self, ctx: click.Context) -> Any:
         # A node's name must not crash a terminal that cannot show it.
@@ -65,7 +81,7 @@ class _Main(PackageGroup):
             sys.stdout.reconfigure(errors="backslashreplace")
         interrupts = _Interrupts()
         try:
-            with warnings.catch_warnings(), interrupts.installed():
+            with warnings.catch_warnings(), interrupts.installed(), _fewer_collections():
                 warnings.showwarning = lambda message, *_, **__: show_warning(str(message))
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):

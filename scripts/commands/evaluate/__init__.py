@@ -56,16 +56,18 @@ def command(
     (null in JSON) and the exit status is 0.
     """
     from sparsegain.agents.model_based_agent import ModelBasedAgent
-    from sparsegain.envs.readers.plants.gains import load_feedback
+    from sparsegain.envs.readers.plants.gains import load_controller, load_gain
     from sparsegain.model_based.solver import solver_and_gain
     from sparsegain.scripts.commands.evaluate.findings import describe_gain, describe_system
     from sparsegain.scripts.reporting.gain_report import GAIN_CHARTS
     from sparsegain.scripts.reporting.plants import with_plants
 
     systems, keywords = load_plants(load, source, plants)
+    if controller := gain and load_controller(gain):
+        feedback = controller.feedback
     agent = ModelBasedAgent(systems, feedback=feedback, jobs=jobs, **wires, **keywords)
     law, name = agent.solver().law, Path(source).name
-    given = gain and load_feedback(gain, law, **table_format())
+    given = controller or (gain and load_gain(gain, names=law, **table_format()))
     first, K = solver_and_gain(agent.system, given, law)
     solver = agent.solver(first.law)
     folder = output.claim(f"evaluate-{Path(source).stem}", ["system.npz", *GAIN_CHARTS])
