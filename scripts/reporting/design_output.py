@@ -86,7 +86,7 @@ def write_design(
         else:
             folder.save(name, lambda path: save_gain(path, design.gain))
     folder.save("controller.npz", controller.save)
-    write_links(folder, design)
+    write_links(folder, design.wiring, design.gain, states=controller.states)
     points = (
         (point.count, point.cost, relative_loss(point.cost, design.optimal_cost))
         for point in design.frontier

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from sparsegain.arrays import Array, Indices
-from sparsegain.results import Design, relative_loss
+from sparsegain.results import relative_loss
 from sparsegain.results.failures import Failure, Failures
 from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import csv_bytes
@@ -28,10 +28,17 @@ _SHOWN = 100
 _VERDICTS = {True: "stable", False: "UNSTABLE", None: "not checked"}
 
 
-def write_links(folder: ResultsFolder, design: Design, failures: Failures | None = None) -> None:
-    table = link_table(design.wiring, design.gain, failures=failures)
+def write_links(
+    folder: ResultsFolder,
+    wiring: Wiring,
+    K: Array,
+    failures: Failures | None = None,
+    states: int = 0,
+) -> None:
+    """``states`` are the controller's own."""
+    table = link_table(wiring, K, failures=failures)
     header, rows = table.header, table.rows
-    if states := design.controller.states:  # so that the list is not taken for a static gain
+    if states:  # so that the list is not taken for a static gain
         header, rows = [*header, "controller_states"], [[*row, states] for row in rows]
     folder.write("links.csv", csv_bytes(header, rows))
 

@@ -1,6 +1,7 @@
 """Margins against Kronecker matrices that are built here, link by link and step by step."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -42,10 +43,15 @@ def two_nodes(seed):
     return system, optimal_gain(system)
 
 
+@cache
+def margins_of_two_nodes(seed):
+    return stability_margins(*two_nodes(seed), effort=0.1)
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_each_margin_is_the_edge_of_stability(seed):
     system, K = two_nodes(seed)
-    margins = stability_margins(system, K, effort=0.1)
+    margins = margins_of_two_nodes(seed)
     delay, loss, (low, high) = margins.delay_margin, margins.packet_loss_margin, margins.gain_margin
     assert margins.remote_links == 2 and set(margins.capped) <= {"delay"}
     assert all(is_stable(system, K, delay=d) for d in range(int(min(delay, 5)) + 1))
@@ -58,7 +64,7 @@ def test_each_margin_is_the_edge_of_stability(seed):
 
 
 def test_those_cases_have_every_kind_of_delay_margin():
-    delays = {stability_margins(*two_nodes(seed), effort=0.1).delay_margin for seed in range(16)}
+    delays = {margins_of_two_nodes(seed).delay_margin for seed in range(16)}
     assert {0, math.inf} < delays
 
 
@@ -102,9 +108,9 @@ def test_a_controller_with_memory_has_the_margins_of_its_transfer_function():
 
 
 def test_a_search_that_runs_out_says_so_and_is_still_true():
-    system = load_system("karate", dynamics="swing")
+    system = load_system("chain", dynamics="swing")
     K = optimal_gain(system)
-    whole, hasty = (stability_margins(system, K, effort=effort) for effort in (0.05, 0.002))
+    whole, hasty = (stability_margins(system, K, effort=effort) for effort in (0.01, 2e-5))
     assert "gain_high" in hasty.capped and "gain_high" not in whole.capped
     assert 1 < hasty.gain_margin[1] < whole.gain_margin[1]
     assert "delay" in hasty.capped and hasty.delay_margin <= whole.delay_margin

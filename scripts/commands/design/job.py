@@ -140,7 +140,7 @@ def record(
         return None
     write_design(folder, job.solver.system, design, gain_formats)
     checked = outcome.checked or _check(job, design, outcome)
-    write_links(folder, design, checked.failures)
+    write_links(folder, design.wiring, design.gain, checked.failures, design.controller.states)
     budget = job.budget
     summary = design_summary(design, checked) | {
         "system": str(job.source),
