@@ -70,7 +70,7 @@ class Oracle(Protocol):
     """Supplies costs and gradients, from a model or from data.
 
     Any object with these members is an oracle. It may also have the attributes of ``BaseOracle``
-    and its method ``trial``. One that spends environment steps raises ``OutOfStepsError`` when
+    and its methods. One that spends environment steps raises ``OutOfStepsError`` when
     they are gone.
 
     Examples
@@ -196,6 +196,23 @@ class BaseOracle(ABC):
         """
         return cast(Oracle, self).evaluate(K, pattern=pattern, tolerance=tolerance)
 
+    def shortcut(self, K: Array, pattern: Mask, target: float, steps: int) -> Array | None:
+        """Approach the best gain on a pattern by a method of the oracle's own, if it has one.
+
+        Parameters
+        ----------
+        K, pattern
+            A stabilizing gain, and the entries that may be nonzero.
+        target, steps
+            The stationarity and the steps of the descent that is about to begin.
+
+        Returns
+        -------
+        ndarray or None
+            The descent begins from this gain instead, if it costs less.
+        """
+        return None
+
 
 class CountedOracle(BaseOracle):
     """Any oracle with its gaps filled in. It counts calls, so effort is alike on all machines."""
@@ -222,6 +239,16 @@ class CountedOracle(BaseOracle):
 
     def radius(self, K: Array) -> float | None:
         return self._oracle.radius(K)
+
+    def shortcut(self, K: Array, pattern: Mask, target: float, steps: int) -> Array | None:
+        return shortcut_of(self._oracle, K, pattern, target, steps)
+
+
+def shortcut_of(oracle: Oracle, K: Array, pattern: Mask, target: float, steps: int) -> Array | None:
+    """The oracle's ``shortcut``, or None if it has none."""
+    if not hasattr(type(oracle), "shortcut"):
+        return None
+    return cast(BaseOracle, oracle).shortcut(K, pattern, target, steps)
 
 
 def evaluate_trial(oracle: Oracle, K: Array, *, ceiling: float, **options: Any) -> Evaluation:

@@ -188,6 +188,21 @@ class OutputFeedbackOracle(BaseOracle):
         """
         return self.loop.radius(shaped(K, self.shape))
 
+    def system_cost(self, K: ArrayLike) -> float:
+        """Compute the cost without the weights that integral action adds for the search.
+
+        Parameters
+        ----------
+        K
+            (inputs, outputs).
+
+        Returns
+        -------
+        float
+            Under any other law, it equals ``cost``.
+        """
+        return loop_for(self.system, self.law, penalized=False).cost(shaped(K, self.shape))
+
     def guesses(self) -> Iterator[Array]:
         """Give the gains that the descents start from.
 
@@ -202,6 +217,8 @@ class OutputFeedbackOracle(BaseOracle):
             return
         if law.wiring.shared and (K := full_order(cast(WiredLoop, self.loop))) is not None:
             yield K
+            if self.loop.is_stable(K):
+                return
         try:
             simpler = self.simpler.optimal_gain()
         except InfeasibleError:
@@ -210,6 +227,23 @@ class OutputFeedbackOracle(BaseOracle):
         else:
             poles = _NEW_POLES[: 1 if law.wiring.shared else self._starts]
             yield from (law.widened(simpler, pole) for pole in poles)
+
+    def shortcut(self, K: Array, pattern: Mask, target: float, steps: int) -> Array | None:
+        """Solve the Riccati equations for the sensors and actuators in use, under full memory.
+
+        Parameters
+        ----------
+        K, pattern, target, steps
+            As for ``BaseOracle.shortcut``.
+
+        Returns
+        -------
+        ndarray or None
+            The gain that they give. None under any other law.
+        """
+        if not self.wiring.shared:
+            return None
+        return full_order(cast(WiredLoop, self.loop), K, pattern, target**2, steps)
 
     def discounted(self, rate: float) -> Self:
         """Make the oracle on which a gain that does not stabilize can descend.
@@ -239,23 +273,26 @@ class OutputFeedbackOracle(BaseOracle):
         return self.state_feedback.evaluate(self.state_feedback.optimal_gain())
 
     def _best_of_starts(self) -> Array:
+        bound, law = self._ideal.cost, self.law
+        if law.C is not None and (unseen := hidden_modes(self.system, True)):
+            notes = "".join(f" {note}" for note in law.notes)
+            stop = "." * bool(notes)
+            raise InfeasibleError(
+                f"no stabilizing output gain was found, and none exists{unseen}{stop}{notes}"
+            )
         try:
-            return best_of_starts(self, self.guesses(), bound=self._ideal.cost)
+            return best_of_starts(self, self.guesses(), bound=bound)
         except InfeasibleError as error:
-            if self.law.plain and not self.law.notes:
+            if law.plain and not law.notes:
                 raise InfeasibleError(
-                    "no stabilizing output gain was found, although state feedback stabilizes "
-                    f"the system: {error}"
-                    + (
-                        hidden_modes(self.system, True)
-                        or ". Measure more of the state in C, or use state feedback"
-                    )
+                    "no stabilizing output gain was found, although state feedback stabilizes the "
+                    f"system: {error}. Measure more of the state in C, or use state feedback"
                 ) from None
-            remedy = "fewer faults" if self.law.wires else "more sensors"
+            remedy = "better wires" if law.wires else "more sensors"
             raise InfeasibleError(
                 "no stabilizing controller was found, although state feedback on ideal wires "
-                f"stabilizes the system: {error}. {' '.join(self.law.notes)} Try more memory, or "
-                f"{remedy}"
+                f"stabilizes the system: {error}. {' '.join(law.notes)} Try more memory, "
+                f"or {remedy}"
             ) from None
 
     def _static_guesses(self) -> Iterator[Array]:

@@ -97,10 +97,7 @@ class DenseSolver(ModelSolver):
     @cached_property
     def loop(self) -> Loop:
         """The closed loop with the system's own cost, whatever the law adds for the search."""
-        plant, own = self.plant, self.system
-        if self.law.penalized:
-            plant = plant.replace(Q=np.pad(own.Q, (0, plant.states - own.states)))
-        return loop_for(plant, self.law)
+        return loop_for(self.plant, self.law, penalized=False)
 
     def with_wires(
         self, delay: int = 0, packet_loss: float = 0.0, used: Mask | None = None

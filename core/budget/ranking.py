@@ -73,7 +73,10 @@ class Ranker:
             kept = np.flatnonzero(self.kept)
             order = kept[np.argsort(_keys(scores[kept], self.bias[kept]), kind="stable")[:most]]
             return Ranking(order, scores[order])
-        return _eliminate(inverse(H), values, labels, self.bias, most, sign=1)
+        # The groups that must stay may be large, and all others would be padded to their size.
+        free = self.bias[labels] < np.inf
+        H = inverse(H) if free.all() else inverse(H)[np.ix_(free, free)]
+        return _eliminate(H, values[free], labels[free], self.bias, most, sign=1)
 
     def to_add(self, most: int) -> Ranking:
         """Up to ``most`` absent groups, the most useful first."""

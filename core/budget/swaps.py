@@ -80,7 +80,7 @@ class Swaps:
         # Patterns differ by a fraction of the rise in cost from dropping the least useful part.
         # Descents must be accurate enough to resolve that.
         least_rise = min(
-            1.0, *(float(start.to_drop(kind, 1).changes[0]) / start.cost for kind in kinds)
+            1.0, *(float(start.to_drop(kind, 1).changes[:1].sum()) / start.cost for kind in kinds)
         )
         precision = min(max(0.01 * least_rise, 1e-7), 1e-3)
         target = max(math.sqrt(precision), effort.polish_target)

@@ -132,9 +132,3 @@ def taller(noise: Noise, added: int) -> Noise:
     """The noise with so many more rows, which are zero."""
     rows = noise.shape[0]
     return noise.transposed().times(np.eye(rows, rows + added)).transposed()
-
-
-def _places(wanted: tuple[str, ...], offered: tuple[str, ...]) -> Indices | None:
-    from sparsegain.laws.memory import places
-
-    return places(wanted, offered)

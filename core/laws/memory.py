@@ -14,7 +14,6 @@ from scipy.sparse.csgraph import shortest_path
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.laws.controller import Controller
-from sparsegain.laws.filters import Filtered
 from sparsegain.laws.law import Law, Outer
 from sparsegain.laws.layout import Filter, Layout
 from sparsegain.plant.plant import Plant
@@ -159,16 +158,6 @@ def closed_by(system: Plant, controller: Controller, wired: Law | None = None) -
     if not controller.states:
         return law, D
     A, B, C = controller.A, controller.B @ from_readings, to_inputs @ controller.C
-    if wired is None:
-        (m, p), k, own = law.shape, len(A), law.wiring
-        wiring = replace(
-            own,
-            sensor_of_column=np.append(own.sensor_of_column, own.total("sensors") + np.arange(k)),
-            sensor_names=(*own.sensor_names, *(f"controller state {i}" for i in range(k))),
-            sites=None,
-        )
-        fixed = Filtered.on(law, Filter(A, B, np.zeros((k, m)), *_beside(p, k)), wiring)
-        return fixed, np.hstack([D.toarray() if sparse.issparse(D) else D, C])
     wiring = law.wiring.with_memory(*_owners(law, A, B, C, controller.sensor_states))
     K = np.block([[D.toarray() if sparse.issparse(D) else D, C], [B, A]])
     return Memory.around(law, wiring=wiring, order=len(A)), K

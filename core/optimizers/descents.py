@@ -19,7 +19,7 @@ from sparsegain.effort import ROUGH, Effort, usual_effort
 from sparsegain.errors import OutOfStepsError
 from sparsegain.optimizers.methods.method import Iterate, Method
 from sparsegain.optimizers.quasi_newton import quasi_newton, stationarity_of
-from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.oracle import Evaluation, Oracle, shortcut_of
 from sparsegain.results import Polished, Status
 
 # A cost's error is of second order in the tolerance, so this leaves it good to about 1e-9.
@@ -48,6 +48,9 @@ class Descent:
 
     def on_pattern(self, start: Evaluation, pattern: Mask, target: float, steps: int) -> Polished:
         """Up to ``steps`` steps on the cost alone, towards the stationarity ``target``."""
+        if (K := shortcut_of(self.oracle, start.gain, pattern, target, steps)) is not None:
+            other = self.oracle.evaluate(K, pattern=pattern, tolerance=ROUGH)
+            start = other if other.cost < start.cost else start
         return quasi_newton(self.oracle, self.effort, start, pattern, target, steps)
 
     def iterates(self, method: Method, first: Iterate) -> tuple[Iterator[Iterate], int]:

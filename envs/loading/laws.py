@@ -251,8 +251,10 @@ def _figures(link: Any, given: Any) -> dict[str, float]:
 
 def _covariance(law: Law, given: Any, options: Options) -> Array | None:
     notes: list[str] = []
+    names, owners = law.sensor_names, law.wiring.sensor_of_column[: len(law.sensor_names)]
+    nodes = {n: np.flatnonzero(owners == i).tolist() for i, n in enumerate(law.wiring.sensor_names)}
     covariance = read_weights(
-        "--sensor-variance", given, law.sensor_names, options=options, notes=notes
+        "--sensor-variance", given, names, nodes=nodes, options=options, notes=notes
     )
     for note in notes:
         warnings.warn(note, SparsegainWarning, stacklevel=3)

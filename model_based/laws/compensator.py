@@ -15,11 +15,14 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from sparsegain.arrays import Array, congruence, symmetrized
+from sparsegain.arrays import Array, Mask, congruence, symmetrized
+from sparsegain.effort import ROUGH
+from sparsegain.laws import Memory
 from sparsegain.model_based.dense.lyapunov import LyapunovOperator
 from sparsegain.model_based.dense.moments import solve_loop
 from sparsegain.model_based.laws.wired import WiredLoop
@@ -35,30 +38,40 @@ _DIVERGED = 1e12
 _DEFINITE = 1e-10
 
 
-def full_order(loop: WiredLoop) -> Array | None:
+def full_order(
+    loop: WiredLoop,
+    start: Array | None = None,
+    pattern: Mask | None = None,
+    settled: float = _SETTLED,
+    rounds: int = _MOST_ROUNDS,
+) -> Array | None:
     """The gain of a law with shared memory, or the last try if none stabilizes.
 
-    The memory must have as many states as the rest of the loop, or more.
+    It uses the sensors and the actuators that ``pattern`` has, and ends once a round changes the
+    cost by less than the share ``settled``. The memory needs a state for each other one.
     """
-    problem = _Seen(loop)
-    P, Sigma = np.zeros((2, *loop.model.A.shape))
-    K, best, least, first = np.zeros(loop.law.shape), None, math.inf, math.inf
+    pattern = np.ones(loop.law.shape, dtype=bool) if pattern is None else pattern
+    K, best, least, first = (
+        np.zeros(pattern.shape) if start is None else start,
+        None,
+        math.inf,
+        math.inf,
+    )
     with loop.model.threads(), np.errstate(all="ignore"), suppress(ValueError):
-        for _ in range(_MOST_ROUNDS):
-            K = problem.lqg(K, P, Sigma)
-            if moments := loop.solve(K, 1e-10):
-                settled = abs(moments.cost - least) <= _SETTLED * least < math.inf
-                if moments.cost < least:
-                    best, least = K, moments.cost
-                if settled:
+        problem, moments = _Seen(loop, pattern), None if start is None else loop.solve(K, ROUGH)
+        P, Sigma = moments[1:3] if moments else np.zeros((2, *loop.model.A.shape))
+        for _ in range(min(rounds, _MOST_ROUNDS)):
+            K = problem.lqg(K, P, Sigma) * pattern
+            if moments := loop.solve(K, max(settled**0.5 / 100, 1e-10), moments):
+                change = abs(moments.cost - least)
+                best, least = (K, moments.cost) if moments.cost < least else (best, least)
+                if change <= max(settled, _SETTLED) * least:
                     break
             else:
                 # The moments are infinite, so the noise's share of them grows one step at a time.
                 whole, (weight, source, _) = loop.closed_loop(K), loop.sources(K)
-                weight, source = (
-                    whole.add_noise(P, +weight),
-                    whole.transposed().add_noise(Sigma, +source),
-                )
+                weight = whole.add_noise(P, weight.copy())
+                source = whole.transposed().add_noise(Sigma, source.copy())
                 moments = solve_loop(LyapunovOperator(whole.F, ()), weight, source, 1e-10)
                 if not moments or moments.cost > _DIVERGED * (first := min(first, moments.cost)):
                     break
@@ -69,18 +82,20 @@ def full_order(loop: WiredLoop) -> Array | None:
 class _Seen:
     """The plant with its wires, as the filter sees it: the loop without the memory."""
 
-    def __init__(self, loop: WiredLoop) -> None:
-        self.loop, model, layout = loop, loop.model, loop.layout
-        self.inputs, self.readings = m, p = loop.law.inner.shape  # type: ignore[attr-defined]
-        self.order = loop.law.shape[0] - m
-        memory = loop.C[layout.columns[0, p:]].any(axis=0)
-        self.states, self.columns = np.flatnonzero(~memory), layout.columns[0, :p]
-        self.A, self.B = model.A[np.ix_(~memory, ~memory)], model.B[~memory, :m]
-        self.kept = loop.kept[0, :p]
+    def __init__(self, loop: WiredLoop, pattern: Mask) -> None:
+        self.loop, model, columns = loop, loop.model, loop.layout.columns[0]
+        (m, p), self.shape = cast(Memory, loop.law).inner.shape, pattern.shape
+        self.inputs = np.flatnonzero(pattern[:m].any(axis=1))
+        readings = np.flatnonzero(pattern[:, :p].any(axis=0))
+        self.states = x = np.flatnonzero(~loop.C[columns[p:]].any(axis=0))
+        self.A, self.B = model.A[np.ix_(x, x)], model.B[np.ix_(x, self.inputs)]
+        self.columns, self.kept = columns[readings], loop.kept[0, readings]
+        memory = np.arange(len(x))
+        self.places = np.ix_([*self.inputs, *(m + memory)], [*readings, *(p + memory)])
 
     def lqg(self, K: Array, P: Array, Sigma: Array) -> Array:
         """The LQG controller for the noise that K, with these moments, leaves in the loop."""
-        loop, x, z, m = self.loop, self.states, self.columns, self.inputs
+        loop, x, z, u = self.loop, self.states, self.columns, self.inputs
         model, own = loop.model, np.ix_(x, x)
         # Each loss is a noise on its reading, of variance p(1 − p)Y after the mean (1 − p)y.
         Y, losses = loop.reading_covariance(Sigma), loop.losses(K)
@@ -98,10 +113,12 @@ class _Seen:
             both = loop.state_gain(K) @ Sigma
             W += noise.on_both.forward(np.block([[Sigma, both.T], [both, actions]]))
         on_inputs, across = model.noise.input_terms(P)
-        R, N = (model.R + on_inputs)[:m, :m], (model.N + np.transpose(across))[x, :m]
+        R, N = (model.R + on_inputs)[np.ix_(u, u)], (model.N + np.transpose(across))[np.ix_(x, u)]
         Q = model.Q + model.noise.state_term(P)
         Q = (Q + congruence(loop.C, losses.adjoint(model.input_terms(P)[0])))[own]
-        return self._separated(C, D, loop.E[x], V, lost, W[own], Q, R, N)
+        better = np.zeros(self.shape)
+        better[self.places] = self._separated(C, D, loop.E[x], V, lost, W[own], Q, R, N)
+        return better
 
     def _separated(
         self,
@@ -128,8 +145,7 @@ class _Seen:
         of_state, of_noise = (np.linalg.solve(C @ S @ C.T + noise, M).T for M in (C @ S, D @ V))
         direct = on_state @ of_state + on_noise @ of_noise
         update = A @ of_state + E @ of_noise + B @ direct
-        K = np.block([[direct, on_state - direct @ C], [update, A + B @ on_state - update @ C]])
-        return np.pad(K, (0, self.order - len(A)))
+        return np.block([[direct, on_state - direct @ C], [update, A + B @ on_state - update @ C]])
 
 
 def _definite(M: Array) -> Array:

@@ -39,11 +39,21 @@ from sparsegain.runtime.limits import require_memory
 
 # A Lyapunov solve holds about this many matrices of the loop's size.
 _MATRICES = 60
+# See ``_evaluation``.
 _IDLE = 1e-4
+# A shared filter may have more states than it needs. Both factors of the curvature are then
+# singular, and are damped by this share, so that rounding does not pass for a gradient.
+_REDUNDANT = 1e-6
 
 
-def loop_for(plant: System, law: Law) -> Loop:
-    """The loop of any law. ``plant`` is ``law.plant`` of the system to control."""
+def loop_for(plant: System, law: Law, *, penalized: bool = True) -> Loop:
+    """The loop of any law. ``plant`` is ``law.plant`` of the system to control.
+
+    Unless it is ``penalized``, its cost leaves out the weights that the law adds for the search.
+    """
+    if law.penalized and not penalized:
+        own = plant.states - len(law.noise_paths()[0])
+        plant = plant.replace(Q=np.pad(plant.Q[:own, :own], (0, plant.states - own)))
     return (Loop if law.plain else WiredLoop)(dense_model(plant), law)
 
 
@@ -192,6 +202,8 @@ class WiredLoop(Loop):
         # in them endless. So its output counts as large enough to cost a small share of J.
         m = self.law.wiring.static.shape[0]
         Y += np.diag(_IDLE * moments.cost / (m * R_K.diagonal()[:m]) @ layout.fixed[:m])
+        if self.law.wiring.shared:
+            R_K, Y = (M + _REDUNDANT * np.diag(M.diagonal()) for M in (R_K, Y))
         curvature = PlacedCurvature(R_K, Y, layout, self.kept, losses)
         return Evaluation(K, moments.cost, gradient, *curvature.nearest_factors(), curvature)
 

@@ -19,12 +19,13 @@ from sparsegain.envs.readers.tables.rows import (
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE
 from sparsegain.envs.readers.text.table import is_numeric, read_table, to_numbers
-from sparsegain.envs.readers.text.titles import bare
+from sparsegain.envs.readers.text.titles import bare, unit_factor, unit_of
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.prices import OTHERS
 from sparsegain.runtime.archive import FilePath, about
 from sparsegain.wiring import Wiring
 
+_STEPS = "(?:in)?(?:(?:time)?steps?|samples?|ticks?)?"
 _SITE_TITLES = {
     "name": "(?:signal|device|sensor|actuator|node|bus)?(?:name|id)?",
     "site": "(?:site|location|area|station|substation|zone)(?:name|id)?",
@@ -33,7 +34,7 @@ _SITE_TITLES = {
 _LINK_TITLES = {
     "actuator": "(?:actuators?|input|to|target)(?:name|id|node|bus)?",
     "sensor": "(?:sensors?|state|output|from|source)(?:name|id|node|bus)?",
-    "delay": "(?:delay|latency|lag)(?:in)?(?:steps?|samples?)?",
+    "delay": f"(?:delay|latency|lag){_STEPS}",
     "packet loss": "(?:packets?)?(?:loss|lost|drop)(?:rate|probability|share|percent)?",
 }
 # A delay in a unit of time, which must not pass for a number of steps.
@@ -69,7 +70,7 @@ def read_sites(
             kinds = [kind for kind in known if name in known[kind]]
             if given := bare(cells.get("kind", "")):
                 kinds = [k for k in known if re.fullmatch(_LINK_TITLES[k], given)]
-            if not (kinds and (site := re.sub(r"(?<=^\d)[.,]0$", "", cells["site"]))):
+            if not (kinds and (site := re.sub(r"^(\d+)[.,]0$", r"\1", cells["site"]))):
                 fault = f"{name!r} has no site" if kinds else "the kind must be actuator or sensor"
                 raise InputError(f"line {line}: {fault}")
             for kind in kinds:
@@ -97,12 +98,14 @@ def read_links(
                 "it needs a column 'actuator' or 'sensor' or both, and a column 'delay' or "
                 f"'packet loss' or both; it has: {listed([*titles.values()])}"
             )
-        if _TIME.search(titles.get("delay", "")):
-            raise InputError(f"the column {titles['delay']!r} is a time; give the delay in steps")
+        title = titles.get("delay", "")
+        if _TIME.search(title) or not re.fullmatch(_STEPS, bare(unit_of(title)) or unit_of(title)):
+            raise InputError(f"the column {title!r} has a unit of time; give the delay in steps")
         delays = numbers("delay", {line: cells.get("delay", "") for line, cells in rows})
         shares = {line: cells.get("packet loss", "") for line, cells in rows}
         losses = numbers("packet loss", {n: x.removesuffix("%").strip() for n, x in shares.items()})
-        in_percent = bool(re.search("%|percent", titles.get("packet loss", ""), re.I))
+        title = titles.get("packet loss", "")
+        factor = 0.01 if "percent" in title.casefold() else unit_factor(title, share=True)
         for line, cells in rows:
             actuator, sensor = (known[k].require(cells.get(k, OTHERS), line) for k in known)
             if (actuator, sensor) in links:
@@ -115,7 +118,7 @@ def read_links(
                     )
                 figures["delay"] = delay
             if line in losses:
-                loss = losses[line] / (100 if in_percent or shares[line].endswith("%") else 1)
+                loss = losses[line] * (0.01 if shares[line].endswith("%") else factor)
                 if not 0 <= loss < 1:
                     raise InputError(
                         f"line {line}: a packet loss is a share below 1, such as 0.05 or 5%, "
