@@ -27,8 +27,10 @@ from sparsegain.model_based.bounds.relaxation.optimum import COST_ERROR
 from sparsegain.model_based.dense.oracle import ExactOracle, dense_model
 from sparsegain.model_based.dense.riccati import solve_riccati
 from sparsegain.model_based.dense.unseen import seen_part
-from sparsegain.model_based.failures import failures_under
+from sparsegain.model_based.efforts import efforts_of
+from sparsegain.model_based.failures import failures_of
 from sparsegain.model_based.laws import Loop, loop_for
+from sparsegain.model_based.margins import margins_of
 from sparsegain.model_based.output_feedback import OutputFeedbackOracle
 from sparsegain.oracle import Oracle
 from sparsegain.plant.plant import Plant
@@ -37,7 +39,9 @@ from sparsegain.results import (
     Assessment,
     Baseline,
     Design,
+    Efforts,
     FrontierPoint,
+    Margins,
     Resampled,
     frontier,
     relative_loss,
@@ -208,9 +212,13 @@ class DenseSolver(ModelSolver):
         return self.loop.stage_costs(self._gain(K), steps)
 
     def failures(self, found: Assessment) -> Failures | None:
-        if not self.law.plain:
-            return None
-        return failures_under(self.plant, self.law, found.gain)
+        return failures_of(self, found.gain)
+
+    def margins(self, found: Assessment) -> Margins:
+        return margins_of(self, found.gain)
+
+    def efforts(self, found: Assessment) -> Efforts:
+        return efforts_of(self, found.gain)
 
     def resampled(self, K: Any, design: Design | None = None) -> Resampled:
         own = self.cost(K)
