@@ -15,8 +15,8 @@ from sparsegain.arrays import as_count, as_mask
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, nearest
 from sparsegain.envs.readers.plants.gains import BINARY_SUFFIXES, load_gain
-from sparsegain.envs.readers.plants.signals import by_name, signals_of, wiring_of
-from sparsegain.envs.readers.tables.matrix import labelled_matrix
+from sparsegain.envs.readers.plants.signals import by_name, gain_matrix, signals_of, wiring_of
+from sparsegain.envs.readers.tables.matrix import CORNERS
 from sparsegain.envs.readers.tables.rows import KnownNames
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.pairs import LONGEST_TITLE, find_pairs, named_ends
@@ -132,7 +132,7 @@ def _from_file(system: Plant | Wiring, path: FilePath, options: Options) -> spar
     text = read_text(path, options, MATRIX_BYTES, named_ends)
     table = read_table(text, named_ends, names)
     if _is_matrix(table, names, wiring.shape):
-        entries, *labels = labelled_matrix(table, options.decimal)
+        entries, *labels = gain_matrix(table, system, options.decimal)
         return _from_matrix(by_name(abs(entries), labels, system, whole=False), wiring.shape)
     pairs = find_pairs(table, names=names)
     # A link runs from a sensor to an actuator, so "source" and "from" name the sensor.
@@ -175,5 +175,11 @@ def _is_matrix(table: Table, names: KnownNames, shape: tuple[int, ...]) -> bool:
         return False
     if width > 2 and all(cell in ("0", "1") for cells in body for cell in cells[1:]):
         return True
+    corner, *top = table.rows[0].cells
+    cornered = folded(corner) in ("", *CORNERS) and corner not in names
+    if cornered and len(top) == width - 1 > 1 and all(x in names for x in top):
+        return True
     fits = width - shape[1] in (0, 1) and len(table.rows) >= shape[0]
+    if fits and width > 3 and len(table.rows) <= shape[0] + 1:
+        return True  # even if its entries, such as 0.0 and 1.0, could pass for numbered nodes
     return (fits or width > 3) and not all(x in names for cells in body for x in cells[:2])

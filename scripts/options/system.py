@@ -86,18 +86,22 @@ class Loader:
 
 def _loader(**values: Any) -> Loader:
     given = {name: value for name, value in values.items() if value not in (None, ())}
-    if (formats := table_format()) and _reads_more(click.get_current_context()):
-        from sparsegain.envs.readers.options import Shared
-
-        given |= {name: Shared(value) for name, value in formats.items()}
-    return Loader(given)
+    shared = table_format()
+    return Loader(given | shared if shared and _reads_more(click.get_current_context()) else given)
 
 
 def table_format() -> dict[str, Any]:
-    """The --decimal and --encoding of the running command, as keywords for a table's reader."""
+    """The --decimal and --encoding of the running command, as keywords for a table's reader.
+
+    ``load_system`` takes them too, and passes over them where its source is no table.
+    """
     context = click.get_current_context(silent=True)
     given = context.params if context else {}
-    return {name: given[name] for name in ("decimal", "encoding") if given.get(name)}
+    if not (names := [name for name in ("decimal", "encoding") if given.get(name)]):
+        return {}
+    from sparsegain.envs.readers.options import Shared  # loads all of envs, so only if needed
+
+    return {name: Shared(given[name]) for name in names}
 
 
 def _reads_more(context: click.Context) -> bool:

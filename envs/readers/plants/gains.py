@@ -12,13 +12,12 @@ from sparsegain.arrays import as_array
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.plants.matlab import read_mat
-from sparsegain.envs.readers.plants.signals import Named, by_name, wiring_of
+from sparsegain.envs.readers.plants.signals import Named, by_name, gain_matrix, wiring_of
 from sparsegain.envs.readers.plants.sparse_gains import (
     is_entry_header,
     listed_gain,
     sparse_from_arrays,
 )
-from sparsegain.envs.readers.tables.matrix import labelled_matrix
 from sparsegain.envs.readers.text.decoding import MATRIX_BYTES, format_suffix, read_text
 from sparsegain.envs.readers.text.table import read_table
 from sparsegain.errors import InputError, unknown_name
@@ -100,7 +99,7 @@ def load_gain(
             if names is not None:
                 shape = wiring_of(names).shape
             if (gain := listed_gain(table, shape, names, decimal)) is None:
-                gain, *labels = labelled_matrix(table, decimal)
+                gain, *labels = gain_matrix(table, names, decimal)
         else:
             raise unknown_name("kind of gain file", suffix, (*BINARY_SUFFIXES, *_TEXT_SUFFIXES))
         if gain.ndim > 2 or 0 in gain.shape:

@@ -12,7 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from sparsegain.envs.readers.phrases import counted, nearest
+from sparsegain.envs.readers.tables.matrix import LabelledMatrix, labelled_matrix
 from sparsegain.envs.readers.tables.rows import KnownNames
+from sparsegain.envs.readers.text.table import Table
 from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.laws import Law
 from sparsegain.plant.plant import Plant
@@ -136,6 +138,17 @@ def by_name(
         for signals, given, count in zip(signals_of(names), labels, matrix.shape, strict=True)
     )
     return rows.T @ matrix @ columns
+
+
+def gain_matrix(table: Table, names: Named | None, decimal: str | None) -> LabelledMatrix:
+    """A table's matrix. A header of numbered nodes shows only in there being one row too many."""
+    matrix = labelled_matrix(table, decimal)
+    if names is None or matrix.columns or matrix.rows:
+        return matrix
+    (rows, columns), top = signals_of(names), table.rows[-len(matrix.entries)].cells
+    if len(matrix.entries) == rows.size + 1 and all(cell in columns.known for cell in top):
+        return LabelledMatrix(matrix.entries[1:], [], top)
+    return matrix
 
 
 def _places(names: Iterable[str | None]) -> dict[str, list[int]]:

@@ -12,7 +12,7 @@ from sparsegain.envs.readers.text.table import Table, is_numeric, to_numbers
 from sparsegain.envs.readers.text.titles import folded
 from sparsegain.errors import InputError
 
-_CORNERS = ("node", "bus", "name", "state", "input", "actuator", "actuatorsensor")
+CORNERS = ("node", "bus", "name", "state", "input", "actuator", "actuatorsensor")
 
 
 class LabelledMatrix(NamedTuple):
@@ -51,7 +51,7 @@ def _is_heading(row: Row, last: Row) -> bool:
     numeric = [is_numeric(cell) for cell in row.cells]
     if not any(numeric):
         return True
-    if row is not last and (not row.cells[0] or folded(row.cells[0]) in _CORNERS):
+    if row is not last and (not row.cells[0] or folded(row.cells[0]) in CORNERS):
         # Whole numbers may be names. Fractions are entries, of which the first is missing.
         labelled = not is_numeric(last.cells[0])
         return labelled or all(cell.isdecimal() or not is_numeric(cell) for cell in row.cells)

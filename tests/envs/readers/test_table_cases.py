@@ -160,3 +160,13 @@ def test_shares_in_other_units(table):
 def test_a_unit_that_cannot_be_applied_is_refused(title):
     with pytest.raises(InputError, match=r"unit of the column .* cannot be applied"):
         load_system("four.csv", dynamics="swing", nodes=written(f"node,{title}\n2,10\n"))
+
+
+@pytest.mark.parametrize("corner", [",", "actuator/sensor,", ""])
+def test_labels_that_are_numbers_are_names_too(corner):
+    system, K = load_system("chain", actuated="2,5"), np.eye(2, 6, 1)
+    rows = zip(("2,", "5,") if corner else ("", ""), K[:, ::-1].astype(str), strict=True)
+    lines = [f"{corner}6,5,4,3,2,1", *(name + ",".join(row) for name, row in rows)]
+    path = written("\n".join(lines))
+    assert_array_equal(load_gain(path, names=system), K)
+    assert_array_equal(allowed_links(system, path), K != 0)
