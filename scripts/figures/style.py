@@ -26,7 +26,7 @@ INK, GREY, FAINT = "#17222e", "#7b8794", "#d5dbe1"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
-_DPI = 170  # sharp on dense screens, with a large network's chart under 1 MB
+_DPI = 150  # sharp on dense screens, with a large network's chart under 1 MB
 _PAD = 0.08  # inches around a chart
 _STYLE = {
     "axes.edgecolor": GREY,
@@ -41,6 +41,7 @@ _STYLE = {
     "legend.frameon": False,
     "lines.linewidth": 1.8,
     "text.color": INK,
+    "text.hinting": "no_hinting",  # it takes long, and at this resolution changes little
     "xtick.color": GREY,
     "xtick.labelcolor": INK,
     "ytick.color": GREY,
