@@ -131,11 +131,6 @@ def load_controller(path: FilePath) -> Controller | None:
         return Controller(**fields, sensor_states=int(stored["sensor_states"].item()))
 
 
-def load_feedback(path: FilePath, law: Named, **table_format: Any) -> Any:
-    """The ``Controller`` in a file, or else the gain in it, which is to act under this law."""
-    return load_controller(path) or load_gain(path, names=law, **table_format)
-
-
 def save_gain(path: FilePath, K: Any) -> None:
     """Write a gain, atomically and at full precision.
 

@@ -70,6 +70,9 @@ def listed_gain(
         titles |= dict.fromkeys(("row", "column"), len(header.cells))
     rows = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
     require_width(rows, len(header.cells), table.delimiter)
+    counts = {cell_at(row, titles.get("controllerstates", len(header.cells))) for row in rows}
+    if counts - {"", "0", "0.0"} or (names is not None and wiring_of(names).corner is not None):
+        raise InputError("links alone do not hold a controller with memory; give controller.npz")
     for line, cells in table.comments:
         if line > header.line and is_numeric(cell_at(Row(line, cells), titles["gain"])):
             raise InputError(
@@ -121,8 +124,6 @@ def _places(entries: list[Row], shape: tuple[int, int] | None) -> list[tuple[int
 def _by_name(
     entries: list[Row], stated: list[Any], ends: Mapping[int, list[str]], names: Named
 ) -> list[tuple[int, ...]]:
-    if wiring_of(names).corner is not None:
-        raise InputError("links alone do not hold a controller with memory; give controller.npz")
     moved = []
     for axis, signals in enumerate(signals_of(names)):
         given: dict[str, tuple[int, list[int]]] = {}

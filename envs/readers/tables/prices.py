@@ -9,12 +9,12 @@ from itertools import product
 from typing import Any
 
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.phrases import listed, nearest
+from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.matrix import labelled_matrix
 from sparsegain.envs.readers.tables.rows import (
     KnownNames,
     cell_at,
-    is_remark,
+    columns_by_role,
     require_width,
     rows_under,
 )
@@ -136,13 +136,7 @@ def _price_rows(table: Table, decimal: str | None, notes: list[str]) -> list[Row
         return _matrix_rows(table, decimal)
     rows = rows_under(table, header, notes)
     require_width(rows, len(header.cells), table.delimiter)
-    places: dict[str, int] = {}
-    for i, title in enumerate(header.cells):
-        if role := _role(title):
-            if places.setdefault(role, i) != i:
-                raise InputError(f"two of its columns hold the {role}; keep one")
-        elif title and not is_remark(title):
-            raise InputError(f"unknown column {title!r}; {nearest(title, _COLUMNS)}")
+    places = columns_by_role(header, _role, _COLUMNS)
     if "price" in places and _SCALED.search(title := header.cells[places["price"]]):
         notes.append(
             f"The prices stay in the unit of {title!r}, so --max-price is in that unit too."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from sparsegain.envs.readers.phrases import counted, nearest
 from sparsegain.envs.readers.text.decoding import Row
@@ -52,6 +52,20 @@ def cell_at(row: Row, column: int) -> str:
 
 def is_remark(title: str) -> bool:
     return bare(title).startswith(("comment", "note", "remark", "description"))
+
+
+def columns_by_role(
+    header: Row, role: Callable[[str], str | None], usual: Iterable[str]
+) -> dict[str, int]:
+    """The column of each role. A title that has no role is an error, unless it is of remarks."""
+    places: dict[str, int] = {}
+    for i, title in enumerate(header.cells):
+        if found := role(title):
+            if places.setdefault(found, i) != i:
+                raise InputError(f"two of its columns hold the {found}; keep one")
+        elif title and not is_remark(title):
+            raise InputError(f"unknown column {title!r}; {nearest(title, usual)}")
+    return places
 
 
 def rows_under(table: Table, header: Row, notes: list[str]) -> list[Row]:

@@ -134,6 +134,7 @@ def test_positions_count_only_where_there_are_no_names(content):
         ("actuator,sensor,gain,row,column\npump,y1,2,0,1\n", "line 2: .* no sensor 'y1'"),
         ("actuator,sensor,gain\npump,flow,2\npump,flow,1\n", "also on line 2"),
         ("actuator,sensor,gain (%)\npump,flow,2\n", "unit of the column"),
+        ("actuator,sensor,gain,controller_states\npump,flow,2,1\n", "give controller.npz"),
     ],
 )
 def test_names_that_do_not_match_are_refused(content, message):
