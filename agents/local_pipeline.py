@@ -46,7 +46,7 @@ _MOST_STEPS, _MOST_NUMBERS, _ENOUGH_STEPS = 30_000, 2e8, 5000
 _FEWEST_ROUNDS = 90
 # This share of the steps is kept for testing gains, each of which spends half of what is left.
 _KEPT, _MOST_KEPT = 0.12, 4000
-_FEWEST_EPISODES, _SHORTEST, _LONGEST = 10, 5, 200
+_FEWEST_EPISODES, _SHORTEST, _LONGEST = 10, 5, 100
 # Shares of a cost: what an episode may leave out, and what it may for there to be an interval.
 _TAIL, _MOST_TAIL = 2e-4, 0.03
 # There is no interval if noise makes more than this share of a cost: its mean then lies in rare
@@ -55,7 +55,7 @@ _MOST_NOISE = 0.3
 # A test contradicts the model if the costs differ by the first share, or if its last steps cost
 # the second multiple of what they should.
 _MISMATCH, _LINGERS = 0.05, 3.0
-_DENSE_ONLY = ("history", "N", "A_noise", "B_noise")
+_DENSE_ONLY = ("N", "A_noise", "B_noise")
 
 
 def pipeline_for(source: Any, options: Mapping[str, Any]) -> Pipeline:
@@ -91,7 +91,10 @@ def dense_refusal(shape: tuple[int, int], steps: int) -> str:
 
 
 def _given(options: Mapping[str, Any]) -> list[str]:
-    return [key for key in _DENSE_ONLY if options[key] is not None and np.any(options[key] != 0)]
+    """What is asked for that only a dense fit can give."""
+    keys = [key for key in _DENSE_ONLY if options[key] is not None] + [*options.get("wires", ())]
+    keys += ["history"] * bool(options["history"])
+    return keys + ["output feedback"] * (options.get("feedback") == "output")
 
 
 class LocalPipeline(Pipeline):
@@ -282,14 +285,14 @@ class LocalSolver(Solver):
             return 1.0, self._untested("that takes new episodes of the environment")
         steps = min(sampler.left, _MOST_KEPT) // 2
         longest = steps // sampler.copies // math.ceil(_FEWEST_EPISODES / sampler.copies)
-        if longest < _SHORTEST:
+        if (longest := min(longest, _LONGEST)) < _SHORTEST:
             return 1.0, self._untested("no steps are left to test the gain with")
-        curve = self._sparse.stage_costs(design.gain, _LONGEST)
+        curve = self._sparse.stage_costs(design.gain, 2 * longest)
         # The share of the cost from each step on. The curve's end decays at its last rate.
-        rate = min(curve[-1] / (curve[-21] or 1), 1 - 1e-6) ** (1 / 20)
+        rate = min(curve[-1] / (curve[-1 - longest // 2] or 1), 1 - 1e-6) ** (1 / (longest // 2))
         tails = np.append(curve[::-1].cumsum()[::-1], 0) + curve[-1] * rate / (1 - rate)
         tails /= tails[0] or 1
-        length = min(max(int(np.sum(tails > _TAIL)), _SHORTEST), longest, _LONGEST)
+        length = min(max(int(np.sum(tails > _TAIL)), _SHORTEST), longest)
         rounds = steps // length // sampler.copies
         test = validate(
             sampler, local.plant, local.noise.additive, local.point, design.gain, rounds, length

@@ -26,6 +26,8 @@ from sparsegain.results import OperatingPoint
 # Whether each round searches all the signals, which is the one part whose time grows as n².
 # And its precision: single is twice as fast, and good enough to find the candidates.
 _ROUNDS = ((True, np.float32), (False, np.float32), (True, np.float32), (False, np.float64))
+# The last two are repeated up to so many times, while the fit misses this share of the changes.
+_MORE, _ENOUGH = 2, 0.004
 # A search takes at least so many steps, and otherwise as many as these products allow.
 _SEARCH_STEPS, _SEARCH_PRODUCTS = 1200, 3e10
 # A round's new candidates for each state: from the search, and from so many neighbours' own.
@@ -60,7 +62,9 @@ class LocalFit:
         self.residuals, self._even = self.Y, 1 / _sizes(self.Z[:-1])
         self._reweight(self._even)
         links = sparse.csr_array((n, n)) if graph is None else graph
-        for searches, dtype in _ROUNDS:
+        for done, (searches, dtype) in enumerate(_ROUNDS + _ROUNDS[2:] * _MORE):
+            if done >= len(_ROUNDS) and searches and self.missed_share(lag=False) < _ENOUGH:
+                break
             candidates = list(self._candidates(links, searches))
             self.theta, self.residuals = select(self.Z, self.Y, candidates, dtype)
             self._reweight(self._noise_weights())
@@ -175,7 +179,7 @@ class LocalFit:
 def strongest(matrix: Any, count: int) -> sparse.csr_array:
     """The ``count`` largest entries in each row of a nonnegative matrix."""
     entries = sparse.csr_array(matrix).tocoo()
-    order = np.lexsort((-entries.data, entries.row))
+    order = np.argsort(entries.row - entries.data / (2 * entries.data.max(initial=1)))
     rows = entries.row[order]
     kept = order[(np.arange(len(rows)) - np.searchsorted(rows, rows) < count)]
     kept = kept[entries.data[kept] > 0]

@@ -44,7 +44,9 @@ def select(
     least = max(30 * np.finfo(dtype).eps, 1e-11)
     for target, (rows, thresholds) in enumerate(candidates):
         table = np.empty((len(rows) + 1, steps), dtype)
-        table[:-1], table[-1] = Z[rows], Y[target]
+        for place, row in enumerate(rows.tolist()):  # one copy, where Z[rows] would make two
+            table[place] = Z[row]
+        table[-1] = Y[target]
         slopes = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most, least)
         residuals[target] = table[-1] - slopes.astype(dtype) @ table[:-1]
         columns.append(rows[slopes != 0])
