@@ -32,7 +32,7 @@ class LinkedController:
         its action from the policy at the readings that reach it.
     feedback
         Whether a gain or a policy reads the "state" or the "output". A ``Controller`` says itself.
-    sites, delay, packet_loss, links
+    sites, delay, packet_loss, links, decimal, encoding
         As for ``ModelBasedAgent``.
     seed
         For the losses.
@@ -63,11 +63,12 @@ class LinkedController:
         packet_loss: float | None = None,
         links: Any = None,
         seed: int | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         feedback = controller.feedback if isinstance(controller, Controller) else feedback
-        law = law_for(
-            system, feedback, sites=sites, delay=delay, packet_loss=packet_loss, links=links
-        )
+        wires = {"sites": sites, "delay": delay, "packet_loss": packet_loss, "links": links}
+        law = law_for(system, feedback, **wires, decimal=decimal, encoding=encoding)
         self._shape = m, p = law.shape
         self._y0, self._u0, self._policy = np.zeros(p), np.zeros(m), None
         # One step is (u, s') = M (y, s), in which each entry of M takes its own link's packet.

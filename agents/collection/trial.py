@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import stats
 
 from sparsegain.agents.collection.wrappers import applied_actions
 from sparsegain.arrays import Array
+from sparsegain.envs import LinkedController
 from sparsegain.laws import Controller
 
 # A fifth of the steps, up to sixteen pairs of the usual episode.
@@ -26,12 +27,17 @@ _RUNAWAY, _FAR_WORSE = 1e3, 30.0
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    """The cost of each step, the deviations y − y0, and whether it ended or ran away."""
+    """The cost of each step, the deviations y − y0, and why it stopped early, if it did."""
 
     costs: Array
     deviations: Array
-    ended: bool
-    truncated: bool
+    terminated: bool = False
+    runaway: bool = False
+    truncated: bool = False
+
+    @property
+    def ended(self) -> bool:
+        return self.terminated or self.runaway
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +88,13 @@ class Tester:
     """Runs ``controller`` on a single environment, whose reward is minus the cost.
 
     With ``weights``, which are Q and R, the cost is instead theirs about the operating point.
+    ``linked`` steps the same controller over links that are late or lossy.
     """
 
     env: Any
     controller: Controller
     weights: tuple[Array, Array] | None = None
+    linked: LinkedController | None = None
 
     def in_episodes(self, steps: int, seed: int) -> Trial:
         """Pairs of episodes, each pair from one seed."""
@@ -116,9 +124,9 @@ class Tester:
         """
         length = steps // (4 * _FEWEST_PAIRS)
         own = self._run(observation, 2 * _FEWEST_PAIRS * length)
-        if own.truncated:
+        if own.truncated or own.terminated:
             return None
-        if own.ended:
+        if own.runaway:
             return Trial(np.empty((2, 0)), length, len(own.deviations), False, (1, 0), False)
         idle = self._run(own.deviations[-1] + self.controller.y0, len(own.costs), beside=own)
         if idle.truncated:
@@ -132,11 +140,11 @@ class Tester:
         controller, space = self.controller, applied_actions(self.env, "action_space")
         costs, deviations, state = np.zeros(length), [np.asarray(y, float) - controller.y0], None
         limit = _FAR_WORSE * np.abs(beside.deviations).max() if beside else np.inf
-        run = _Run(costs, np.empty(0), False, False)
+        ends = False, False, False
         for t in range(length):
             u = 0 * controller.u0
             if beside is None:
-                u, state = controller.step(deviations[-1] + controller.y0, state)
+                u, state = (self.linked or controller).step(deviations[-1] + controller.y0, state)
             u = u.clip(space.low, space.high).astype(space.dtype)
             y, reward, terminated, truncated, _ = self.env.step(u.copy())
             cost = -float(reward)
@@ -152,10 +160,9 @@ class Tester:
             if terminated or runaway:
                 # The last cost goes on, so that falling early saves nothing. A bonus stops.
                 costs[t + 1 :] = max(costs[t], 0.0) if terminated else costs[t]
-            if terminated or runaway or truncated:
-                run = replace(run, ended=bool(terminated or runaway), truncated=bool(truncated))
+            if any(ends := (bool(terminated), runaway, bool(truncated))):
                 break
-        return replace(run, deviations=np.array(deviations[1:]))
+        return _Run(costs, np.array(deviations[1:]), *ends)
 
 
 def _distances(deviations: Array) -> Array:

@@ -207,7 +207,7 @@ def _from_gymnasium(
         source = make if in_workers and not settings.max_resets else env
         learner = _estimator(source, settings, progress, **options)
     weights = (options["Q"], options["R"]) if options.keys() >= {"Q", "R"} else None
-    trial = TrialPlan(env, kept, settings.seed, not settings.max_resets, weights)
+    trial = TrialPlan(env, kept, settings.seed, not settings.max_resets, weights, settings.wires)
     summary = {"system": None, "env": name, "observations": picked}
     assert learner.wiring is not None
     return Subject(name, learner, learner.wiring, summary, notes=tuple(notes), trial=trial)

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from sparsegain.agents.collection.trial import Tester, Trial
 from sparsegain.arrays import Array
+from sparsegain.envs import LinkedController
 from sparsegain.errors import InfeasibleError
+from sparsegain.laws import Controller
+from sparsegain.plant.system import System
 from sparsegain.results import Design
 from sparsegain.scripts.commands.train.foreign import Watched
 from sparsegain.scripts.reporting.output import Findings
 from sparsegain.scripts.reporting.page import Fact
 from sparsegain.scripts.terminal.formatting import as_text
+
+_LINK_OPTIONS = ("sites", "delay", "packet_loss", "links", "decimal", "encoding")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +32,26 @@ class TrialPlan:
     seed: int
     resets: bool
     weights: tuple[Array, Array] | None
+    wires: dict[str, Any]
+
+    def tester(self, controller: Controller) -> Tester:
+        """Over the links that the controller was designed for."""
+        links = {name: self.wires[name] for name in _LINK_OPTIONS if name in self.wires}
+        linked = None
+        if links.keys() & {"delay", "packet_loss", "links"}:
+            inputs, states = controller.actuator_names, controller.sensor_names
+            A, B = np.zeros((len(states),) * 2), np.zeros((len(states), len(inputs)))
+            named = System(A, B, state_names=states, input_names=inputs)
+            reader = replace(controller, feedback="state")
+            linked = LinkedController(named, reader, seed=self.seed, **links)
+        return Tester(self.env, controller, self.weights, linked)
 
 
 def with_trial(
     findings: Findings, plan: TrialPlan, design: Design
 ) -> tuple[Findings, InfeasibleError | None]:
     """The findings with the trial's, and the error if the gain is clearly worse than no action."""
-    tester, trial = Tester(plan.env, design.controller, plan.weights), None
+    tester, trial = plan.tester(design.controller), None
     if plan.steps and plan.resets:
         trial = tester.in_episodes(plan.steps, plan.seed)
     elif plan.steps and plan.env.observation is not None:
@@ -40,12 +61,12 @@ def with_trial(
         why = (
             "its episode ended, and --max-resets allows no more" if plan.steps else "raise --steps"
         )
-        warnings = [*report.warnings, f"The gain was not tried on the environment: {why}."]
+        warnings = [*report.warnings, f"The gain could not be tried on the environment: {why}."]
         return Findings(
             findings.summary | {"trial": None}, replace(report, warnings=warnings)
         ), None
     if not trial.costs.size:
-        why = f"under the learned gain, the plant fell or ran away within {trial.steps:,} steps"
+        why = f"under the learned gain, the plant ran away within {trial.steps:,} steps"
         return findings, InfeasibleError(why)
     if design.estimate is None or math.isinf(design.estimate.cost_interval[1]):
         # Only a fit that can be trusted is a reason to expect the effort to pay off later.
@@ -84,6 +105,6 @@ def _method(trial: Trial, plan: TrialPlan) -> str:
     runs = "pairs of episodes, each pair from one seed," if trial.paired else "parts of one run"
     cost = "minus the sum of the rewards" if plan.weights is None else "summed with --Q and --R"
     return (
-        f"The trial took {trial.steps:,} more steps, on ideal links. Its costs are {cost}, as the "
+        f"The trial took {trial.steps:,} more steps. Its costs are {cost}, as the "
         f"mean over {trial.costs.shape[1]} {runs} of {trial.length:,} steps."
     )
