@@ -38,6 +38,7 @@ from sparsegain.wiring import REMOTE_LINKS, STRUCTURES
 
 _CHARTS = ("pattern.png", "network.png", "detail.png", "cost_over_time.png")
 GAIN_CHARTS = (*_CHARTS, *PLANT_FILES)
+_FEW_NODES = 12  # their drawing needs less room
 SIGN_NOTE = "The gain is for u = Kx. python-control and MATLAB mean u = -Kx."
 
 
@@ -159,7 +160,7 @@ def _charts(checked: Assessment) -> list[Chart]:
     if graph:
         caption, size = (
             "The links on the network's own graph. Heavier lines are larger gains.",
-            (11, 7),
+            (11, 7 if len(graph.nodes) > _FEW_NODES else 4.4),
         )
     charts.append(Chart(network, "Network", caption, partial(draw_network, wiring, graph, K), size))
     if graph and len(graph.nodes) > CROWD:

@@ -102,9 +102,9 @@ def _loss_fact(margins: Margins) -> Fact:
 
 def _gain_fact(margins: Margins) -> Fact:
     low, high = margins.gain_margin
-    value = f"{toward_one(low)}x to {toward_one(high)}x"
+    value = f"{toward_one(low)} to {toward_one(high)}x"
     if math.isinf(high):
-        value = f"from {toward_one(low)}x up"
+        value = f"from {toward_one(low)} up"
     if {"gain_low", "gain_high"} & set(margins.capped):
         value = f"at least {value}"
     return Fact("Gain margin", value, "a lasting factor on all actions", "good")
