@@ -60,7 +60,7 @@ def load_system(
     columns: str | Sequence[str | int] | None = None,
     weight: str | None = None,
     unweighted: bool = False,
-    weight_scale: str | None = None,
+    weight_scale: str | float | None = None,
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -115,7 +115,8 @@ def load_system(
         The column or edge attribute that holds the weights; or that every link has weight 1.
     weight_scale
         "median" (the default) divides a network's weights by their median. "none" keeps their
-        units, as true inertias and a time in seconds need.
+        units, as true inertias and a time in seconds need. A number divides them by that, so that
+        several states of one network can share a scale.
     header, decimal, encoding
         For a file that leaves them in doubt: whether an edge list has a header, a table's
         decimal mark ("." or ","), and the encoding of any text file.

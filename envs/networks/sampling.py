@@ -91,12 +91,10 @@ def _by_exponential(F: Array, G: sparse.sparray, dt: float) -> tuple[Array, Arra
 
 def _by_modes(model: Continuous, G: sparse.sparray, dt: float) -> tuple[Array, Array, Array]:
     """The same with no inertia, where F is similar to a symmetric matrix: many times faster."""
-    from scipy import special  # slow to import, and Tustin's rule does without it
-
     root = np.sqrt(model.damping)
     z, modes = np.linalg.eigh(-dt * model.laplacian.toarray() / root / root[:, None])
     small = np.abs(z) < _SMALL_EXPONENT
-    mean = special.exprel(z)
+    mean = np.divide(np.expm1(z), z, out=np.ones_like(z), where=z != 0)
     forced = (mean - 1) / np.where(small, 1, z)
     forced[small] = np.polyval([1 / 24, 1 / 6, 1 / 2], z[small])
     A, M, H = ((modes * f / root[:, None]) @ (modes.T * root) for f in (np.exp(z), mean, forced))

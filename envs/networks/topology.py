@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsegain.arrays import Array, Indices
+from sparsegain.arrays import Array, Indices, as_number
 from sparsegain.envs.readers.graphs.graph import Graph, components
 from sparsegain.envs.readers.options import Options
 from sparsegain.envs.readers.phrases import counted, listed
@@ -28,9 +28,7 @@ _SCALES = ("median", "none")
 
 def grounded_network(graph: Graph, options: Options, notes: list[str]) -> Network:
     """The network with one state at each node that is not a ground. Adds to ``notes``."""
-    if options.weight_scale not in (None, *_SCALES):
-        raise unknown_name("weight scale", options.weight_scale, _SCALES)
-    edges, weights, scale = _simple_edges(graph, options.weight_scale != "none", notes)
+    edges, weights, scale = _simple_edges(graph, _divisor(options.weight_scale), notes)
     grounds = _grounds(graph, edges, options, notes)
     free = np.setdiff1d(np.arange(len(graph.nodes)), grounds)
     if not free.size:
@@ -45,7 +43,18 @@ def grounded_network(graph: Graph, options: Options, notes: list[str]) -> Networ
     )
 
 
-def _simple_edges(graph: Graph, by_median: bool, notes: list[str]) -> tuple[Indices, Array, float]:
+def _divisor(scale: str | float | None) -> float | None:
+    """What the weights are divided by, or None for their median."""
+    if not isinstance(scale, str | None):
+        return as_number("--weight-scale", scale, positive=True)
+    if scale not in (None, *_SCALES):
+        raise unknown_name("weight scale", scale, _SCALES)
+    return 1.0 if scale == "none" else None
+
+
+def _simple_edges(
+    graph: Graph, divisor: float | None, notes: list[str]
+) -> tuple[Indices, Array, float]:
     """Each pair of linked nodes once, its weight, and the factor by which that was divided."""
     links = np.array(graph.links, dtype=float).reshape(-1, 3)
     loops = links[:, 0] == links[:, 1]
@@ -72,8 +81,8 @@ def _simple_edges(graph: Graph, by_median: bool, notes: list[str]) -> tuple[Indi
         notes.append(f"Dropped {counted(int(zeros.sum()), 'link')} of zero weight.")
     if repeats := len(links) - len(edges):
         notes.append(f"Merged {counted(repeats, 'parallel or reverse link')}, adding the weights.")
-    if not by_median:
-        return edges, np.bincount(merged, links[:, 2]).astype(float), 1.0
+    if divisor is not None:
+        return edges, np.bincount(merged, links[:, 2]) / divisor, divisor
     # Parallel links near the largest float can add up past it.
     scale = min(float(median) * float(links[:, 2].max()), sys.float_info.max)
     scale = 1.0 if math.isclose(scale, 1, rel_tol=1e-12) else scale

@@ -29,7 +29,7 @@ from sparsegain.plant.system import System
 from sparsegain.runtime.archive import FilePath, about
 
 _ALL_OTHERS = "*"
-_KINDS = {"--Q": "state", "--R": "input", "--sensor-variance": "sensor"}
+_KINDS = {"--R": "input", "--sensor-variance": "sensor"}
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class _Signals:
 
     @property
     def kind(self) -> str:
-        return _KINDS[self.option]
+        return _KINDS.get(self.option, "state")
 
 
 def read_weights(
@@ -65,7 +65,7 @@ def read_weights(
     variance 0. ``nodes`` gives the positions that a node's name means. What was skipped or
     assumed is added to ``notes``.
     """
-    own = np.full(len(names), 0.0 if _KINDS[option] == "sensor" else 1.0)
+    own = np.full(len(names), 0.0 if _KINDS.get(option) == "sensor" else 1.0)
     signals, notes = _Signals(option, names, own, nodes or {}), [] if notes is None else notes
     value = own if value is None else _given(signals, value, options or Options(), {}, notes)
     return as_weight(option, value, len(names), definite=definite)

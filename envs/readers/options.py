@@ -51,7 +51,7 @@ class Options:
     columns: str | Sequence[str | int] | None = None
     weight: str | None = None
     unweighted: bool | None = None
-    weight_scale: str | None = None
+    weight_scale: str | float | None = None
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None

@@ -29,7 +29,7 @@ def read_matpower(text: Text, options: Options) -> Graph:
             continue
         table = fields[name]
         # A common factor of unknown size is lost only where the weights are scaled anyway.
-        relative = None if options.weight_scale == "none" else table.relative
+        relative = table.relative if options.weight_scale in (None, "median") else None
         matrix = relative if table.fault else table.matrix
         if matrix is None:
             raise InputError(

@@ -111,8 +111,8 @@ def test_the_sparse_twin_steps_as_the_system_does():
 def test_a_network_without_an_edge_keeps_its_scale(options):
     whole = ring(sampling="exact", R=2, **options)
     cut = without_edges(whole, [whole.network.weights.argmax()])
-    rest = [(i, j, weight / 8) for i, j, weight in LINKS if weight != 20]
-    expected = ring(rest, sampling="exact", R=2, weight_scale="none", **options)
+    rest = [link for link in LINKS if link[2] != 20]
+    expected = ring(rest, sampling="exact", R=2, weight_scale=8, **options)
     x, u, draws = np.ones((1, 3)), np.eye(1, 3), np.arange(cut.noises)[None] / 5
     assert_allclose(cut.next_states(x, u, draws), expected.next_states(x, u, draws))
     assert_allclose(cut.R, expected.R)
