@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import fields
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,6 @@ from sparsegain.agents.collection.transitions import Transitions, trace_runs
 from sparsegain.agents.pipeline import Pipeline
 from sparsegain.arrays import Array, as_count, as_matrix
 from sparsegain.errors import InputError
-from sparsegain.laws.history import History
 from sparsegain.plant.noise import RankOneNoise
 from sparsegain.runtime.archive import FilePath, about, atomic_write, parsing, read_npz
 from sparsegain.wiring import Wiring
@@ -29,6 +28,7 @@ FORMAT = 1
 _KIND = "model-free agent"
 _PRIORS = ("Q", "R", "N", "initial_covariance", "set_point")
 _NOISES = ("A_noise", "B_noise")
+_SITES = ("actuator_sites", "sensor_sites")
 _SPARSE = ("gain", "graph")
 
 AnyAgent = TypeVar("AnyAgent", bound=Agent)
@@ -38,7 +38,7 @@ def save_agent(
     path: FilePath, pipeline: Pipeline, gain: Array | None, wiring: Wiring | None
 ) -> None:
     log, options, priors = pipeline.log, pipeline.options, pipeline.priors
-    settings = {
+    settings: dict[str, Any] = {
         "estimator": options["estimator"],
         "history": pipeline.history.length,
         "max_resets": pipeline.max_resets,
@@ -48,6 +48,9 @@ def save_agent(
         "log": [log.steps, log.lost, log.warnings],
         "wiring": wiring and [wiring.actuator_names, wiring.sensor_names],
     }
+    settings |= pipeline.wires
+    if "links" in settings:
+        settings["links"] = list(settings["links"].items())
     arrays = {field.name: getattr(log.transitions, field.name) for field in fields(Transitions)}
     arrays |= {name: getattr(priors, name) for name in _PRIORS} | {"bounds": log.bounds}
     arrays["dt"] = pipeline.dt
@@ -63,6 +66,7 @@ def save_agent(
             "actuator_of_row": wiring.actuator_of_row,
             "sensor_of_column": wiring.sensor_of_column,
         }
+        arrays |= dict(zip(_SITES, wiring.sites or (), strict=False))
     for name, noise in zip(_NOISES, priors.directions or (), strict=False):
         if isinstance(noise, RankOneNoise):
             arrays |= {f"{name}_left": noise.left, f"{name}_right": noise.right}
@@ -91,7 +95,10 @@ def load_agent(path: FilePath, make: Callable[..., AnyAgent]) -> AnyAgent:
                 options[name] = RankOneNoise(arrays[f"{name}_left"], arrays[f"{name}_right"], 1.0)
         if names := options["wiring"]:
             owners = arrays["actuator_of_row"], arrays["sensor_of_column"]
-            options["wiring"] = Wiring(*owners, tuple(names[0]), tuple(names[1]))
+            sites = (arrays[_SITES[0]], arrays[_SITES[1]]) if _SITES[0] in arrays else None
+            options["wiring"] = Wiring(*owners, tuple(names[0]), tuple(names[1]), sites)
+        if "links" in options:
+            options["links"] = {tuple(link): figures for link, figures in options["links"]}
         data = _checked(Transitions(*(arrays[field.name] for field in fields(Transitions))))
         bounds = arrays["bounds"].reshape(2, data.shape[0]) if "bounds" in arrays else None
         counts = as_count("steps", steps), as_count("lost", lost)
@@ -105,9 +112,7 @@ def load_agent(path: FilePath, make: Callable[..., AnyAgent]) -> AnyAgent:
         if sparse.issparse(arrays.get("gain")):
             agent.gain = arrays["gain"]
         elif "gain" in arrays:
-            agent.gain = as_matrix(
-                "the gain", arrays["gain"], History(options["history"], *data.shape).shape
-            )
+            agent.gain = as_matrix("the gain", arrays["gain"], agent._solver().law.shape)
         return agent
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -80,6 +80,16 @@ class ModelFreeAgent(Agent):
     graph
         For "local", the states that are likely neighbours: an (n, n) matrix, a ``Network``, or a
         networkx graph on the states' names or numbers. Other couplings are still looked for.
+    feedback
+        "output" says that the observations leave states out. Episodes are then longer, so that the
+        fit can find those states. It looks for them in any case.
+    sites, delay, packet_loss, links, sensor_variance, memory, washout
+        The wires and filters that the controller will have, as for ``ModelBasedAgent``. The
+        environment is explored without them.
+    integrate
+        Refused, like ``memory="full"``: for those, design on ``agent.model``.
+    decimal, encoding
+        For tables of the wires that leave them in doubt.
 
     Raises
     ------
@@ -125,6 +135,17 @@ class ModelFreeAgent(Agent):
         progress: Callable[[int], object] | None = None,
         dt: float | None = None,
         graph: Any = None,
+        feedback: str = "state",
+        sites: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        delay: int | None = None,
+        packet_loss: float | None = None,
+        links: str | os.PathLike[str] | Mapping[Any, Any] | None = None,
+        sensor_variance: Any = None,
+        memory: int | str | None = None,
+        washout: float | None = None,
+        integrate: Any = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         options = {"steps": steps, "estimator": estimator, "seed": seed, "points": points}
         options |= {"Q": Q, "R": R, "N": N, "initial_covariance": initial_covariance}
@@ -132,8 +153,18 @@ class ModelFreeAgent(Agent):
         options |= {"history": history, "state_names": state_names, "input_names": input_names}
         options |= {"max_resets": max_resets, "jobs": jobs, "scheduler": scheduler, "dt": dt}
         options |= {"graph": graph, "progress": _callback(progress)}
+        wires = {"sites": sites, "delay": delay, "packet_loss": packet_loss, "links": links}
+        wires |= {"sensor_variance": sensor_variance, "memory": memory}
+        wires |= {
+            "washout": washout,
+            "integrate": integrate,
+            "decimal": decimal,
+            "encoding": encoding,
+        }
+        wires = {key: value for key, value in wires.items() if value is not None}
+        options |= {"feedback": feedback, "wires": wires}
         self._pipeline = pipeline = pipeline_for(env, options)
-        self.wiring = pipeline.checked_wiring(wiring)
+        self.wiring = pipeline.connected(wiring)
         self._solver()  # refuses what it cannot take
 
     @classmethod
@@ -259,7 +290,7 @@ class ModelFreeAgent(Agent):
         InputError
             If the file cannot be written.
         """
-        save_agent(path, self._pipeline, self.gain, self.wiring)
+        save_agent(path, self._pipeline, self.gain, self.wiring and self.wiring.static)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -334,7 +365,10 @@ class ModelFreeAgent(Agent):
 
     @property
     def model(self) -> Any:
-        """What "identified" or "local" has learned, about the operating point; or else None."""
+        """What "identified" or "local" has learned, about the operating point; or else None.
+
+        With hidden states it has more states than a gain has columns, and C picks those out.
+        """
         return self._pipeline.model
 
     @property
@@ -421,6 +455,7 @@ class ModelFreeAgent(Agent):
         except BudgetError as shortfall:
             warn_of([shortfall.design])
             raise
+        solver.require_stable(design.gain)
         warn_of([design])
         self.gain = design.gain
         return design
@@ -485,7 +520,8 @@ class ModelFreeAgent(Agent):
             If the data supports no stabilizing gain.
         """
         _callback(options.get("progress"))
-        found = self._solver(share).sweep(regularizer, gammas, {"wiring": self.wiring} | options)
+        solver = self._solver(share)
+        found = solver.sweep(regularizer, gammas, {"wiring": solver.law.wiring} | options)
         warn_of(found)
         return found
 
@@ -550,6 +586,8 @@ class ModelFreeAgent(Agent):
         InputError
             If the observation has another size.
         """
+        if self._pipeline.wires:
+            return super().predict(observation, state, episode_start)
         controller, history = self.controller, self._pipeline.history
         y, n = np.atleast_1d(as_array("the observation", observation)), history.observed
         if y.shape[-1] not in (n, history.shape[1]):

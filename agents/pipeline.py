@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparsegain.agents.collection.exploration import Simulator, explore, rescued_log
-from sparsegain.agents.collection.glitches import without_glitches
+from sparsegain.agents.collection.glitches import mended
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.collection.long_run import explore_in_long_runs
 from sparsegain.agents.collection.redundancy import redundancy_warnings
@@ -20,6 +20,8 @@ from sparsegain.agents.collection.sampler import Sampler
 from sparsegain.agents.estimators import ESTIMATORS
 from sparsegain.agents.estimators.estimator import Estimator
 from sparsegain.agents.estimators.evidence import Evidence, gather
+from sparsegain.agents.estimators.feedback import Feedback, resolved_wires, through_wires
+from sparsegain.agents.estimators.identification.dynamics import Dynamics
 from sparsegain.agents.estimators.identification.regression import without_false_endings
 from sparsegain.agents.estimators.objective import Priors, check_priors
 from sparsegain.agents.statistics.resampling import GROUPS
@@ -28,6 +30,7 @@ from sparsegain.agents.uncertainty.diagnosis import find_causes
 from sparsegain.arrays import as_count, as_matrix, as_number
 from sparsegain.errors import InputError, NotEnoughDataError, SparsegainError, unknown_name
 from sparsegain.laws import Law
+from sparsegain.laws.controller import FEEDBACKS
 from sparsegain.laws.history import History
 from sparsegain.plant.system import System
 from sparsegain.results import OperatingPoint
@@ -37,6 +40,8 @@ from sparsegain.wiring import Wiring
 
 # Fewer steps of each copy than this leave no room for a pilot and a short episode.
 _FEWEST_ROUNDS = 4
+# Under output feedback, episodes are as long as a history of this length would need.
+_HIDDEN_LAGS = 5
 
 Names = tuple[tuple[str, ...], tuple[str, ...]]
 
@@ -54,6 +59,8 @@ class Pipeline:
             raise unknown_name("estimator", name, ESTIMATORS)
         if options["points"] not in (1, 2):
             raise InputError(f"points must be 1 or 2, not {options['points']!r}")
+        if options["feedback"] not in FEEDBACKS:
+            raise unknown_name("feedback", options["feedback"], FEEDBACKS)
         self.options, self.kind = {**options, "seed": seed}, ESTIMATORS[name]
         lags = as_count("history", options["history"])
         self.max_resets = None if resets is None else as_count("max_resets", resets, positive=True)
@@ -62,6 +69,8 @@ class Pipeline:
         self._simulator: Simulator | None = None
         m, n = self._source.shape
         self.history = History(lags, m, n)
+        self.wires: dict[str, Any] = {}
+        self._feedback = Feedback(self.history)
         self.priors = self._checked_priors(options)
         self.state_names = checked_names("state_names", options["state_names"], "x", n)
         self.input_names = checked_names("input_names", options["input_names"], "u", m)
@@ -77,11 +86,11 @@ class Pipeline:
         return check_priors(given, self.history, GROUPS if self.max_resets else 1)
 
     def as_gain(self, name: str, K: Any) -> Any:
-        return as_matrix(name, K, self.history.shape)
+        return as_matrix(name, K, (self._feedback.law or self.history).shape)
 
     @property
     def point(self) -> OperatingPoint:
-        return self.evidence.point
+        return self.evidence.seen_point
 
     @property
     def optimal_cost(self) -> float:
@@ -96,9 +105,25 @@ class Pipeline:
     def checked_wiring(self, wiring: Wiring | None) -> Wiring | None:
         if wiring is None:
             return Wiring.named(self.input_names, self.columns) if self.columns else None
-        if not isinstance(wiring, Wiring) or wiring.shape != self.history.shape:
+        if not isinstance(wiring, Wiring) or wiring.static.shape != self.history.shape:
             raise InputError(f"wiring must be a Wiring for gains of shape {self.history.shape}")
-        return wiring
+        return wiring.static
+
+    def connected(self, wiring: Wiring | None) -> Wiring | None:
+        """Takes on the ``wires`` among the options, and returns the wiring of their law."""
+        given, wiring = self.options.pop("wires"), self.checked_wiring(wiring)
+        if not given:
+            return wiring
+        if self.history.length or not self.kind.hidden_states:
+            raise InputError(
+                f"{next(iter(given))} needs the estimator 'identified', and no history; "
+                "memory gives a controller the past too"
+            )
+        wiring, self.wires = resolved_wires(self.law(wiring, fitted=False), given)
+        law = self.law(wiring, fitted=False)
+        self._feedback = Feedback(self.history, law if self.wires else None)
+        self.options |= self.wires
+        return law.wiring
 
     def law(self, wiring: Wiring | None, fitted: bool = True) -> Law:
         """What a gain multiplies. Only with ``fitted`` has it the operating point, from data."""
@@ -106,9 +131,9 @@ class Pipeline:
         names = (self.state_names, self.input_names) if self.columns else None
         law = named_law(wiring, names, self.dt)
         if fitted:
-            x0, u0 = self.evidence.point
+            x0, u0 = self.evidence.seen_point
             law = replace(law, y0=x0[: self.history.observed], u0=u0)
-        return self.history.law(law, wiring)
+        return through_wires(self.history.law(law, wiring), self.wires)
 
     @property
     def steps_used(self) -> int:
@@ -137,7 +162,9 @@ class Pipeline:
             return explore_in_long_runs(
                 sampler, self.history, self.max_resets, self.priors.set_point
             )
-        log, plan = explore(sampler, steps, self.history)
+        lags = _HIDDEN_LAGS * (self.options["feedback"] == "output" and not self.kind.sampled)
+        history = replace(self.history, length=max(self.history.length, lags))
+        log, plan = explore(sampler, steps, history)
         self._simulator = Simulator(sampler, plan, int(self.options["points"]))
         return log
 
@@ -146,7 +173,7 @@ class Pipeline:
         """The same without false endings, and a user's log without glitches."""
         log = self.log
         if log.bounds is None:
-            log = without_glitches(log, self.state_names)
+            log = mended(log, self.state_names)
         else:
             found = redundancy_warnings(log.transitions, self.state_names)
             log = replace(log, warnings=(*log.warnings, *found))
@@ -156,19 +183,22 @@ class Pipeline:
     @cached_property
     def evidence(self) -> Evidence:
         log, history = self.usable, self.history
-        data = log.transitions.stacked(history)
-        if history.length and not len(data):
+        rows = np.count_nonzero(log.transitions.depth >= history.length)
+        if history.length and not rows:
             raise InputError(
                 f"history={history.length} needs runs of more than {history.length} steps that "
                 "follow one another, but there are none; keep the rows of a log in order"
             )
         try:
-            self.kind.require_steps(data.shape, len(data))
+            self.kind.require_steps(history.shape, int(rows))
         except NotEnoughDataError as error:
             error.args = (". ".join([str(error), *log.warnings]),)
             raise
-        with blas_threads(data.shape[1]):
-            return gather(data, history, self.priors, logged=log.bounds is None)
+        # Noise directions that are given are those of a state with nothing hidden.
+        may_grow = self.kind.hidden_states and self.priors.directions is None
+        with blas_threads(history.shape[1]):
+            dynamics = Dynamics(log.transitions, history, log.bounds is None, may_grow)
+            return gather(dynamics, self.priors, self._feedback)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -187,7 +217,11 @@ class Pipeline:
     def model(self) -> System | None:
         if (model := self.estimator.model) is None or not (self.columns or self.dt):
             return model
-        return model.replace(state_names=self.columns, input_names=self.input_names, dt=self.dt)
+        names = {"state_names": self.columns, "input_names": self.input_names}
+        if model.C is not None:
+            whole = self.evidence.dynamics.history.names(self.state_names, self.input_names)
+            names |= {"state_names": whole, "output_names": self.columns}
+        return model.replace(**names, dt=self.dt)
 
     @cached_property
     def assessor(self) -> Assessor:

@@ -47,7 +47,10 @@ class LearnedSolver(Solver):
     """
 
     name = "learned"
-    supports = frozenset({"sweeps", "gradients", "a controller with memory", "max_resets", "a log"})
+    supports = frozenset(
+        {"a controller with memory", "late or lossy links", "sensor noise"}
+        | {"sweeps", "gradients", "max_resets", "a log"}
+    )
     remedy = "design on a model, such as agent.model"
 
     def __init__(
@@ -58,21 +61,27 @@ class LearnedSolver(Solver):
         super().__init__(Problem(pipeline.law(wiring, fitted=False)))
         self.require(*pipeline.needs)
         self._pipeline, self._start, self._share = pipeline, start, min(share, 1.0)
+        self._wiring = wiring
 
     def oracle(self, request: Request | None = None) -> Oracle:
-        return self._pipeline.estimator.oracle
+        return self._pipeline.assessor.oracle
 
     def gradient_oracle(self) -> Oracle:
-        return self.oracle()
+        return self._pipeline.estimator.oracle
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
         self._pipeline.assessor.require_optimum()
         return super().search(request, oracle)
 
+    def require_stable(self, K: Array) -> None:
+        """Raises ``NotEnoughDataError`` if by the data K is probably unstable."""
+        if not self._pipeline.kind.sampled:
+            self._pipeline.assessor.require_stable(K)
+
     def assess(self, K: Array) -> Assessment:
         pipeline = self._pipeline
         found = pipeline.assessor.assess(K, pipeline.steps_used, pipeline.warnings)
-        return replace(found, law=pipeline.law(self.law.wiring), solver=self.name)
+        return replace(found, law=pipeline.law(self._wiring), solver=self.name)
 
     def confirmed(self, design: Design) -> Design:
         found = self.assess(design.gain)
@@ -125,9 +134,10 @@ class LearnedSolver(Solver):
     def _labelled(self, design: Design, estimate: Estimate | None) -> Design:
         # The operating point is part of the law, and is known only once the data is fitted.
         pipeline = self._pipeline
-        self.law = pipeline.law(self.law.wiring)
-        design = replace(design, estimate=estimate, law=self.law, column_names=pipeline.columns)
-        return replace(design, operating_point=pipeline.evidence.point)
+        self.law = pipeline.law(self._wiring)
+        columns = pipeline.columns if self.law.shape == pipeline.history.shape else None
+        design = replace(design, estimate=estimate, law=self.law, column_names=columns)
+        return replace(design, operating_point=pipeline.evidence.seen_point)
 
     def _unassessed(self) -> Estimate:
         why = "Interrupted before the intervals were estimated."

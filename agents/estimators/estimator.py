@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.agents.collection.exploration import Simulator
 from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.estimators.objective import Priors
 from sparsegain.agents.statistics.resampling import ALL, HALVES, round_up
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import NotEnoughDataError
@@ -41,6 +42,8 @@ class Estimator(ABC):
         Whether searches spend steps of their own, so that a log will not do.
     chooses
         Whether ``learn`` picks another estimator by the data.
+    hidden_states
+        Whether its model may have states that the gain does not read.
     steps_per_row
         The steps that a user must allow for each row of the fit.
     model
@@ -54,6 +57,7 @@ class Estimator(ABC):
     name: ClassVar[str]
     sampled: ClassVar[bool] = False
     chooses: ClassVar[bool] = False
+    hidden_states: ClassVar[bool] = False
     steps_per_row: ClassVar[float] = 1.0
     reason = "it was asked for"
     model: System | None = None
@@ -115,7 +119,24 @@ class Estimator(ABC):
     @cached_property
     def alternatives(self) -> list[Oracle]:
         """The oracles of other dynamics that the data cannot rule out."""
-        return [self.refit(ALL, theta) for theta in self.evidence.alternatives]
+        return [*(self.refit(ALL, theta) for theta in self.evidence.alternatives), *self.rivals]
+
+    @cached_property
+    def rivals(self) -> list[Oracle]:
+        """Those of them with a longer history. They have no multiplicative noise."""
+        own, feedback, found = self.evidence.dynamics.history, self.evidence.feedback, []
+        weight, n = self.objective.weight(), own.shape[1]
+        fitted = Priors(
+            weight[:n, :n], weight[n:, n:], weight[:n, n:], self.objective.initial_covariance()
+        )
+        for history, theta in self.evidence.dynamics.rivals:
+            cost, (A, B) = (
+                fitted.extended(own, history, own.extension(history)),
+                np.split(theta, [len(theta)], axis=1),
+            )
+            system = System(A, B, cost.Q, cost.R, cost.N, cost.initial_covariance)
+            found.append(feedback.oracle(feedback.measured(system, history)))
+        return found
 
     def sampling_oracle(self, share: float, start: ArrayLike | None, samples: int) -> Oracle:
         """If ``sampled``: spends this share of the steps that are left on so many gradients."""

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.estimators.feedback import Feedback
 from sparsegain.agents.estimators.identification.dynamics import Dynamics
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
 from sparsegain.agents.estimators.objective import Objective, Priors, StageCost
 from sparsegain.arrays import Array, Mask
-from sparsegain.laws.history import History
 from sparsegain.results import OperatingPoint
 
+HIDDEN = "delay or hidden state"
 # A polynomial fits only part of a nonlinearity. So the alternatives take these multiples of the
 # change that it makes to [A B], which lie beyond it on both sides.
 _SLOPE_FACTORS = (1.5, -0.5)
@@ -25,6 +25,11 @@ _NONLINEAR_BY_NOISE = 0.1
 _MILD = 0.05
 # An equilibrium misses the least stage cost if it exceeds it by this share of a usual step's cost.
 _COSTLY = 0.01
+# A set point is held if each state rests within this share of its usual motion from it.
+_NEAR = 0.2
+# Keeps the action that holds a reading within a few times the data's range, if the plant's static
+# gain is next to zero.
+_EFFORT = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +48,12 @@ class Evidence:
         Whether a nonlinearity was found, and whether a linear model is adequate even so.
     off_equilibrium
         Whether the stage cost is least at a point that is no equilibrium of the plant.
+    missed_set_point
+        Whether no constant action holds the user's set point, so that ``point`` is another.
     """
 
     dynamics: Dynamics
+    feedback: Feedback
     fit: Regression
     residuals: Residuals
     objective: Objective
@@ -54,12 +62,20 @@ class Evidence:
     nonlinear: bool
     linear: bool
     off_equilibrium: bool
+    missed_set_point: bool
+
+    @property
+    def seen_point(self) -> OperatingPoint:
+        """The same for the columns of a gain."""
+        columns = self.dynamics.given.columns_in(self.dynamics.history)
+        return OperatingPoint(self.point.x0[columns], self.point.u0)
 
 
-def gather(data: Transitions, history: History, priors: Priors, logged: bool) -> Evidence:
-    """``logged`` says that someone else's controller chose the actions."""
-    dynamics = Dynamics(data, history, logged)
-    size, cleaned = data.shape[1], dynamics.cleaned()
+def gather(dynamics: Dynamics, priors: Priors, feedback: Feedback) -> Evidence:
+    """``priors`` are for the state that a gain sees."""
+    history, cleaned = dynamics.history, dynamics.cleaned()
+    size, lift = history.shape[1], _lift(dynamics)
+    priors = priors.extended(dynamics.given, history, lift)
     centre = np.split(dynamics.centre, [size])
     exact = dynamics.fit
     if dynamics.instrumented and np.isfinite(cleaned.rewards).any():
@@ -75,7 +91,7 @@ def gather(data: Transitions, history: History, priors: Priors, logged: bool) ->
             return history.completed(dynamics.theta(groups)[:, :-1])
 
         cleaned = cleaned.shifted(*point) if z0.any() else cleaned
-        fit = Regression(cleaned, theta)
+        fit = Regression(cleaned, theta, dynamics.fit.steady)
         residuals = Residuals(fit, history.observed, dynamics.affine)
     alternatives = [history.completed(other[:, :-1]) for other in dynamics.alternatives()]
     white = not dynamics.instrumented and dynamics.form is not None
@@ -85,10 +101,13 @@ def gather(data: Transitions, history: History, priors: Priors, logged: bool) ->
         alternatives += [fit.theta + factor * slope_change for factor in _SLOPE_FACTORS]
     linear = not nonlinear or residuals.nonlinear_step_share < _MILD
     # The starts' earlier actions are not known, so they count as those at rest.
-    starts = history.at_rest(fit.data.initial_states[:, : history.observed])
-    objective = Objective(stage, priors, history, starts)
+    rest = lift @ dynamics.given.at_rest(np.eye(history.observed)).T
+    objective = Objective(
+        stage, priors, rest, fit.data.initial_states[:, : history.observed] @ rest.T
+    )
     return Evidence(
         dynamics,
+        feedback,
         fit,
         residuals,
         objective,
@@ -97,7 +116,37 @@ def gather(data: Transitions, history: History, priors: Priors, logged: bool) ->
         nonlinear,
         linear,
         off_equilibrium,
+        _misses(dynamics, point, priors.set_point),
     )
+
+
+def _misses(dynamics: Dynamics, point: OperatingPoint, wanted: Array | None) -> bool:
+    n = dynamics.history.observed
+    return wanted is not None and bool(
+        (np.abs(point.x0[:n] - wanted) > _NEAR * dynamics.fit.scale[:n]).any()
+    )
+
+
+def _lift(dynamics: Dynamics) -> Array:
+    """From the state that a gain sees to the model's, for a plant that has rested at that reading.
+
+    Where the whole past is hidden, its actions are those that held the plant there.
+    """
+    history, n = dynamics.history, dynamics.history.observed
+    if dynamics.given.length or not dynamics.hidden:
+        return dynamics.given.extension(history)
+    units = np.append(dynamics.fit.scale[:n], dynamics.fit.scale[-history.inputs :])
+    y, u = np.split(null_space(_balance(dynamics)[1]), [n])
+    holding = u @ np.linalg.solve(y.T @ y + _EFFORT * u.T @ u, y.T)
+    return history.at_rest(np.eye(n), (units[n:, None] * holding / units[:n]).T).T
+
+
+def _balance(dynamics: Dynamics) -> tuple[Array, Array, Array]:
+    """For a plant at rest at the scaled (y, u): the maps to its z and to its drift, and c."""
+    history, scale, n = dynamics.history, dynamics.fit.scale, dynamics.history.observed
+    y, u = np.split(np.diag(np.append(scale[:n], scale[-history.inputs :])), [n], axis=1)
+    lift, theta = np.hstack([history.at_rest(y, u), u]).T, dynamics.theta()
+    return lift, (theta[:, :-1] @ lift - y.T) / scale[:n, None], theta[:, -1] / scale[:n]
 
 
 def _set_point(dynamics: Dynamics, stage: StageCost, given: Array | None) -> tuple[Array, bool]:
@@ -109,12 +158,7 @@ def _set_point(dynamics: Dynamics, stage: StageCost, given: Array | None) -> tup
     if given is None and stage.slope is None and not dynamics.affine:
         return centre, False
     n, m = history.observed, history.inputs
-    units = np.append(scale[:n], scale[-m:])
-    y, u = np.split(np.diag(units), [n], axis=1)
-    # From the scaled (y, u) of a plant at rest to its z, about the centre.
-    lift = np.hstack([history.at_rest(y, u), u]).T
-    theta = dynamics.theta()
-    balance, constant = (theta[:, :-1] @ lift - y.T) / scale[:n, None], theta[:, -1] / scale[:n]
+    lift, balance, constant = _balance(dynamics)
     weight, slope = np.eye(n + m), np.zeros(n + m)
     if given is not None:
         weight = np.diag(np.arange(n + m) < n).astype(float)

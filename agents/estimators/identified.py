@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sparsegain.agents.estimators.estimator import Estimator, Misfit
-from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.estimators.evidence import HIDDEN, Evidence
 from sparsegain.agents.estimators.identification.masked_sensors import (
     MaskedSensors,
     find_masked_sensors,
@@ -33,8 +34,9 @@ from sparsegain.agents.estimators.identification.regression import Scaled
 from sparsegain.agents.statistics.least_squares import QuadraticRegression
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks, rows_in
 from sparsegain.arrays import Array, Mask
+from sparsegain.errors import InfeasibleError, SparsegainError
 from sparsegain.model_based import ExactOracle
-from sparsegain.oracle import Evaluation, Oracle
+from sparsegain.oracle import Evaluation, Oracle, starting_gain
 from sparsegain.plant.noise import DenseNoise, Noise, RankOneNoise
 from sparsegain.plant.system import System
 
@@ -47,6 +49,14 @@ _MASKED = (
     "The observations hold sensor noise, which the multiplicative noise all but hides. The fit is "
     "corrected for it to first order, and the intervals are widened."
 )
+_HIDDEN = (
+    "Earlier samples help to predict the next, as under a delay or a hidden state. So the model "
+    "keeps {} of them, and the gain is designed on it as output feedback."
+)
+_UNEVEN = (
+    "The model's errors grow with the signals. Multiplicative noise of that size would have made "
+    "the logged run diverge, so the model has none."
+)
 
 Refit = Callable[[Scaled, Mask], NoiseModel]
 
@@ -55,7 +65,7 @@ class Identified(Estimator):
     """[A B] by regression, and the noise by the method that suits it."""
 
     name = "identified"
-    oracle: ExactOracle
+    hidden_states = True
 
     def __init__(self, evidence: Evidence, rng: np.random.Generator) -> None:
         super().__init__(evidence, rng)
@@ -76,34 +86,77 @@ class Identified(Estimator):
         )
         if directions is not None:
             model = self._known_noise(data, directions)
-        elif fit.noiseless:
+        elif fit.noiseless or fit.steady:
             model, self._refit_noise = NoiseModel.zero(data), lambda half, _: model
         else:
             model = self._unknown_noise(data, rng)
+        self._refuted = directions is None and self._outgrows_the_log(model)
+        if self._refuted:
+            model, self._approximate = NoiseModel.zero(data), False
+            self._refit_noise = lambda half, _: model
         self._uncorrected = self._system(self.fit.theta, model, ALL)
         self.model = self.system = self._corrected(self._uncorrected)
-        self.oracle = ExactOracle(self.system)
+        self.oracle = evidence.feedback.oracle(self.system)
 
     @staticmethod
     def fewest_steps(shape: tuple[int, int]) -> int:
         return 8 * sum(shape) + 2 * GROUPS
 
-    def refit(self, groups: Mask, theta: Array) -> ExactOracle:
+    def refit(self, groups: Mask, theta: Array) -> Oracle:
+        return self.evidence.feedback.oracle(self.system_from(groups, theta))
+
+    def system_from(self, groups: Mask, theta: Array) -> System:
         rows = rows_in(groups, len(self._seen.data))
         model = self._refit_noise(self._seen.scaled(rows, self._seen.theta), groups)
         if self._refines_theta and model.shift is not None:
             theta = self.fit.theta
-        return ExactOracle(self._corrected(self._system(theta, model, groups)))
+        return self._corrected(self._system(theta, model, groups))
 
     @cached_property
     def alternatives(self) -> list[Oracle]:
         shares = _ALTERNATIVE_SHARES if self._sensors else ()
         others = (self._corrected(self._uncorrected, share) for share in shares)
-        return [*super().alternatives, *map(ExactOracle, others)]
+        return [*super().alternatives, *map(self.evidence.feedback.oracle, others)]
 
-    @property
+    @cached_property
     def causes(self) -> dict[str, str]:
-        return {} if self._sensors is None else {"sensor noise": _MASKED}
+        dynamics, found = self.evidence.dynamics, {}
+        if dynamics.hidden and dynamics.form is not None:
+            found[HIDDEN] = _HIDDEN.format(dynamics.history.length) + self._advice()
+        if self._sensors is not None:
+            found["sensor noise"] = _MASKED
+        if self._refuted:
+            found["uneven errors"] = _UNEVEN
+        return found
+
+    def _outgrows_the_log(self, model: NoiseModel) -> bool:
+        """Whether this noise, on a model with a history, would have made the logged run diverge."""
+        dynamics, data = self.evidence.dynamics, self.fit.data
+        if not (len(model) and dynamics.logged and dynamics.history.length):
+            return False
+        oracle = ExactOracle(self._system(self.fit.theta, model, ALL))
+        running = np.linalg.lstsq(data.states, data.actions)[0].T
+        return all(math.isinf(oracle.cost(K)) for K in (running, 0 * running))
+
+    def _advice(self) -> str:
+        """What a gain on the whole history would win, if every half-sample finds that it works."""
+        if self.evidence.feedback.law is not None:
+            return ""
+        remedy, whole = (
+            f" history={self.evidence.dynamics.history.length}",
+            ExactOracle(self.system),
+        )
+        try:
+            K = whole.optimal_gain()
+        except SparsegainError:
+            return ""
+        if any(math.isinf(ExactOracle(half.system).cost(K)) for half in self.replicates()):
+            return " The steps are too few to vouch for a gain that feeds back the past too."
+        try:
+            won = 1 - whole.cost(K) / self.oracle.cost(starting_gain(self.oracle))
+        except InfeasibleError:
+            return f" It takes{remedy} to stabilize that model."
+        return f" With{remedy} the best gain would cost {max(won, 0):.1%} less."
 
     def misfit(self, evaluation: Evaluation) -> Misfit:
         """Compares r'Pr with what the model expects, where this gain keeps the state.
@@ -112,6 +165,8 @@ class Identified(Estimator):
         regression that gives D assumes nothing about the noise.
         """
         fit, system, K = self._seen, self._uncorrected, evaluation.gain
+        if not isinstance(self.oracle, ExactOracle):
+            return Misfit()
         P = self.oracle.cost_matrix(K)
         if P is None or fit.noiseless:
             return Misfit()
@@ -199,7 +254,7 @@ class Identified(Estimator):
             on_state, on_input = np.split(back @ model.shift, [fit.states.rank], axis=1)
             A, B = A + on_state @ fit.states.forward.T, B + on_input @ fit.actions.forward.T
         weight = self.objective.weight(groups)
-        return System(
+        system = System(
             A,
             B,
             weight[:n, :n],
@@ -210,6 +265,7 @@ class Identified(Estimator):
             B_noise=_transformed(model.input, back, fit.actions.forward.T),
             notes=[f"An estimate, identified from {len(fit.data):,} transitions."],
         )
+        return self.evidence.feedback.measured(system, self.evidence.dynamics.history)
 
 
 def _refit_both(factors: Factors, rest: NoiseModel, half: Scaled, groups: Mask) -> NoiseModel:

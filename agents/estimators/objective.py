@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,19 @@ class Priors:
     directions: tuple[Noise, Noise] | None = None
     set_point: Array | None = None
     fewest_starts: int = 1
+
+    def extended(self, given: History, longer: History, lift: Array) -> Priors:
+        """For a longer history, whose further entries cost nothing. ``lift`` maps the starts."""
+        if given == longer:
+            return self
+        seen = np.eye(longer.shape[1])[given.columns_in(longer)]
+        Q, N, start = self.Q, self.N, self.initial_covariance
+        return replace(
+            self,
+            Q=None if Q is None else seen.T @ Q @ seen,
+            N=None if N is None else seen.T @ N,
+            initial_covariance=None if start is None else lift @ start @ lift.T,
+        )
 
 
 def check_priors(given: Mapping[str, Any], history: History, fewest_starts: int) -> Priors:
@@ -297,15 +310,17 @@ class StageCost:
 
 
 class Objective:
-    """The stage weight and Σ_0, from all the data or from some of its groups."""
+    """The stage weight and Σ_0, from all the data or from some of its groups.
 
-    def __init__(self, stage: StageCost, priors: Priors, history: History, starts: Array) -> None:
+    ``rest`` maps a reading to the state of a plant that has rested there.
+    """
+
+    def __init__(self, stage: StageCost, priors: Priors, rest: Array, starts: Array) -> None:
         self.weight, self.priors, self.warnings = stage.weight, priors, list(stage.warnings)
         self.alternative_weight = stage.alternative_weight
         self._starts, self._fixed = starts, priors.initial_covariance
         if self._fixed is None and (not starts.any() or len(starts) < priors.fewest_starts):
-            lift = history.at_rest(np.eye(history.observed))
-            self._fixed = lift.T @ lift
+            self._fixed = rest @ rest.T
             seen = "Too few episodes were" if starts.any() else "No episode was"
             self.warnings.append(
                 f"{seen} seen to start away from rest, so costs are for the identity as "

@@ -214,13 +214,13 @@ class Auto(Identified):
             identified.reason = (
                 "the past bears on the next state, which temporal differences ignore"
             )
+        elif evidence.feedback.law is not None:
+            identified.reason = "only a model can be given wires"
         elif fit.noiseless or evidence.nonlinear:
             identified.reason = "there is no noise around a linear fit for the two to differ on"
         else:
             other, half = TemporalDifference(evidence, rng), HALVES[-1]
-            own = other.errors(
-                _covariance_map(identified.refit(half, fit.theta).system, fit), ~half
-            )
+            own = other.errors(_covariance_map(identified.system_from(half, fit.theta), fit), ~half)
             if t_statistic(own - other.errors(other.covariance_map(half), ~half)) > _CLEARLY_BETTER:
                 other.reason = "it predicts held-out steps better than an identified model"
                 return other

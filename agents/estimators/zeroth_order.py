@@ -52,6 +52,7 @@ class ZerothOrder(Identified):
 
     name = "zeroth-order"
     sampled = True
+    hidden_states = False
     steps_per_row = 1 / _MODEL_SHARE
     oracle_type: ClassVar[type[ZerothOrderOracle] | None] = None
 

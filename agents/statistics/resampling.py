@@ -25,6 +25,8 @@ FALSE_ALARM = 1e-4
 _BLOCKS = 64
 # With more degrees of freedom than this, the tail would be taken for thinner than it is.
 _MOST_FREEDOM = 50.0
+# The rows that weigh most in a test have up to this multiple of the mean leverage.
+_LEVERAGE = 2.0
 
 
 def rows_in(groups: Mask, count: int) -> Indices:
@@ -57,11 +59,13 @@ def round_up(steps: float) -> int:
     return math.ceil(steps / unit) * unit
 
 
-def p_value(left: Array, right: Array) -> float:
+def p_value(left: Array, right: Array, fitted: int = 0) -> float:
     """The p-value of a Σ_t left_t right_t' if its mean is zero. Rows are in time order.
 
     The sums over blocks of rows are compared with what flipping their signs would give, so heavy
-    tails, changing variance and short correlation do no harm.
+    tails, changing variance and short correlation do no harm. If ``left`` holds the residuals of a
+    regression on ``fitted`` columns, each block's sum is too small by the share of the rows that
+    those use up, while the total is not. Over thousands of entries that alone would be significant.
     """
     count = min(_BLOCKS, len(left) // 3)
     if count < 2:
@@ -72,8 +76,10 @@ def p_value(left: Array, right: Array) -> float:
     products = sums @ sums.T * apart
     if not products.any():
         return 1.0
-    products /= np.abs(products).max()
-    score = products.sum() / np.sqrt(2 * np.sum(products**2))
+    largest, shrinkage = np.abs(products).max(), fitted / max(len(left) - fitted, 1)
+    products /= largest
+    bias = _LEVERAGE * shrinkage * np.sum(sums**2) / largest
+    score = (products.sum() - bias) / np.sqrt(2 * np.sum(products**2))
     # A χ² with the same skewness stands in for the law of the flipped sums.
     centred = products - products[apart].mean() * apart
     second, third = np.sum(centred**2), np.vdot(centred @ centred, centred)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsegain.agents.collection.logs import Log
 from sparsegain.agents.estimators.estimator import Estimator
+from sparsegain.agents.estimators.evidence import HIDDEN
 from sparsegain.agents.statistics.resampling import round_up
 from sparsegain.agents.uncertainty.diagnosis import (
     bound_warnings,
@@ -18,9 +19,16 @@ from sparsegain.agents.uncertainty.diagnosis import (
 )
 from sparsegain.agents.uncertainty.half_samples import CONFIDENCE, HalfSamples, Interval
 from sparsegain.arrays import Array
-from sparsegain.errors import InputError, NotEnoughDataError, UnstableGainError
+from sparsegain.errors import (
+    InfeasibleError,
+    InputError,
+    NotEnoughDataError,
+    SparsegainError,
+    UnstableGainError,
+)
 from sparsegain.model_based import optimal_gain
-from sparsegain.oracle import starting_gain
+from sparsegain.model_based.plants import MeanOracle
+from sparsegain.oracle import Oracle, starting_gain
 from sparsegain.plant.system import System
 from sparsegain.results import Assessment, Estimate
 from sparsegain.results.assessment import OPTIMUM, Baseline
@@ -31,6 +39,8 @@ _WIDE = 0.5
 _SINGULAR = 1e-5
 # Such a weight leaves an integrator about this close to instability.
 _EDGE = 1 - 1e-4
+# The share of a search's cost that comes from other models, which keeps the gain off their edge.
+_OTHERS = 0.1
 
 
 class Assessor:
@@ -44,17 +54,53 @@ class Assessor:
 
     def require_optimum(self) -> None:
         """Raises ``NotEnoughDataError`` unless the data supports a stabilizing gain."""
-        if self.dense.unstable_share > 0.5:
+        self._require_most_halves(self.dense)
+
+    def require_stable(self, K: Array) -> None:
+        """Raises ``NotEnoughDataError`` if K is probably unstable."""
+        self._require_most_halves(self.resampled(K))
+        unfitted = self.estimator.evidence.dynamics.form is None
+        if unfitted and any(math.isinf(rival.cost(K)) for rival in self.estimator.rivals):
+            problem = "the learned gain is unstable on the model that predicts best"
+            raise NotEnoughDataError(f"{problem}. {self._structural}")
+
+    def _require_most_halves(self, found: HalfSamples) -> None:
+        if found.unstable_share > 0.5:
             raise self._refusal(
                 "the learned gain is unstable under most fits to half of the steps",
-                self._steps_for_stability(self.dense),
+                self._steps_for_stability(found),
             )
+
+    @cached_property
+    def oracle(self) -> Oracle:
+        """The fit's, joined by each model as good as it that its optimum would destabilize.
+
+        Those are the rivals, and with a history the half-samples, which differ in any mode that
+        the inputs did not excite.
+        """
+        estimator, own = self.estimator, self.estimator.oracle
+        if not estimator.hidden_states:
+            return own
+        halves = estimator.replicates() if estimator.evidence.dynamics.history.length else []
+        others, joined, found = [*estimator.rivals, *halves], [own], own
+        with suppress(SparsegainError):
+            K = starting_gain(own) if others else None
+            while lost := [other for other in others if math.isinf(other.cost(K))]:
+                joined += lost
+                shares = [1 - _OTHERS, *[_OTHERS / len(joined[1:])] * len(joined[1:])]
+                K = (mean := MeanOracle(joined, shares)).starting_gain()
+                found = mean
+        return found
 
     @cached_property
     def dense(self) -> HalfSamples:
         """The learned optimum."""
         try:
-            return self.resampled(starting_gain(self.estimator.oracle))
+            return self.resampled(starting_gain(self.oracle))
+        except InfeasibleError as error:
+            problem = "no gain on these readings was found that stabilizes the plant as learned"
+            cause = self.estimator.causes.get(HIDDEN, "")
+            raise NotEnoughDataError(f"{problem}. {cause}".strip()) from error
         except InputError as error:
             problem = "no gain stabilizes the plant as it was learned"
             raise self._refusal(problem, self.steps_to_shrink(math.inf)) from error
@@ -173,7 +219,10 @@ class Assessor:
         estimator, fit = self.estimator, self.estimator.fit
         n, size = estimator.evidence.dynamics.history.observed, fit.data.shape[1]
         weight = estimator.objective.weight() * np.outer(fit.scale, fit.scale)
-        if np.linalg.matrix_rank(weight[:size, :size], rtol=_SINGULAR) >= n:
+        if (
+            np.linalg.matrix_rank(weight[:size, :size], rtol=_SINGULAR) >= n
+            or fit.data.shape != estimator.oracle.shape
+        ):
             return False
         A, B, units = fit.theta[:, :size], fit.theta[:, size:], fit.scale**-2.0
         with suppress(InputError):
@@ -187,7 +236,7 @@ class Assessor:
         """Whether the learned optimum itself, and not only a sparser gain, is in doubt."""
         try:
             K = starting_gain(self.estimator.oracle)
-        except InputError:
+        except (InputError, InfeasibleError):
             return True
         return HalfSamples(self.estimator, K).radius_interval.high > _EDGE
 

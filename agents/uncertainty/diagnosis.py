@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparsegain.agents.collection.logs import Log
-from sparsegain.agents.estimators.evidence import Evidence
+from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.estimators.evidence import HIDDEN, Evidence
 from sparsegain.agents.estimators.identification.dynamics import Dynamics
-from sparsegain.agents.estimators.identification.instruments import ResidualForm
 from sparsegain.agents.estimators.identification.residuals import LONGEST_DELAY
 from sparsegain.agents.statistics.resampling import subsample
-from sparsegain.arrays import Array, Indices
+from sparsegain.arrays import Array, Mask
+from sparsegain.envs.readers.phrases import counted
+from sparsegain.errors import InputError
 
 # A figure shows no more steps than this, and fewer than the least show nothing.
 _LONGEST, _SHORTEST = 2000, 3
 # An unstable model is restarted before it has magnified an error by this factor.
 _GROWTH = 3.0
 _HELD_OUT = 0.25
-HIDDEN, CURVATURE, NO_EFFECT = "delay or hidden state", "curvature", "no effect"
+CURVATURE, NO_EFFECT = "curvature", "no effect"
 
 # Fewer lost steps than this share cannot move a variance by much.
 _LOST_SHARE = 0.01
@@ -52,6 +55,11 @@ class FreeRun:
     horizon: int
 
     @property
+    def restarted(self) -> bool:
+        """Whether this is no free run, but a prediction over ``horizon`` steps at a time."""
+        return self.horizon < len(self.measured)
+
+    @property
     def rms(self) -> Array:
         """The root mean square of the error, for each observed state."""
         return np.sqrt(np.mean((self.simulated - self.measured) ** 2, axis=0))
@@ -78,6 +86,8 @@ class Diagnosis:
     free_run, held_out
         The model on the longest run; and a model that was fitted without the last quarter of the
         steps, on those. None if no run is long enough.
+    order
+        The earlier samples that the model keeps: ``history``, or more for hidden states.
     """
 
     method: str
@@ -90,6 +100,7 @@ class Diagnosis:
     band: float
     free_run: FreeRun | None
     held_out: FreeRun | None
+    order: int = 0
 
 
 def diagnose(
@@ -99,10 +110,11 @@ def diagnose(
     states: tuple[str, ...],
     inputs: tuple[str, ...],
 ) -> Diagnosis:
-    data, residuals = dynamics.sample, dynamics.residuals
-    split = round((1 - _HELD_OUT) * len(data))
-    training = np.zeros(len(data), bool)
-    training[data.order[:split]] = True
+    data, residuals, held_out = dynamics.unstacked, dynamics.residuals, None
+    last = np.zeros(len(data), bool)
+    last[data.order[round((1 - _HELD_OUT) * len(data)) :]] = True
+    with suppress(InputError):  # the inputs may not have moved before the last quarter
+        held_out = _free_run(dynamics.without(last), data, last)
     return Diagnosis(
         "instrumental variables" if dynamics.instrumented else "least squares",
         tuple(causes),
@@ -111,14 +123,19 @@ def diagnose(
         inputs,
         *residuals.correlations(min(LONGEST_DELAY, int(data.depth.max()))),
         1.96 / len(residuals) ** 0.5,
-        _free_run(dynamics, dynamics.theta(), data.order),
-        _free_run(dynamics, dynamics.theta_from(training), data.order[split:]),
+        _free_run(dynamics, data, np.ones(len(data), bool)),
+        held_out,
+        dynamics.history.length,
     )
 
 
-def _free_run(dynamics: Dynamics, theta: Array, rows: Indices) -> FreeRun | None:
+def _free_run(dynamics: Dynamics, unstacked: Transitions, among: Mask) -> FreeRun | None:
     """On the longest run among these rows."""
-    data, history, n = dynamics.sample, dynamics.history, dynamics.history.observed
+    history, n, theta = dynamics.history, dynamics.history.observed, dynamics.theta()
+    data, kept = unstacked.stacked(history), np.flatnonzero(unstacked.depth >= history.length)
+    rows = data.order[among[kept][data.order]]
+    if len(rows) < _SHORTEST:
+        return None
     edges = np.union1d(np.flatnonzero(data.depth[rows] == 0), [0, len(rows)])
     longest = int(np.diff(edges).argmax())
     rows = rows[edges[longest] : edges[longest + 1]][:_LONGEST]
@@ -132,7 +149,7 @@ def _free_run(dynamics: Dynamics, theta: Array, rows: Indices) -> FreeRun | None
         x, u = x if t % horizon else data.states[row], data.actions[row]
         simulated[t] = theta @ np.append(np.append(x, u) - dynamics.centre, 1) + dynamics.centre[:n]
         x = history.advanced(x, u, simulated[t])
-    first = int(rows[0]) + history.length
+    first = int(kept[rows[0]])
     return FreeRun(data.next_states[rows, :n], simulated, data.actions[rows], first, horizon)
 
 
@@ -150,7 +167,7 @@ def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
             else "there is a strong curve or saturation. The gain is for a linear fit, and no "
             "interval holds. Keep the data closer to the operating point."
         )
-    if any(map(np.any, evidence.point)) or dynamics.affine:
+    if any(map(np.any, evidence.point)) or dynamics.affine or evidence.missed_set_point:
         found["set point"] = _set_point(evidence)
     if HIDDEN not in found and evidence.linear and dynamics.residuals.no_input_effect:
         found[NO_EFFECT] = (
@@ -201,10 +218,10 @@ def structural_causes(evidence: Evidence, log: Log) -> str:
 
 def bound_warnings(log: Log, evidence: Evidence, K: Array) -> list[str]:
     """Says so if the gain's first action leaves the action space from the usual starts."""
-    starts, (x0, u0) = log.transitions.initial_states, evidence.point
+    starts, (x0, u0) = log.transitions.initial_states, evidence.seen_point
     if log.bounds is None or not len(starts):
         return []
-    actions = u0 + (evidence.dynamics.history.at_rest(starts, u0) - x0) @ K.T
+    actions = u0 + (evidence.dynamics.given.at_rest(starts, u0) - x0) @ K[: len(u0), : len(x0)].T
     share = np.mean(((actions < log.bounds[0]) | (actions > log.bounds[1])).any(axis=1))
     if share <= _USUAL:
         return []
@@ -231,15 +248,13 @@ def _starts_in_motion(evidence: Evidence, log: Log) -> bool:
 
 def _residual_causes(evidence: Evidence) -> dict[str, str]:
     dynamics = evidence.dynamics
-    form, length = dynamics.form, dynamics.history.length
-    longer = f"history={length + max(dynamics.residuals.delay - length, 1)}"
-    if form is None:
+    if (form := dynamics.form) is None:
         return {
             HIDDEN: "Earlier steps predict the model's errors in a way that no noise explains. The "
-            "likely cause is a delay or a hidden state, which more steps cannot cure, and no "
-            f"interval holds. Try {longer} or more."
+            "likely cause is a delay or a hidden state, which this fit leaves out, so no "
+            f"interval holds. Try history={dynamics.wanted}."
         }
-    if form == ResidualForm():
+    if not dynamics.instrumented:
         return {}
     switch = "Least squares would be biased, so the fit uses instrumental variables."
     if not form.logged_feedback:
@@ -250,8 +265,7 @@ def _residual_causes(evidence: Evidence) -> dict[str, str]:
     if not form.sensors:
         return {
             "coloured noise": "The model's errors are correlated over time, as under coloured "
-            f"noise or sensor noise. {switch} A hidden state can look the same: to check, try "
-            f"{longer} or more."
+            f"noise or sensor noise. {switch} A model with hidden states predicts no better."
         }
     return {
         "sensor noise": f"The observations hold sensor noise. {switch} Costs are for the "
@@ -259,18 +273,28 @@ def _residual_causes(evidence: Evidence) -> dict[str, str]:
     }
 
 
+def _text(values: Array) -> str:
+    shown = [f"{value:.6g}" for value in values[:8]]
+    return f"[{', '.join(shown + ['…'] * (len(values) > 8))}]"
+
+
 def _set_point(evidence: Evidence) -> str:
-    x0, u0 = (
-        np.array2string(part, precision=4, separator=", ", threshold=8, max_line_width=200)
-        for part in (evidence.point.x0[: evidence.dynamics.history.observed], evidence.point.u0)
-    )
-    cause = "The reward is least away from zero"
-    if evidence.dynamics.affine:
+    wanted, (x0, u0) = evidence.objective.priors.set_point, evidence.point
+    y0, cause = x0[: evidence.dynamics.history.observed], "The cost is least away from zero"
+    if wanted is not None and evidence.missed_set_point:
+        inputs = counted(len(u0), "input")
+        cause = (
+            f"By the fit, {inputs} cannot hold the set point {_text(wanted)}: no constant action "
+            "keeps the plant there, so the nearest point of rest takes its place"
+        )
+    elif wanted is not None:
+        cause = "A set point was given"
+    elif evidence.dynamics.affine:
         cause = "The data lies around an offset, so the dynamics are not linear about zero"
     text = (
-        f"{cause}. The gain is for the set point x0 = {x0}, u0 = {u0}: apply u = u0 + K(x - x0), "
-        "as predict does, with design.operating_point. To hold another, pass set_point."
-    )
+        f"{cause}. The gain is for the set point x0 = {_text(y0)}, u0 = {_text(u0)}: apply "
+        "u = u0 + K(x - x0), as predict does, with design.operating_point."
+    ) + " To hold another, pass set_point." * (wanted is None)
     if evidence.off_equilibrium:
         text += (
             " The plant cannot rest where the reward is greatest, so the total cost has no limit "

@@ -61,7 +61,8 @@ class HalfSamples:
         ]
         self.costs = np.array([replicate.cost for replicate in self._replicates])
         costs = [other.cost(K) for other in estimator.alternatives]
-        if (weight := estimator.objective.alternative_weight) is not None:
+        weight = estimator.objective.alternative_weight
+        if weight is not None and len(weight) == sum(K.shape):
             costs.append(self._reweighted(weight - estimator.objective.weight()))
         self._alternative_costs = np.array(costs)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsegain.arrays import Array
+from sparsegain.arrays import Array, Indices
 from sparsegain.laws.filters import Filter, Filtered
 from sparsegain.laws.law import Law
 from sparsegain.wiring import Wiring
@@ -47,6 +47,20 @@ class History:
         """[A B] of the state, from its rows for the observation: the rest only shifts."""
         x, u = np.split(np.eye(rows.shape[1]), [self.shape[1]], axis=1)
         return self.advanced(x, u, rows.T).T
+
+    def columns_in(self, longer: History) -> Indices:
+        """Where the entries of this state are in that of a longer history."""
+        readings, actions = self.observed * (self.length + 1), self.inputs * self.length
+        first_action = self.observed * (longer.length + 1)
+        return np.append(np.arange(readings), first_action + np.arange(actions))
+
+    def extension(self, longer: History) -> Array:
+        """The map to a longer history's state, for a plant that rested before its oldest sample."""
+        (m, size), n = self.shape, self.observed
+        oldest = np.eye(n, size, n * self.length), np.eye(m, size, size - m) * bool(self.length)
+        lift = longer.at_rest(oldest[0].T, oldest[1].T).T
+        lift[self.columns_in(longer)] = np.eye(self.shape[1])
+        return lift
 
     def names(self, states: Sequence[str], inputs: Sequence[str]) -> tuple[str, ...]:
         lags = range(1, self.length + 1)

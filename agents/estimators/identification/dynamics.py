@@ -1,14 +1,14 @@
-"""The mean dynamics y' = Θz + c, by the simplest fit that passes the residual tests."""
+"""The mean dynamics y' = Θz + c, by the simplest model that predicts as well as any."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
 
 from sparsegain.agents.collection.transitions import Transitions
+from sparsegain.agents.estimators.identification.candidates import held_out_errors, unbeaten
 from sparsegain.agents.estimators.identification.instruments import (
     ResidualForm,
     Solution,
@@ -22,67 +22,83 @@ from sparsegain.agents.estimators.identification.sensor_noise import (
     noise_forms,
     shift_to_zeros,
 )
-from sparsegain.agents.statistics.resampling import ALL, HALVES, subsample
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, HALVES, subsample
 from sparsegain.arrays import Array, Mask
 from sparsegain.laws.history import History
 
 # Only Θ is fitted to every row of a long log. All else takes a sample of about 50 MB: this many
 # rows for each state, or more where a row's work, entries times states, stays within this sum.
 _SAMPLE_ROWS, _SAMPLE_WORK = 4000, 4 * 10**7
-# Older steps add little to the instruments, and wider windows take long.
-_LAGS, _WIDTH = 8, 160
-# Instruments that are as alike as a history's columns need this many rows for each.
-_ROWS_PER_COLUMN = 50
-# A noise model is accepted at once above the first p-value, and rejected below the second.
-_PLAUSIBLE, _REFUTED = 0.01, 1e-4
-# No real plant is exactly of any form: a misfit below this share of the noise is accepted.
-_NEGLIGIBLE = 0.005
-# On a short log the test is weak, but a χ² of this many times its mean rejects at once.
-_GROSS = 6.0
+# Older steps add little to the instruments. An ARX model may reach further, but wide windows take
+# long, and each column needs some rows.
+_LAGS, _MOST_ORDER, _WIDTH, _ROWS_PER_COLUMN = 8, 20, 160, 6
+# A model with more states takes minutes to design output feedback on.
+_MOST_STATES = 160
+# Forms of noise on a plant whose states are all seen, the simplest first.
+_NOISES = (
+    ResidualForm(1, sensors=True),
+    ResidualForm(1),
+    ResidualForm(0, coloured=True),
+    ResidualForm(1, coloured=True),
+    ResidualForm(2),
+    ResidualForm(2, coloured=True),
+)
 # Up to this many entries of Θ, the prediction-error method takes no more than seconds.
 _MOST_UNKNOWNS = 700
 
 
 class Dynamics:
-    """Finds any offset and any correlation in the residuals, and fits Θ allowing for both.
+    """Finds any offset, correlated noise and hidden states, and fits Θ allowing for them.
+
+    ``data`` has no history. The model has at least the ``given`` one, and more only if it
+    ``may_grow``.
 
     Attributes
     ----------
+    history
+        That of the model's state.
     fit, residuals
-        Least squares on a sample of the rows, about ``centre``, and what it leaves.
+        Least squares on a ``sample`` of the rows, about ``centre``, and what it leaves.
+    unstacked
+        The same rows without their history.
     affine, centre
         Whether the fit has a constant; the mean of z = (x, u) if so, and else zero.
     form
-        How the residuals are correlated in time. None if no model of the noise explains it.
+        The model that was chosen. None if a history of length ``wanted`` would predict better.
     plain
         Whether ``fit`` is the final fit: least squares on every row, with no offset or history.
+    rivals
+        The history and [A B] of each longer model that predicts about as well, or better.
     """
 
-    def __init__(self, data: Transitions, history: History, logged: bool) -> None:
-        self._data, self.history, self._logged = data, history, logged
-        m, n = data.shape
-        self.sample = data.thinned(max(_SAMPLE_WORK // (2 * n + m) // n, _SAMPLE_ROWS * n))
-        self.far_from_zero = _rests_away_from_zero(self.sample)
-        if not self.far_from_zero:
-            self._fit(affine=False)
-        if self.far_from_zero or self.residuals.offset:
-            self._fit(affine=True)
-            self._explain()
-            # Residuals that are correlated in time can fail the test for a zero mean. So the
-            # constant is kept only if it is still significant under instrumental variables.
-            if self.far_from_zero or not self.instrumented or self._has_constant():
-                return
-            self._fit(affine=False)
-        self._explain()
+    def __init__(self, data: Transitions, given: History, logged: bool, may_grow: bool) -> None:
+        self._data, self.given, self.logged, self._may_grow = data, given, logged, may_grow
+        m, n = given.shape
+        self.unstacked = data.thinned(max(_SAMPLE_WORK // (2 * n + m) // n, _SAMPLE_ROWS * n))
+        distance = _distance_from_zero(self.unstacked)
+        self._fit(0, affine=distance > 2)
+        if not self.affine and self.residuals.offset:
+            self._fit(0, affine=True)
+        self._choose()
+        # Residuals that are correlated in time mislead the test for a constant, in both ways.
+        if distance <= 2 and (self.instrumented or self.history.length):
+            significant = self._has_constant() if self.affine else self.residuals.offset
+            if (significant or (logged and distance > 0.5)) != self.affine:
+                self._fit(0, not self.affine)
+                self._choose()
 
     @property
     def instrumented(self) -> bool:
-        return self.form not in (None, ResidualForm())
+        return self.form is not None and bool(self.form.span or self.form.coloured)
+
+    @property
+    def hidden(self) -> bool:
+        """Whether the model has states that a gain does not see."""
+        return self.history != self.given
 
     @property
     def plain(self) -> bool:
-        whole = self.sample is self._data and not self.history.length
-        return whole and not self.affine and not self.instrumented
+        return self.sample is self._data and not self.affine and not self.instrumented
 
     def theta(self, groups: Mask = ALL) -> Array:
         """[Θ c] about the centre, from these groups of rows, for the observed states."""
@@ -95,27 +111,30 @@ class Dynamics:
             model, unknowns = self._filter
             theta = model.theta(model.refit(self._windows.window(groups), unknowns))
             theta = theta + found.theta - model.theta(unknowns)
-        return self._windows.in_user_units(theta)
+        return self._windows.in_user_units(theta, found.form.order)
 
     def alternatives(self) -> list[Array]:
         """The same under other forms of noise that the data cannot rule out."""
-        return [self._windows.in_user_units(other.theta) for other in self._alternatives]
+        return [
+            self._windows.in_user_units(other.theta, other.form.order)
+            for other in self._alternatives
+        ]
 
-    def theta_from(self, rows: Mask) -> Array:
-        """The same from these rows of the sample alone."""
-        windows = Windows(self.sample.select(rows), self.history, self._lags, self._units)
-        return windows.in_user_units(windows.solve(self._solution.form, ALL).theta)
+    def without(self, rows: Mask) -> Dynamics:
+        """The same choice and fit, made without these rows of ``unstacked``."""
+        return Dynamics(self.unstacked.select(~rows), self.given, self.logged, self._may_grow)
 
     def cleaned(self) -> Transitions:
         """The sample as it would be with white noise and exact sensors, as far as can be told.
 
         The states are their best estimates, and each step's noise is its innovation.
         """
-        sample, history, n = self.sample, self.history, self.history.observed
+        sample, n = self.sample, self.history.observed
         if not self.instrumented:
             return sample
-        now, following, precision = self._windows.innovations(sample)
-        data, unit = sample.select(sample.depth >= self._lags), self.fit.scale[:n]
+        now, following, precision = self._windows.innovations(self.unstacked)
+        data = sample.select(sample.depth >= self._windows.lags - self.history.length)
+        unit = self._unstacked_units.scale[:n]
         x, starts = data.states, data.initial_states
         if (variance := self._variance) is not None:
             x = x - now @ precision * variance * unit
@@ -125,114 +144,131 @@ class Dynamics:
         following += (x - x0) @ theta[:, : len(x0)].T
         following += (data.actions - u0) @ theta[:, len(x0) : -1].T
         following += theta[:, -1] + x0[:n]
-        following = history.advanced(x, data.actions, following)
+        following = self.history.advanced(x, data.actions, following)
         return replace(data, states=x, next_states=following, initial_states=starts)
 
-    def _fit(self, affine: bool) -> None:
-        data, history, n = self.sample, self.history, self.history.observed
+    def _fit(self, order: int, affine: bool) -> None:
+        """Least squares with this many earlier samples."""
+        self.history = history = replace(self.given, length=order)
+        self.sample = data = self.unstacked.stacked(history)
+        n = history.observed
         self.affine, self.centre = affine, np.zeros(sum(data.shape))
         if affine:
-            u0 = data.actions.mean(axis=0)
-            x0 = history.at_rest(data.states[:, :n].mean(axis=0), u0)
+            u0 = self.unstacked.actions.mean(axis=0)
+            x0 = history.at_rest(self.unstacked.states.mean(axis=0), u0)
             self.centre = np.append(x0, u0)
             data = data.shifted(x0, u0, data.next_states.mean(axis=0))
-        self.fit = fit = Regression(data)
+        fit = Regression(data)
+        # In a real log, errors grow with the signals for many reasons besides multiplicative noise.
+        steady = self.logged and not fit.noiseless and not fit.level_helps()
+        self.fit = fit = Regression(data, steady=True) if steady and order else fit
+        self._steady = steady
         self.residuals = Residuals(fit, n, affine)
-        scale = np.append(
-            history.at_rest(fit.scale[:n], fit.scale[-history.inputs :]),
-            fit.scale[-history.inputs :],
-        )
+        scale = _lifted(history, np.append(fit.scale[:n], fit.scale[-history.inputs :]))
         self._units = Units(self.centre, scale, affine, lambda z: 1 / fit.level_at(z))
 
-    def _explain(self) -> None:
-        for cached in ("_windows", "_solution"):
-            vars(self).pop(cached, None)
-        self.form: ResidualForm | None = ResidualForm()
-        self._lags = 0
+    def _choose(self) -> None:
+        """From the fit without a history, on to the final one."""
+        n, least, units = self.given.observed, self.given.length, self._units
+        if self._steady:
+            units = replace(units, weight=lambda z: np.ones(len(z)))
+        self._unstacked_units = units
+        if least:
+            self._fit(least, self.affine)
         self._variance: Array | None = None
         self._filter: tuple[SensorModel, Array] | None = None
         self._alternatives: list[Solution] = []
+        self.rivals: list[tuple[History, Array]] = []
+        self._compared = self._beyond = False
+        form, *others = self._compare()
+        self.form: ResidualForm | None = form
+        self.wanted = form.order
+        size = replace(self.given, length=form.order).shape[1]
+        if form.order > least and not (self._may_grow and self._compared and size <= _MOST_STATES):
+            self.form, form, others = None, ResidualForm(order=least), [form] * self._compared
+        for other in others:
+            longer = replace(self.given, length=other.order)
+            if other.order > form.order and longer.shape[1] <= _MOST_STATES:
+                theta = self._windows.in_user_units(
+                    self._windows.solve(other, ALL).theta, other.order
+                )
+                self.rivals.append((longer, longer.completed(theta[:, :-1])))
+        if self.instrumented:
+            self._use_instruments(form, others)
+            return
+        if form.order > least:
+            self._fit(form.order, self.affine)
+        self._windows = Windows(self._data.stacked(self.history), n, 0, self._units)
+        self._solution = self._windows.solve(ResidualForm(), ALL)
+        if self._beyond and self.residuals.delay > form.order:
+            self.form, self.wanted = None, self.residuals.delay
+
+    def _affords(self, lags: int) -> bool:
+        rows = np.count_nonzero(self.unstacked.depth >= lags)
+        return rows >= _ROWS_PER_COLUMN * (lags + 1) * sum(self.unstacked.shape) + GROUPS
+
+    def _compare(self) -> list[ResidualForm]:
+        """The candidates that no other clearly beats on held-out steps, the simplest first."""
+        data, residuals, least = self.unstacked, self.residuals, self.given.length
+        n, step, plain = data.shape[1], sum(data.shape), ResidualForm(order=least)
+        # A step test shows its dynamics in few rows, where the test of the residuals is weak.
+        narrow = self.logged and _WIDTH // step > _LAGS
         # A nonlinearity also leaves residuals that are correlated in time, but they are no noise.
-        if self.residuals.nonlinear_share > 0.5 or not self.residuals.serial:
-            return
-        self._lags = self._affordable_lags()
-        if self.history.length and not self._lags and self.residuals.correlation_is_negligible:
-            return
-        unseen = self.residuals.delay > self._lags + self.history.length
-        if not self._lags or unseen or not (found := self._plausible()):
-            self.form, self._lags = None, 0
-            vars(self).pop("_windows", None)
-            return
-        self._solution, *self._alternatives = found
-        if not self.history.length:
-            if self._logged and self._windows.controller_had_own_sensors():
-                # A perfect observer on the logged values would give the very same log.
-                self._alternatives.append(self._solution)
-                unseen_sensors = replace(self._solution.form, logged_feedback=False)
-                self._solution = self._windows.solve(unseen_sensors, ALL)
-            if self._solution.form.span == 1 and not self._solution.form.coloured:
-                self._try_sensors()
-        self.form = self._solution.form
-
-    @cached_property
-    def _windows(self) -> Windows:
-        return Windows(self._data, self.history, self._lags, self._units)
-
-    @cached_property
-    def _solution(self) -> Solution:
-        return self._windows.solve(ResidualForm(), ALL)
-
-    def _affordable_lags(self) -> int:
-        """The most lags for which 40% of the rows have a full window, with ten rows a column."""
-        depth, (m, size) = self.sample.depth, self.sample.shape
-        step, deepest = m + self.history.observed, int(np.quantile(depth, 0.6))
-        wanted = max(min(_LAGS, max((_WIDTH - size) // step - 1, 2)), self.residuals.delay + 1)
-        if self.history.length and len(depth) < _ROWS_PER_COLUMN * size:
-            return 0
-        return min(wanted, deepest, max((len(depth) // 10 - size) // step - 1, 1))
-
-    def _plausible(self) -> list[Solution]:
-        """The simplest forms of noise that fit, the best first."""
-        windows, deep = self._windows, self.history.length + 1
-        rounds = [
-            [ResidualForm(1), ResidualForm(0, coloured=True)],
-            [
-                ResidualForm(1, coloured=True),
-                *(ResidualForm(span) for span in range(2, max(deep, 2) + 1)),
-            ],
-            [ResidualForm(deep + 1, coloured=True)],
-            # Only the dither is left, which is an instrument whatever the noise is.
-            [ResidualForm(self._lags + 1)],
+        curved = residuals.nonlinear_share > 0.5
+        if self.fit.noiseless or not (narrow or (residuals.serial and not curved)):
+            return [plain]
+        delay, units = residuals.delay, self._unstacked_units
+        # Short episodes must leave 40% of their rows with a full window.
+        most = min(max(_WIDTH // step - 2, 2), _MOST_ORDER, int(np.quantile(data.depth, 0.6)))
+        most = max(filter(self._affords, range(max(most, delay) + 1)), default=0)
+        if most <= least:
+            return [ResidualForm(order=max(delay, least))]
+        self._beyond, delay = delay > most, min(delay, most)
+        bic, aic = Windows(data, n, most, units).orders()
+        if bic <= least and not residuals.serial:
+            return [plain]
+        orders = sorted({max(order, least + 1) for order in (bic, aic, delay or bic)})
+        lags = max(min(_LAGS + least, most), orders[-1])
+        self._windows = windows = Windows(self._data, n, lags, units)
+        seen = not (self.logged and not least and windows.controller_had_own_sensors())
+        noises = [replace(form, logged_feedback=seen) for form in _NOISES]
+        if least:
+            # Noise on a hidden state, or on the sensors, reaches as far back as the history does.
+            spans = ((1, False), (0, True), (least + 1, False), (least + 2, True))
+            noises = [ResidualForm(*span, order=least) for span in spans]
+        # A form must leave conditions enough for a hidden state to show.
+        forms = [
+            plain,
+            *(form for form in noises if windows.spare(form) > 0 and form.span < max(lags, 2)),
         ]
-        doubtful: list[tuple[float, Solution]] = []
-        for forms in rounds:
-            tried = []
-            for form in forms:
-                # The test must have conditions enough to catch a hidden state.
-                if (spare := windows.conditions(form)) <= 0 or form.span == self._lags > 1:
-                    continue
-                found = windows.solve(form, ALL)
-                gross = found.misfit * windows.count > _GROSS * (spare + 5)
-                p = 0.0 if gross else windows.p_value(found)
-                tried.append((max(p, 2 * _REFUTED * (found.misfit < _NEGLIGIBLE)), found))
-            tried.sort(key=lambda pair: -pair[0])
-            if tried and tried[0][0] > _PLAUSIBLE:
-                return [found for p, found in tried if p > _PLAUSIBLE]
-            doubtful += tried
-        return [found for p, found in doubtful if p > _REFUTED][:1]
+        forms += [ResidualForm(order=order) for order in orders]
+        errors, self._compared = held_out_errors(windows, self._data, forms), True
+        left = errors[:, 0].sum(axis=1)
+        if curved and 1 - residuals.nonlinear_share < left.min() / left[0]:
+            return [plain]
+        kept = unbeaten(forms, errors)
+        # A longer history that predicts the next step worse is overfitted, and stays only a rival.
+        fitting = [
+            f
+            for f, e in zip(forms, left, strict=True)
+            if least < f.order < kept[0].order and e < left[forms.index(kept[0])]
+        ]
+        return [*fitting[:1], *kept]
 
-    def _try_sensors(self) -> None:
-        """Attributes the correlation to white sensor noise, y = x + v, if that model fits."""
-        windows, free, n = self._windows, self._solution, self.history.observed
-        logged = free.form.logged_feedback
-        found = windows.solve(ResidualForm(1, sensors=True, logged_feedback=logged), ALL)
-        self._variance = found.sensor_variance
-        # The variance of these conditions is understated by up to half, hence the factor.
-        if (found.misfit - free.misfit) * windows.count < 2 * chdtri(max(n * n - n, 1), 1e-3):
-            self._solution = found
-            if logged and found.theta.size <= _MOST_UNKNOWNS:
-                self._predict_by_filter()
-                self._use_zeros()
+    def _use_instruments(self, form: ResidualForm, others: list[ResidualForm]) -> None:
+        """Forms that predict as well stay as alternatives, unless they only extend a simple one."""
+        windows, terms = self._windows, form.span + form.coloured
+        alike = [o for o in others if o.order == form.order and (terms > 1 or o.span < form.span)]
+        if not form.logged_feedback:
+            # A perfect observer on the logged values would give the very same log.
+            alike.append(replace(form, sensors=False, logged_feedback=True))
+        self._alternatives = [windows.solve(other, ALL) for other in alike]
+        self._solution = windows.solve(form, ALL)
+        if form.span == terms == 1 and not form.order:
+            self._variance = windows.solve(replace(form, sensors=True), ALL).sensor_variance
+        if form.sensors and form.logged_feedback and self._solution.theta.size <= _MOST_UNKNOWNS:
+            self._predict_by_filter()
+            self._use_zeros()
 
     def _predict_by_filter(self) -> None:
         """Refines the fit by the prediction-error method, with the simplest noises that fit.
@@ -247,7 +283,7 @@ class Dynamics:
             model = SensorModel(start.theta.shape, sensors, process)
             unknowns, misfit = model.fit(window, start.theta, start.sensor_variance)
             if before:
-                limit += chdtri(max(before - len(unknowns), 1), _PLAUSIBLE)
+                limit += chdtri(max(before - len(unknowns), 1), 0.01)
             if not misfit < limit:
                 return
             if before:
@@ -272,17 +308,22 @@ class Dynamics:
         return bool((np.abs(constants[0]) > 4 * constants[1:].std(axis=0)).any())
 
 
-def _rests_away_from_zero(data: Transitions) -> bool:
-    """Whether zero lies outside the data, whose states are not on their way there."""
+def _lifted(history: History, z: Array) -> Array:
+    """(x, u) of a plant that rests at z = (y, u)."""
+    y, u = np.split(z, [history.observed])
+    return np.append(history.at_rest(y, u), u)
+
+
+def _distance_from_zero(data: Transitions) -> float:
+    """That of the data's mean in standard deviations, or 0 if its states are on their way there."""
     rows = subsample(np.arange(len(data)), 10_000)
     z, x = data.joint(rows), data.states[rows]
     mean, spread = z.mean(axis=0), z.std(axis=0) + 1e-9 * np.abs(z).max(axis=0) + 1e-300
     drift = np.mean(data.next_states[rows] - x, axis=0) / spread[: x.shape[1]]
     distance = np.abs(mean / spread).max()
     # Episodes that all start far out have such a mean too, but it moves at every step.
-    return bool(
-        distance > 2 and np.abs(drift).max() < 0.01 * min(distance, 5) + 3 / len(rows) ** 0.5
-    )
+    rests = np.abs(drift).max() < 0.01 * min(distance, 5) + 3 / len(rows) ** 0.5
+    return float(distance * rests)
 
 
 def _less_noisy(starts: Array, variance: Array) -> Array:

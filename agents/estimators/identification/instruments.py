@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -26,7 +27,6 @@ from sparsegain.agents.estimators.identification.sensor_noise import Window
 from sparsegain.agents.statistics.least_squares import Whitening, orthonormal, project_out
 from sparsegain.agents.statistics.resampling import GROUPS, chunks, p_value
 from sparsegain.arrays import Array, Indices, Mask
-from sparsegain.laws.history import History
 
 # Lets a singular Gram matrix be factored. Directions as faint as its root are then left out.
 _JITTER, _FAINT = 1e-13, 1e-6
@@ -40,7 +40,7 @@ _ENTRIES = 2 * 10**6
 
 @dataclass(frozen=True)
 class ResidualForm:
-    """The form of the residuals: r_t − φ r_{t−1} is a moving average of order ``span``.
+    """A candidate model, whose r_t − φ r_{t−1} is a moving average of order ``span``.
 
     Attributes
     ----------
@@ -50,17 +50,20 @@ class ResidualForm:
         Whether the correlation comes from independent white sensor noises.
     logged_feedback
         Whether the controller saw the logged observations. If not, it was free of their noise.
+    order
+        The earlier samples of y and u in z. With white residuals that is an ARX model.
     """
 
     span: int = 0
     coloured: bool = False
     sensors: bool = False
     logged_feedback: bool = True
+    order: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In the windows' units. ``theta`` ends with the constant, and ``misfit`` is a χ² a row.
+    """In the windows' units. ``theta`` ends with the constant.
 
     ``sensor_variance`` is empty unless the form is that of sensor noise.
     """
@@ -68,7 +71,6 @@ class Solution:
     form: ResidualForm
     theta: Array
     poles: Array
-    misfit: float
     sensor_variance: Array = field(default_factory=lambda: np.zeros(0))
 
 
@@ -86,25 +88,24 @@ class Windows:
     """Rows (1, z_{t−lags}, y_{t−lags+1}, u_{t−lags+1}, …, y_t, u_t, y_{t+1}), summed by group.
 
     With lags the groups are stretches of time, so that correlated rows stay in one group.
+    Without, the states may hold a history, of which only the first ``observed`` are predicted.
     """
 
-    def __init__(self, data: Transitions, history: History, lags: int, units: Units) -> None:
-        self.history, self.lags, self._units = history, lags, units
-        (m, size), n = data.shape, history.observed
+    def __init__(self, data: Transitions, observed: int, lags: int, units: Units) -> None:
+        self.observed, self.lags, self._units = observed, lags, units
+        (m, size), n = data.shape, observed
         self.width = 1 + size + (lags + 1) * (m + n)
         steps = np.arange(1 + size, self.width).reshape(lags + 1, m + n)
-        # The columns of u_{t−j}, y_{t+1−j} and (z_{t−j}, 1), for j = 0, 1, …
+        # The columns of u_{t−j}, y_{t+1−j}, x_{t−j} and (z_{t−j}, 1), for j = 0, 1, …
         self._u, self._y = steps[::-1, :m], steps[::-1, m:]
-        self._z: list[Indices] = []
-        x = np.arange(1, 1 + size)
-        for u, y in zip(self._u[::-1], self._y[::-1], strict=True):
-            self._z.insert(0, np.concatenate([x, u, [0]]))
-            x = history.advanced(x, u, y)
+        self._x = [*self._y[1:], np.arange(1, 1 + size)]
+        self._z = [np.concatenate([x, u, [0]]) for x, u in zip(self._x, self._u, strict=True)]
         rows = _deep_rows(data, lags)
         self.count, self._grams = len(rows), np.zeros((GROUPS, self.width, self.width))
-        self._masses = np.zeros(GROUPS)
+        self._masses, self.group_of = np.zeros(GROUPS), np.full(len(data), -1, np.int8)
         groups = np.array_split(rows, GROUPS) if lags else [rows[g::GROUPS] for g in range(GROUPS)]
         for index, group in enumerate(groups):
+            self.group_of[group] = index
             for part in chunks(group, self.width):
                 values, roots = self._weighted(data, part)
                 self._grams[index] += values.T @ values
@@ -113,22 +114,71 @@ class Windows:
 
     def solve(self, form: ResidualForm, groups: Mask, near: Solution | None = None) -> Solution:
         L, kept = self._factor(form, groups), self._instruments(form)
-        n = self.history.observed
+        n = self.observed
         # Each spare instrument catches this share of the noise by chance.
-        ratio = (self.conditions(form) / n) / (self.count * groups.mean()) if self.lags else 0.0
+        ratio = self.spare(form) / (self.count * groups.mean()) if self.lags else 0.0
         if form.sensors:
             return self._solve_sensors(form, L, ratio, near)
-        poles = self._poles(L, kept, ratio) if form.coloured else np.zeros(n)
-        theta = np.empty((n, len(self._z[0])))
+        poles = self._poles(L, form, ratio) if form.coloured else np.zeros(n)
+        theta = np.empty((n, len(self._regressors(form.order))))
         for pole in np.unique(poles):
-            y, z = self._differenced(L, pole)
+            y, z = self._differenced(L, pole, form.order)
             theta[poles == pole] = _regress(y[poles == pole], z, kept, ratio)
-        misfit = np.sum((self._whitener(L) @ self._residuals(L[:, kept], theta, poles)) ** 2)
-        return Solution(form, theta, poles, float(misfit))
+        return Solution(form, theta, poles)
+
+    def predictors(self, found: Solution, groups: Mask) -> tuple[Array, Array]:
+        """Two matrices that give y_{t+1} from the rest of a window.
+
+        The first also predicts the noise from the last innovations, as far as the form allows.
+        The second is the model's own recursion, for steps beyond the reach of that noise.
+        """
+        n, L = self.observed, self._factor(found.form, groups)
+        r = np.eye(self.width)[self._y[0]]
+        r[:, self._regressors(found.form.order)] -= found.theta
+        if found.form.coloured:
+            r[:, self._y[1]] -= np.diag(found.poles)
+            r[:, self._regressors(found.form.order, 1)] += found.poles[:, None] * found.theta
+        recent = self._y[1 : found.form.span + 1].ravel()
+        noise = np.linalg.solve(L.T, (r @ L * np.isin(np.arange(self.width), recent)).T).T
+        return (noise - r)[:, :-n], -r[:, :-n]
+
+    def error(self, predictor: Array, groups: Mask) -> float:
+        """The sum of a predictor's squared errors in these groups, whitened."""
+        error = self._white @ np.hstack([-predictor, np.eye(self.observed)])
+        return float(np.vdot(error @ self._grams[groups].sum(axis=0), error))
+
+    @cached_property
+    def essential(self) -> Mask:
+        """The groups that hold most of some input's motion, as that of a test's only step does."""
+        squares = self._grams[:, self._u[0], self._u[0]]
+        return (2 * squares > squares.sum(axis=0)).any(axis=1)
+
+    def orders(self) -> tuple[int, int]:
+        """The ARX orders that Schwarz's criterion (BIC) and Akaike's (AIC) choose."""
+        n, L = self.observed, self._factor(ResidualForm())
+        # Factored newest step first, each order's errors are a tail of the last rows.
+        steps = np.concatenate([[0], *(z[:-1] for z in self._z), self._y[0]])
+        root = (self._white @ np.linalg.qr(L[steps].T, mode="r").T[-n:]).T
+        used = 1 + (len(self._z[0]) - 1) * np.arange(1, self.lags + 2)
+        volumes = [np.linalg.slogdet(root[k:].T @ root[k:] + _FAINT * np.eye(n))[1] for k in used]
+        penalties = (np.log(self.count), 2 * self.count / np.maximum(self.count - used - n, 1))
+        bic, aic = (np.argmin(self.count * np.array(volumes) + p * n * used) for p in penalties)
+        return int(bic), int(aic)
+
+    def feedback(self) -> Array:
+        """The regression of u_t on the columns before it: the controller that was running."""
+        L, first = self._factor(ResidualForm()), self._u[0, 0]
+        return L[self._u[0], :first] @ np.linalg.pinv(L[:first, :first], rtol=_FAINT)
+
+    def paths(self, data: Transitions, rows: Indices, steps: int) -> Array:
+        """Windows that go on for this many steps and end at the rows, weighted by their start."""
+        values, (m, n) = self._values(data, rows, self.lags + steps - 1)[0], data.shape
+        oldest = values[:, 1 : 1 + n + m] * self._units.scale
+        return values * np.sqrt(self._units.weight(oldest))[:, None]
 
     def window(self, groups: Mask) -> Window:
-        """The factor as a Kalman filter takes it. There must be no history."""
-        L, n = self._factor(ResidualForm(), groups), self.history.observed
+        """The factor as a Kalman filter takes it."""
+        L, n = self._factor(ResidualForm(), groups), self.observed
         count = round(self.count * float(groups.mean()))
         # A regression's residuals are smaller than the noise.
         L[:, -n:] /= np.sqrt(1 - self.width / max(count, 2 * self.width))
@@ -136,21 +186,11 @@ class Windows:
         inputs = np.array([z[n:] for z in self._z[::-1]])
         return Window(L[y], L[inputs], np.arange(self._y[-1, 0]), self._whitener(L), count)
 
-    def conditions(self, form: ResidualForm) -> int:
-        """How many more conditions than unknowns there are."""
-        spare = self._instruments(form).sum() - len(self._z[0]) - form.coloured
-        return int(spare) * self.history.observed
-
-    def p_value(self, found: Solution) -> float:
-        """The p-value of the solution's overidentifying conditions."""
-        assert self._tested is not None
-        L, kept = self._factor(found.form), self._instruments(found.form)
-        r = (self._whitener(L) @ self._residuals(self._tested.T, found.theta, found.poles)).T
-        innovations = np.linalg.solve(L, self._tested.T).T
-        fitted = orthonormal(self._differenced(L[:, kept], found.poles.mean())[1].T)
-        spare = project_out(innovations[:, kept].T, fitted).T
-        # A delay or a hidden state shows in the dither above all, so that is also tested alone.
-        return 2 * min(p_value(r, spare), p_value(r, innovations[:, self._u.ravel()]))
+    def spare(self, form: ResidualForm) -> int:
+        """How many more instruments than unknowns each state has."""
+        return (
+            int(self._instruments(form).sum()) - len(self._regressors(form.order)) - form.coloured
+        )
 
     def controller_had_own_sensors(self) -> bool:
         """Whether the actions follow the true state, as far as the past predicts it.
@@ -167,39 +207,39 @@ class Windows:
         rest = u - now @ np.linalg.lstsq(predicted, past.T @ u)[0]
         return p_value(rest, orthonormal(past, orthonormal(past @ predicted))) > 1e-3
 
-    def in_user_units(self, theta: Array) -> Array:
+    def in_user_units(self, theta: Array, order: int) -> Array:
         """[Θ c], for y' − ȳ = Θ(z − z̄) + c about the centre."""
-        scale = self._units.scale
-        return scale[: len(theta), None] * theta / np.append(scale, 1.0)
+        scale = np.append(1.0, np.resize(self._units.scale, self.width - 1))
+        return self._units.scale[: len(theta), None] * theta / scale[self._regressors(order)]
 
     def innovations(self, data: Transitions) -> tuple[Array, Array, Array]:
         """The innovations of y_t and y_{t+1}, for the rows that have a window; Λ⁻¹ of the first."""
-        n = self.history.observed
+        n = self.observed
         L, rows = self._factor(ResidualForm()), np.flatnonzero(data.depth >= self.lags)
         inverse = solve_triangular(L, np.eye(self.width), lower=True)
         innovation = np.vstack([L[np.ix_(y, y)] @ inverse[y] for y in self._y[1::-1]])
         series = np.vstack(
-            [self._values(data, p)[0] @ innovation.T for p in chunks(rows, self.width)]
+            [self._values(data, p, self.lags)[0] @ innovation.T for p in chunks(rows, self.width)]
         )
         now = series[:, :n]
         return now, series[:, n:], np.linalg.pinv(now.T @ now / len(now), hermitian=True)
 
-    def _values(self, data: Transitions, rows: Indices) -> tuple[Array, Indices]:
+    def _values(self, data: Transitions, rows: Indices, lags: int) -> tuple[Array, Indices]:
         """The windows, and the row of each that is too old to share noise with the residual."""
-        size, n = data.shape[1], self.history.observed
+        (m, size), n = data.shape, self.observed
         centre, scale = self._units.centre, self._units.scale
-        values, old = np.empty((len(rows), self.width)), rows
+        values, old = np.empty((len(rows), 1 + size + (lags + 1) * (m + n))), rows
         values[:, 0] = self._units.affine
-        for lag, (u, y) in enumerate(zip(self._u, self._y, strict=True)):
-            rows = data.previous[rows] if lag else rows
+        for lag in range(lags + 1):
+            rows, u = data.previous[rows] if lag else rows, 1 + size + (lags - lag) * (m + n)
             old = rows if lag <= 2 else old
-            values[:, u[0] : u[-1] + 1] = (data.actions[rows] - centre[size:]) / scale[size:]
-            values[:, y[0] : y[-1] + 1] = (data.next_states[rows, :n] - centre[:n]) / scale[:n]
+            values[:, u : u + m] = (data.actions[rows] - centre[size:]) / scale[size:]
+            values[:, u + m : u + m + n] = (data.next_states[rows, :n] - centre[:n]) / scale[:n]
         values[:, 1 : 1 + size] = (data.states[rows] - centre[:size]) / scale[:size]
         return values, old
 
     def _weighted(self, data: Transitions, rows: Indices) -> tuple[Array, Array]:
-        values, old = self._values(data, rows)
+        values, old = self._values(data, rows, self.lags)
         roots = np.sqrt(self._units.weight(data.joint(old) - self._units.centre))
         values *= roots[:, None]
         return values, roots
@@ -219,27 +259,32 @@ class Windows:
     def _instruments(self, form: ResidualForm) -> Mask:
         kept = np.ones(self.width, bool)
         kept[self._y[: form.span + 1]] = False
-        if form.span > self.lags:
-            kept[1 : self._u[-1, 0]] = False
         return kept
 
+    def _regressors(self, order: int, lag: int = 0) -> Indices:
+        """The columns of (z, 1) at step t − lag, for a state with a history of this length."""
+        x, u = self._x[lag : lag + order + 1], self._u[lag : lag + order + 1]
+        return np.concatenate([*x, *u[1:], u[0], [0]])
+
+    @cached_property
+    def _white(self) -> Array:
+        return self._whitener(self._factor(ResidualForm()))
+
     def _whitener(self, L: Array) -> Array:
-        root, n = L[np.ix_(self._y[0], self._y[0])], self.history.observed
+        root, n = L[np.ix_(self._y[0], self._y[0])], self.observed
         return Whitening.of(root.T * np.sqrt(n), np.ones(n), 1e-4).forward.T
 
-    def _differenced(self, columns: Array, pole: float) -> tuple[Array, Array]:
-        y, z = columns[self._y[0]], columns[self._z[0]]
-        return (y - pole * columns[self._y[1]], z - pole * columns[self._z[1]]) if pole else (y, z)
+    def _differenced(self, L: Array, pole: float, order: int) -> tuple[Array, Array]:
+        y, z = L[self._y[0]], L[self._regressors(order)]
+        return (
+            (y - pole * L[self._y[1]], z - pole * L[self._regressors(order, 1)]) if pole else (y, z)
+        )
 
-    def _residuals(self, columns: Array, theta: Array, poles: Array) -> Array:
-        r = columns[self._y[0]] - theta @ columns[self._z[0]]
-        if poles.any():
-            r -= poles[:, None] * (columns[self._y[1]] - theta @ columns[self._z[1]])
-        return r
+    def _poles(self, L: Array, form: ResidualForm, ratio: float) -> Array:
+        kept = self._instruments(form)
 
-    def _poles(self, L: Array, kept: Mask, ratio: float) -> Array:
         def errors(pole: float) -> Array:
-            y, z = self._differenced(L, pole)
+            y, z = self._differenced(L, pole, form.order)
             squares = (y - _regress(y, z, kept, ratio) @ z) ** 2
             return squares @ kept / squares.sum(axis=1)
 
@@ -256,7 +301,7 @@ class Windows:
         self, form: ResidualForm, L: Array, ratio: float, near: Solution | None
     ) -> Solution:
         """Θ is a regression once the variances are fixed, so only they are searched."""
-        n, seen, white = self.history.observed, self._y[1], self._whitener(L)
+        n, seen, white = self.observed, self._y[1], self._whitener(L)
         # The last observation's innovations come twice: as instruments, and as part of the noise.
         columns = np.append(np.arange(self.width), seen)
         y, z = L[self._y[0]][:, columns], L[self._z[0]][:, columns]
@@ -280,8 +325,7 @@ class Windows:
 
         start = np.full(n, 0.4) if near is None else near.sensor_variance / most
         shares = minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * n).x
-        theta, r = fitted(shares)
-        return Solution(form, theta, np.zeros(n), float(np.sum(r[:, kept] ** 2)), shares * most)
+        return Solution(form, fitted(shares)[0], np.zeros(n), shares * most)
 
 
 def _deep_rows(data: Transitions, lags: int) -> Indices:

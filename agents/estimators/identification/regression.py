@@ -15,7 +15,14 @@ from scipy.optimize import nnls
 
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.statistics.least_squares import Whitening, pseudo_inverse, typical_sizes
-from sparsegain.agents.statistics.resampling import ALL, chunks, rows_in, subsample
+from sparsegain.agents.statistics.resampling import (
+    ALL,
+    GROUPS,
+    chunks,
+    rows_in,
+    subsample,
+    t_statistic,
+)
 from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.errors import InputError
 
@@ -46,7 +53,8 @@ class Scaled:
 class Regression:
     """The linear fit of some transitions, and the coordinates that other fits work in.
 
-    ``solver`` gives [A B] from groups of rows, where least squares on ``data`` will not do.
+    ``solver`` gives [A B] from groups of rows, where least squares on ``data`` will not do. If
+    ``steady``, the noise is taken to be of one size.
 
     Attributes
     ----------
@@ -60,8 +68,10 @@ class Regression:
         Whitenings of z, x, u and the residual.
     """
 
-    def __init__(self, data: Transitions, solver: Callable[[Mask], Array] | None = None) -> None:
-        self.data, self._solver = data, solver
+    def __init__(
+        self, data: Transitions, solver: Callable[[Mask], Array] | None = None, steady: bool = False
+    ) -> None:
+        self.data, self._solver, self.steady = data, solver, steady
         m, n = data.shape
         self.rows = rows_in(ALL, len(data))
         some = subsample(self.rows, 20_000 + 50 * (n + m))
@@ -114,6 +124,21 @@ class Regression:
         left, whole = self.residuals(rows, self.theta) / unit, self.data.next_states[rows] / unit
         return bool(np.mean(np.vecdot(left, left) <= _NOISELESS * np.vecdot(whole, whole)) > 0.98)
 
+    def level_helps(self) -> bool:
+        """Whether a level that varies with z clearly predicts the size of held-out residuals."""
+        rows = subsample(self.data.order, 20_000)
+        sizes = self._sizes(self.data.joint(rows))
+        squares = self.noise.squared_norms(self.residuals(rows, self.theta))
+        group, gains = np.arange(len(rows)) * GROUPS // len(rows), np.empty(GROUPS)
+        for index in range(GROUPS):
+            held = group == index
+            mean = squares[~held].mean() + 1e-300
+            parts = fit_level(sizes[~held], squares[~held], self.level[rows[~held]])
+            level = sizes[held] @ parts + _LEVEL_FLOOR * mean
+            # Twice the gain in Gaussian log-likelihood.
+            gains[index] = np.mean(squares[held] * (1 / mean - 1 / level) + np.log(mean / level))
+        return t_statistic(gains) > 3
+
     def level_at(self, z: Array) -> Array:
         """The level of the noise at any rows z."""
         sizes = self._sizes(z)
@@ -143,9 +168,11 @@ class Regression:
             r = self.residuals(some, self._least_squares(some))
             self.noise = Whitening.of(r / np.sqrt(self.level[some, None]), self.scale[:n], 1e-3)
             squares = self.noise.squared_norms(r)
-            parts = fit_level(sizes[some], squares, self.level[some])
+            terms = np.arange(sizes.shape[1]) >= self.steady * (sizes.shape[1] - 1)
+            parts = fit_level(sizes[some] * terms, squares, self.level[some])
             level = sizes @ parts
             floor = _LEVEL_FLOOR * np.median(level / (self.size + _ROUNDING)) or 1.0
+            floor *= not (self.steady and level.all())
             self.level = level + floor * (self.size + _ROUNDING)
         self._parts, self._floor = parts, floor
         self.additive_share = _additive_share(sizes[some], squares, parts, self.level[some])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.statistics.least_squares import Whitening, orthonormal, project_out
@@ -109,13 +110,6 @@ class Residuals:
         return min(tests) < FALSE_ALARM
 
     @property
-    def correlation_is_negligible(self) -> bool:
-        """Whether the last residual explains so little that the fit's own spread hides its bias."""
-        innovation = orthonormal(self._lagged(self._white, 1), self._basis)
-        explained = np.sum((innovation.T @ self._white) ** 2) / np.mean(self._white**2)
-        return bool(explained < 3 * self._observed * self._basis.shape[1])
-
-    @property
     def delay(self) -> int:
         """The lag of the earlier action that explains most, or 0 if none explains anything."""
         p_values, shares = self._delays
@@ -131,7 +125,13 @@ class Residuals:
         basis = orthonormal(np.hstack([x, self._one * self._affine]))
         r = project_out(self._following, basis)
         white = r @ Whitening.of(r, self._fit.scale[: self._observed], 1e-3).forward
-        strong = np.sum((orthonormal(u, basis).T @ white) ** 2) > 0.1 * len(white)
+        # A step test moves its inputs in too few blocks for the sign-flip test, so a χ² counts too.
+        # A slow plant shows each input best in its sum over the history.
+        sums = u.reshape(len(u), -1, m).sum(axis=1)
+        strong = any(
+            part.sum() > min(0.1 * len(white), 2 * chdtri(part.size + 1, FALSE_ALARM))
+            for part in ((orthonormal(probe, basis).T @ white) ** 2 for probe in (u, sums))
+        )
         return not strong and self._p_value(u, white, basis) > 0.01
 
     def correlations(self, lags: int) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ class Residuals:
         (r, basis), found = self._with_nonlinear_terms(), []
         for lag in range(1, LONGEST_DELAY + 1):
             innovation = orthonormal(self._earlier_actions(lag, len(r)), basis)
-            found.append((p_value(r, innovation), np.sum((innovation.T @ r) ** 2)))
+            found.append((p_value(r, innovation, basis.shape[1]), np.sum((innovation.T @ r) ** 2)))
         return np.transpose(found)
 
     @cached_property
@@ -204,4 +204,6 @@ class Residuals:
 
     @staticmethod
     def _p_value(probe: Array, r: Array, basis: Array) -> float:
-        return p_value(r, orthonormal(probe[: len(r)], basis)) if probe.any() else 1.0
+        if not probe.any():
+            return 1.0
+        return p_value(r, orthonormal(probe[: len(r)], basis), basis.shape[1])
