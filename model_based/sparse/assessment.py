@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +25,8 @@ from sparsegain.model_based.sparse.probes import Colouring, Probes
 from sparsegain.model_based.sparse.stability import passes_stability_test, shown_unstable
 from sparsegain.plant.sparse_system import LargePlant
 from sparsegain.results import Assessment
-from sparsegain.wiring import Packing
+from sparsegain.results.failures import Failures, Ranking
+from sparsegain.wiring import Packing, Wiring
 
 # Five of these standard errors are the 0.2% within which a reported cost is meant to lie.
 STANDARD_ERROR = 4e-4
@@ -33,6 +35,11 @@ STANDARD_ERROR = 4e-4
 _EXACT_AT_ONCE, _EXACT_IF_NEEDED = 256, 2048
 # Probes times states for a curve over time: about 1% of noise, which a chart does not show.
 _CURVE_SAMPLES, _MOST_COPIES = 200_000, 32
+# How many failures are solved, by the work of a response: its states, or ten times as many if they
+# oscillate. Up to the last size here, each state has its own probe in those solves.
+_WORK, _SOLVES, _OWN_PROBES = (100, 300, 1000, 10_000, 100_000), (120, 60, 20, 4, 2), 512
+# A quadratic estimate has been this many times too low; and a rise that is worth a full assessment.
+_DOUBT, _LARGE_RISE = 100, 0.02
 _UNSHOWN = "The gain looks mean-square stable, but is too near the edge for that to be shown."
 
 
@@ -221,22 +228,96 @@ class SparseAnalysis:
         UnstableGainError
             If K does not look mean-square stabilizing.
         """
-        gain, wiring = self._gain(K).tocoo(), self.system.wiring
+        losses = self._estimated_losses(self._gain(K), self.system.wiring)[1]
+        links, actuators = losses[losses.sensor >= 0], losses[losses.sensor < 0]
+        shape = self.system.wiring.total("actuators"), self.system.wiring.total("sensors")
+        by_link = sparse.csr_array((links.cost, (links.actuator, links.sensor)), shape)
+        return by_link, np.bincount(actuators.actuator, actuators.cost, shape[0])
+
+    def failures(self, K: Any, cost: float, wiring: Wiring) -> Failures:
+        """The cost after losing each link and each actuator, with the worst ones solved for real.
+
+        Parameters
+        ----------
+        K, cost
+            A stabilizing gain, and its cost.
+        wiring
+            What counts as a link and an actuator.
+
+        Returns
+        -------
+        Failures
+        """
+        gain, states = self._gain(K).tocoo(), self.system.states
+        oracle, losses = self._estimated_losses(gain.tocsr(), wiring)
+        assert oracle.cheapest is not None
+        intact, rises, solved = oracle.cheapest.cost, losses.cost, losses.exact.copy()
+
+        def without(number: int) -> sparse.csr_array:
+            lost = wiring.actuator_of_row[gain.row] == losses.actuator[number]
+            if losses.sensor[number] >= 0:
+                lost &= wiring.sensor_of_column[gain.col] == losses.sensor[number]
+            return self._gain(sparse.coo_array((gain.data * ~lost, gain.coords), gain.shape))
+
+        def record(number: int, rise: float, known: bool) -> None:
+            # An actuator with a single link fails when that does.
+            same = np.flatnonzero(losses.actuator == losses.actuator[number])
+            same = same if len(same) == 2 else np.array([number])
+            rises[same], solved[same], losses.checked[same] = rise, True, known
+            losses.exact[same] = known
+
+        def assess(number: int) -> None:
+            found = self.assess(without(number), error=_LARGE_RISE / 10)
+            record(number, found.cost - cost, found.stable is not None)
+
+        work = np.log(states * (10 if oracle.plant.oscillates else 1))
+        most = round(np.exp(np.interp(work, np.log(_WORK), np.log(_SOLVES))) / 2)
+        for kind in map(np.flatnonzero, (losses.sensor >= 0, losses.sensor < 0)):
+            worst, waiting = 0.0, kind[~solved[kind]]
+            for number in waiting[np.argsort(-np.abs(rises[waiting]), kind="stable")][:most]:
+                if _DOUBT * abs(rises[number]) < worst and len(waiting) > most:
+                    break
+                try:
+                    # On the same probes as the intact gain, so that most of their error cancels.
+                    after = oracle.probed(ClosedLoop(oracle.plant, without(number)))[0]
+                    record(number, (after / intact - 1) * cost, states <= _OWN_PROBES)
+                    worst = max(worst, rises[number])
+                except UnsettledError:
+                    assess(number)
+            first = kind[np.argmax(rises[kind])]
+            if not losses.exact[first] and _LARGE_RISE * cost < rises[first] < math.inf:
+                assess(first)
+        ranked = replace(losses, cost=cost + rises)[np.argsort(-rises, kind="stable")]
+        note = (
+            f"The costs after {(~losses.exact).sum():,} of the {len(losses):,} losses are "
+            "estimates. A finite one is no proof of stability."
+        )
+        notes = () if losses.exact.all() else (note,)
+        return Failures(cost, ranked[ranked.sensor >= 0], ranked[ranked.sensor < 0], notes)
+
+    def _estimated_losses(
+        self, K: sparse.csr_array, wiring: Wiring
+    ) -> tuple[SparseOracle, Ranking]:
+        """An oracle that has evaluated K, and a ranking whose costs are the estimated rises."""
+        gain, states = K.tocoo(), self.system.states
         rows, columns = gain.row.astype(np.intp), gain.col.astype(np.intp)
-        oracle = SparseOracle(self.system, Packing(gain.shape, rows, columns))
+        probes = max(states if states <= _OWN_PROBES else 0, 3 * WIDTH)
+        oracle = SparseOracle(self.system, Packing(gain.shape, rows, columns), probes=probes)
         found = oracle.evaluate(gain.data[None])
         if not found.stable:
             raise UnstableGainError("the gain is not mean-square stabilizing to begin with")
         rises = (found.gain * (found.curvature().diagonal * found.gain / 2 - found.gradient))[0]
-        shape = (len(wiring.actuator_names), len(wiring.sensor_names))
-        shares = stiffness_shares(oracle.plant, oracle.packing, found.gain)
-        numbers = np.ravel_multi_index((rows, wiring.sensor_of_column[columns]), shape)
-        links, link_of_entry = np.unique(numbers, return_inverse=True)
-        by_link, by_actuator = (
-            _enlarged(rises, shares, groups, size)
-            for groups, size in ((link_of_entry, len(links)), (rows, shape[0]))
-        )
-        return sparse.csr_array((by_link, np.unravel_index(links, shape)), shape), by_actuator
+        shares, parts = stiffness_shares(oracle.plant, oracle.packing, found.gain), []
+        for structure in ("links", "actuators"):
+            used, groups = np.unique(wiring.numbers(rows, columns, structure), return_inverse=True)
+            ends = (
+                np.divmod(used, wiring.total("sensors"))
+                if structure == "links"
+                else (used, 0 * used - 1)
+            )
+            parts.append((*ends, _enlarged(rises, shares, groups, len(used))))
+        actuator, sensor, rise = map(np.concatenate, zip(*parts, strict=True))
+        return oracle, Ranking(actuator, sensor, rise, np.isinf(rise), np.isinf(rise))
 
 
 def assess(system: LargePlant, K: Any, **options: Any) -> Assessment:

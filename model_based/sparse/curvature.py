@@ -38,7 +38,9 @@ from sparsegain.wiring import Packing
 # Entries in a cluster. The work for each grows with the square of this.
 _CLUSTER = 128
 # A response's steps are summed into this many blocks, with random signs against cross terms.
-_SKETCH_BLOCKS = 4
+# An oscillation spreads over many steps. From too few columns, the least eigenvalues of a cluster
+# come out several times too small, and every step overshoots.
+_SKETCH_BLOCKS, _OSCILLATING_BLOCKS = 4, 24
 # The sketch shows the coupling of this many actuators; and the steps that one response may keep.
 _ACTUATORS, _KEPT_STEPS = 12, 20
 # Right-hand sides for ``stiffness_shares``: a small part of an evaluation. More actuators share.
@@ -76,12 +78,13 @@ class ClusteredCurvature(Curvature):
         plant, system, directions = self._plant, self._plant.system, self._plant.directions
         loop, first = ClosedLoop(plant, self._packing.unpack(self._K)), plant.commands.shape[0]
         noise = np.maximum(directions.variances * self._adjoints, 0)[: directions.terms]
+        blocks = _OSCILLATING_BLOCKS if plant.oscillates else _SKETCH_BLOCKS
 
         def of_states() -> Array:
             # The first step's part of Σ is known exactly.
             start, disturbed = self._start()
             disturbed += loop.step(start)
-            return _sketch(adi_steps(loop, disturbed), lambda V: V, system.states)
+            return _sketch(adi_steps(loop, disturbed), lambda V: V, system.states, blocks)
 
         def of_inputs() -> Array:
             weights = system.Q + (loop.K * loop.K).T @ system.R
@@ -90,7 +93,7 @@ class ClusteredCurvature(Curvature):
             if len(readings) > first:
                 plant.sense.T.add_to(end, readings[first:])
             steps = adi_steps(AdjointLoop(loop), end)
-            return _sketch(steps, lambda V: loop.open_step_back(V)[1], system.inputs)
+            return _sketch(steps, lambda V: loop.open_step_back(V)[1], system.inputs, blocks)
 
         states, inputs = each(lambda sketch: sketch(), (of_states, of_inputs), system.states)
         # The adjoint of an idle actuator is not known, so this takes d'Pd to be that of B's column.
@@ -200,12 +203,14 @@ class ClusteredCurvature(Curvature):
         return savings
 
 
-def _sketch(response: Iterator[AdiStep], read: Callable[[Array], Array], rows: int) -> Array:
+def _sketch(
+    response: Iterator[AdiStep], read: Callable[[Array], Array], rows: int, blocks: int
+) -> Array:
     """A factor F of few columns with FF' ≈ Σ (1 − μ²)·read(V)·read(V)'."""
-    factor, rng = np.zeros((rows, _SKETCH_BLOCKS * WIDTH), np.float32), np.random.default_rng(0)
+    factor, rng = np.zeros((rows, blocks * WIDTH), np.float32), np.random.default_rng(0)
     for count, step in enumerate(response):
         signs = np.sqrt(1 - step.shift**2) * rng.choice([-1, 1], WIDTH)
-        first = count % _SKETCH_BLOCKS * WIDTH
+        first = count % blocks * WIDTH
         factor[:, first : first + WIDTH] += signs.astype(np.float32) * read(step.V)
     return factor
 

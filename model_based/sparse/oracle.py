@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +55,14 @@ EFFORT = Effort(
     random_swaps=False,
     warm_ups=False,
 )
+# Where oscillations are cut off, a cost is less smooth, and takes ten times as long.
+_RINGING_EFFORT: dict[str, Any] = {
+    "start_target": 2.5e-2,
+    "polish_target": 1e-2,
+    "stationary": 3e-2,
+    "cost_noise": 1e-4,
+    "round_target": 3e-2,
+}
 # What one evaluation keeps for its backward pass; the rest is computed twice.
 _KEPT_BYTES, _KEPT_STEPS = 250e6, 10
 # The strengths of local feedback that are tried as a start.
@@ -108,6 +118,7 @@ class SparseOracle(BaseOracle):
     """
 
     packing: Packing
+    effort: Effort
 
     def __init__(
         self,
@@ -118,8 +129,9 @@ class SparseOracle(BaseOracle):
         precision: Precision = SEARCH,
     ) -> None:
         self.system, self.packing, self.wiring = system, packing, system.wiring
-        self.shape, self.effort = (1, len(packing.rows)), EFFORT
+        self.shape = 1, len(packing.rows)
         self.plant, colouring = FactoredPlant(system, precision), Colouring.of(system)
+        self.effort = replace(EFFORT, **_RINGING_EFFORT) if self.plant.ringing else EFFORT
         rng, few = np.random.default_rng(0), WIDTH * math.ceil(probes / 3 / WIDTH)
         self._states, directions = Probes(colouring.states(probes), rng), self.plant.directions
         step_bytes = (system.states + directions.terms) * WIDTH * self.plant.dtype.itemsize
