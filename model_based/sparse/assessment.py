@@ -20,6 +20,7 @@ from sparsegain.model_based.sparse.blocks.response import Sums, UnsettledError
 from sparsegain.model_based.sparse.curvature import stiffness_shares
 from sparsegain.model_based.sparse.estimate import estimate_cost, rough_noise
 from sparsegain.model_based.sparse.exact import ExactPass, Progress
+from sparsegain.model_based.sparse.noise import Noise
 from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.model_based.sparse.probes import Colouring, Probes
 from sparsegain.model_based.sparse.stability import passes_stability_test, shown_unstable
@@ -123,9 +124,8 @@ class SparseAnalysis:
                 if not exact and states > _EXACT_AT_ONCE:
                     if not np.allclose(start, everywhere, atol=0):
                         noise = rough_noise(loop, start)
-                    cost, spread = estimate_cost(loop, noise, error)
-                    if spread <= error * cost or states > _EXACT_IF_NEEDED:
-                        return _estimated(cost, spread, error, tested)
+                    if estimate := self._estimate(loop, noise, error):
+                        return _estimated(*estimate, error, tested)
                 cost, certified = ExactPass(loop, jobs, scheduler, progress).cost_and_stability()
             except UnsettledError as sign:
                 shown = sign.grew and shown_unstable(ClosedLoop(self._exact_plant, loop.K), sign)
@@ -139,7 +139,7 @@ class SparseAnalysis:
         return Assessment(float(cost), 0.0, True, True, stability, warnings)
 
     def cost(self, K: Any, *, error: float = STANDARD_ERROR) -> float:
-        """J(K) as ``assess`` estimates it, without the test of stability or the exact pass.
+        """J(K) as ``assess`` estimates it, without the test of stability.
 
         Parameters
         ----------
@@ -160,9 +160,16 @@ class SparseAnalysis:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 noise = rough_noise(loop, self.system.initial_covariance)
-                return estimate_cost(loop, noise, error)[0]
+                estimate = self._estimate(loop, noise, error)
+                return (estimate or ExactPass(loop, 1, None, None).cost_and_stability())[0]
         except UnsettledError:
             return math.inf
+
+    def _estimate(self, loop: ClosedLoop, noise: Noise, error: float) -> tuple[float, float] | None:
+        """The cost and its standard error, or None if the exact pass should take over."""
+        large = self.system.states > _EXACT_IF_NEEDED
+        cost, spread = estimate_cost(loop, noise, error, persist=large)
+        return (cost, spread) if large or spread <= error * cost else None
 
     def stage_costs(self, K: Any, steps: int) -> Array:
         """The expected cost of each of the first steps, to a few percent.

@@ -33,11 +33,14 @@ def rough_noise(loop: ClosedLoop, covariance: Array, probes: int = WIDTH) -> Noi
     return fixed.solve(loop, respond(loop, starts).totals)
 
 
-def estimate_cost(loop: ClosedLoop, noise: Noise, error: float) -> tuple[float, float]:
+def estimate_cost(
+    loop: ClosedLoop, noise: Noise, error: float, persist: bool = True
+) -> tuple[float, float]:
     """The cost and its standard error, which is at most the share ``error`` if that is in reach.
 
     Independent replicates give both. Where they scatter too much, slow modes are the cause, and
-    ever more of those get probes of their own.
+    ever more of those get probes of their own. Unless told to ``persist``, it ends as soon as it
+    sees that the exact pass would be quicker.
     """
     ranks = [rank for rank in _SLOW_RANKS if 8 * rank <= loop.states]
     # Not the search's seed. Gains share it, so that most of the error cancels in a loss.
@@ -49,7 +52,7 @@ def estimate_cost(loop: ClosedLoop, noise: Noise, error: float) -> tuple[float, 
             if replicates.count < _FEWEST_REPLICATES:
                 continue
             needed = replicates.count * (replicates.error / error) ** 2
-            if needed <= replicates.count:
+            if needed <= replicates.count or (not persist and needed > loop.states / WIDTH):
                 return replicates.cost, replicates.cost * replicates.error
             if needed > _MOST_REPLICATES and rank < ranks[-1]:
                 break

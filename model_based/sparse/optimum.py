@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -47,8 +47,9 @@ def has_few_actuators(system: LargePlant) -> bool:
 
 def on_candidates(oracle: SparseOracle) -> Reference:
     """The oracle's cheapest gain so far."""
-    assert (best := oracle.cheapest) is not None
-    assert isinstance(curvature := best.curvature(), ClusteredCurvature)
+    best = oracle.cheapest
+    assert best is not None
+    curvature = cast(ClusteredCurvature, best.curvature())
     return Reference(oracle.packing.unpack(best.gain), curvature.still_to_gain() / (best.cost or 1))
 
 
