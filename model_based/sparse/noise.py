@@ -36,7 +36,7 @@ from sparsegain.model_based.sparse.blocks.response import (
 from sparsegain.model_based.sparse.probes import Probes
 from sparsegain.wiring import Packing
 
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS, _ADJOINT_PASSES = 25, 3
 # The model of T is good to about a tenth, so its equations need few digits.
 _MODEL_TOLERANCE = 1e-3
 # The most steps of the power method, and the change in one at which it has settled.
@@ -210,7 +210,7 @@ class FixedPoint:
             ):
                 raise NoiseGrowsError(model, s)
             radius = model.radius
-            for _ in range(_MOST_ITERATIONS if radius < 1 else 0):
+            for _ in range(_ADJOINT_PASSES if radius < 1 else 0):
                 if weighed(adjoints, residual) > most:
                     break
                 used, (following, gradient) = adjoints, response.backward(adjoints, entries)

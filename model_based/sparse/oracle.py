@@ -95,7 +95,7 @@ class SparseOracle(BaseOracle):
     packing
         The candidate entries. Gains are packed: their shape is (1, candidates).
     probes
-        How many stand in for Σ_0; a third as many stand in for the noise. With enough for every
+        How many stand in for Σ_0; a third as many, up to 64, for the noise. With enough for every
         state and every direction there is no sampling error.
     precision
         How closely each response is computed.
@@ -132,7 +132,7 @@ class SparseOracle(BaseOracle):
         self.shape = 1, len(packing.rows)
         self.plant, colouring = FactoredPlant(system, precision), Colouring.of(system)
         self.effort = replace(EFFORT, **_RINGING_EFFORT) if self.plant.ringing else EFFORT
-        rng, few = np.random.default_rng(0), WIDTH * math.ceil(probes / 3 / WIDTH)
+        rng, few = np.random.default_rng(0), WIDTH * min(math.ceil(probes / 3 / WIDTH), 2)
         self._states, directions = Probes(colouring.states(probes), rng), self.plant.directions
         step_bytes = (system.states + directions.terms) * WIDTH * self.plant.dtype.itemsize
         self._kept_steps = max(_KEPT_STEPS, int(_KEPT_BYTES / step_bytes / (probes / WIDTH + 1)))

@@ -84,15 +84,17 @@ def adi_steps(
 ) -> Iterator[AdiStep]:
     """The steps after which the remainder is negligible, and its energy at most ``floor``.
 
-    These are time steps, with a pass of shifts whenever two of them have barely changed the block.
+    These are time steps, with a pass of shifts whenever they barely change the block.
     Without a ``floor``, an oscillation is cut off where the plant's ``ringing`` says.
     """
     plant, progress = loop.plant, _Progress(loop, W, floor)
     ringing = plant.ringing if math.isinf(floor) else 0.0
-    peak = 0.0
+    peak, span = 0.0, len(plant.shift_signs)
     while not progress.ended:
-        earlier, size = W, progress.left
-        for _ in range(2):
+        for count in range(2):
+            # Two steps also leave a mode near −1 unchanged, which only a negative shift can take.
+            if count == 0 or span == 1:
+                earlier, size = W, progress.left
             yield (step := progress.after(AdiStep(0.0, W, loop.step(W))))
             W = step.remainder
             if progress.ended:
@@ -100,7 +102,7 @@ def adi_steps(
         change = size + progress.left - 2 * energy(earlier, loop.weights, W)
         peak = max(peak, change)
         faded = change < ringing * peak
-        while faded or change < (2 * plant.slow) ** 2 * size:
+        while faded or change < (span * plant.slow) ** 2 * size:
             before = progress.total
             W = yield from _pass_of_shifts(loop, W, progress, faded)
             if not faded or progress.ended:
