@@ -55,7 +55,7 @@ def with_plants(
         charts.append(Chart(PLANT_FILES[0], "Oscillations", caption, draw, (11, 3.8)))
     answer = report.answer
     if len(plants) > 1:
-        tables.insert(0, _plant_table(plants))
+        tables = _with_plant_tables(tables, plants)
         answer += f" {_verdict(plants)}"
     if checked.plants:
         summary |= {
@@ -119,11 +119,12 @@ def _mode_table(plant: OnPlant, unit: str, where: str) -> Table:
     ]
     header = ["loop", f"frequency ({unit})", "damping", "states that take most part"]
     caption = "The modes of the mean dynamics, without the noise."
+    caption += " One at half the sampling rate usually comes from too long a step."
     caption += " Hz takes the system's time to be in seconds." if unit == "Hz" else ""
     return Table(f"Least damped oscillations{where}", header, rows, caption)
 
 
-def _plant_table(plants: Sequence[OnPlant]) -> Table:
+def _with_plant_tables(tables: list[Table], plants: Sequence[OnPlant]) -> list[Table]:
     def damping(modes: Oscillations) -> str:
         return Formatted(percent(modes.least_damping) if modes.states else "-")
 
@@ -142,14 +143,16 @@ def _plant_table(plants: Sequence[OnPlant]) -> Table:
     caption = "The cost above is the mean of these. The pictures are of the first plant."
     if plants[-1].outage:
         caption += " The costliest outages come first."
-    return Table("On each plant", header, rows, caption, on_terminal=len(rows) <= _ON_TERMINAL)
+    shown = max(_ON_TERMINAL, sum(not plant.outage for plant in plants))
+    rest = [Table("The other outages", header, rows[shown:])] if rows[shown:] else []
+    return [Table("On each plant", header, rows[:shown], caption, on_terminal=True), *tables, *rest]
 
 
 def _verdict(plants: Sequence[OnPlant]) -> str:
     if unstable := [plant.name for plant in plants if not plant.stable]:
         return f"It is unstable on {len(unstable):,} of {len(plants):,} plants: {_some(unstable)}."
     worst = max(plants, key=lambda plant: plant.cost)
-    return f"That is the mean of {len(plants):,} plants; {worst.name} costs most, {worst.cost:.6g}."
+    return f"The cost is the mean of {len(plants):,} plants, of which {worst.name} costs most."
 
 
 def _warnings(checked: Assessment, weakest: OnPlant, where: str) -> list[str]:
