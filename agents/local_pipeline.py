@@ -274,7 +274,7 @@ class LocalSolver(Solver):
         return replace(design, operating_point=pipeline.point, column_names=pipeline.columns)
 
     def _untested(self, why: str, *more: str) -> Estimate:
-        note = f"The cost is the learned model's, with no interval: {why}."
+        note = f"The cost and the stability are the learned model's, with no interval: {why}."
         estimate = unassessed(self.name, self._pipeline.steps_used, note)
         return replace(estimate, warnings=(*self._pipeline.warnings, *more, note))
 
@@ -304,7 +304,8 @@ class LocalSolver(Solver):
         local, confidence = self._pipeline.estimator, Estimate.confidence
         measured, predicted = test.measured.sum(axis=0), test.predicted.sum(axis=0)
         excess, low, high = mean_interval((measured - predicted) / predicted.mean(), confidence)
-        late = slice(-max(len(test.measured) // 4, 1), None)
+        steps, slow = len(test.measured), tail > _MOST_TAIL
+        late = slice(-max(steps // 4, 1), None)
         lingering = test.measured[late].sum() - _LINGERS * test.predicted[late].sum()
         if test.ended or lingering > _TAIL * predicted.sum():
             return 1.0, self._untested(
@@ -312,33 +313,28 @@ class LocalSolver(Solver):
                 "On the environment, the gain's episodes ended early or died away more slowly than "
                 "predicted. It may not stabilize the plant; allow more steps or more links.",
             )
-        doubts = []
-        if low > _MISMATCH or high < -_MISMATCH:
-            clipped = f", with {test.clipped:.0%} of the actions clipped" * (test.clipped > 0.01)
-            doubts = [
-                f"On the environment, the gain's first {len(test.measured)} steps cost "
-                f"{1 + excess:.3g} times what the model predicts{clipped}. The model is poor, so "
-                "better gains may exist."
-            ]
+        if not test.clipped and (low > _MISMATCH or high < -_MISMATCH):
+            return 1.0, self._untested(
+                "the test contradicts it",
+                f"On the environment, the gain's first {steps} steps cost {1 + excess:.3g} times "
+                "what the model predicts. The model is poor, so better gains may exist.",
+            )
+        noisy = test.noise_free.sum() < (1 - _MOST_NOISE) * predicted.sum()
         reasons = {
-            f"slow modes hold {tail:.0%} of it, past the test's {len(test.measured)} steps": (
-                tail > _MOST_TAIL
-            ),
-            "the noise is too strong for a few episodes to measure it": (
-                test.noise_free.sum() < (1 - _MOST_NOISE) * predicted.sum()
-            ),
+            "in its test, the gain's actions were clipped to their space": test.clipped,
+            f"slow modes put {tail:.0%} of the cost past the test's {steps} steps": slow,
+            "the noise is too strong for a few episodes to measure the cost": noisy,
             "the model is in doubt": bool(local.causes.keys() - {"idle"}),
         }
         for why in (why for why, holds in reasons.items() if holds):
-            return 1.0, self._untested(why, *doubts)
+            return 1.0, self._untested(why)
         # The errors of the learned starts, and of the probes, are independent of the test's.
         probes = design.accuracy.standard_error / design.cost if design.accuracy else 0.0
         other = 1.645 * math.hypot(local.start_error, probes)
         below, above = (math.hypot(end - excess, other) + tail for end in (low, high))
         interval = design.cost * (1 + excess - below), design.cost * (1 + excess + above)
-        warnings = (*self._pipeline.warnings, *doubts)
-        steps = self._pipeline.steps_used
-        return 1 + excess, Estimate(self.name, steps, interval, (0.0, math.inf), warnings=warnings)
+        used, warnings = self._pipeline.steps_used, self._pipeline.warnings
+        return 1 + excess, Estimate(self.name, used, interval, (0.0, math.inf), warnings=warnings)
 
 
 def _as_graph(graph: Any, names: tuple[str, ...]) -> sparse.csr_array | None:

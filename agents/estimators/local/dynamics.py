@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.estimators.local.stepwise import most_correlated, select
+from sparsegain.agents.estimators.local.stepwise import Candidates, most_correlated, select
 from sparsegain.agents.statistics.resampling import subsample
 from sparsegain.arrays import Array, Indices
 from sparsegain.results import OperatingPoint
@@ -37,6 +37,8 @@ _NEAR_T, _CONSTANT_T = 2.3, 7.0
 # No step's noise counts as less than this share of what is usual for its size. Late steps of an
 # episode can have almost none, and a few of them would otherwise decide the fit.
 _LEAST_NOISE = 0.003
+# A step is loud for a state if its signals hold this many times their usual energy.
+_LOUD = 8.0
 # Data has an offset if a signal's mean is past this share of its root mean square.
 _OFFSET = 0.5
 # The states, and the inputs, on which the fit is checked.
@@ -65,7 +67,7 @@ class LocalFit:
         for done, (searches, dtype) in enumerate(_ROUNDS + _ROUNDS[2:] * _MORE):
             if done >= len(_ROUNDS) and searches and self.missed_share(lag=False) < _ENOUGH:
                 break
-            candidates = list(self._candidates(links, searches))
+            candidates = self._candidates(links, searches)
             self.theta, self.residuals = select(self.Z, self.Y, candidates, dtype)
             self._reweight(self._noise_weights())
 
@@ -76,8 +78,11 @@ class LocalFit:
         square = np.concatenate([np.einsum("ti,ti->i", table, table) for table in tables])
         square /= len(data)
         self.centre = mean * (mean**2 > _OFFSET**2 * square).any()
-        self.scale = np.sqrt(np.maximum(square - self.centre**2, 1e-14 * square))
-        self.scale[self.scale == 0] = 1.0
+        # A quantile, since the states of an unstable plant are huge in a few steps.
+        sample = data.joint(subsample(np.arange(len(data)), 2 * _CHECKED))
+        self.scale = np.quantile(np.abs(sample - self.centre), 0.7, axis=0)
+        spread = np.sqrt(np.maximum(square - self.centre**2, 1e-14 * square))
+        self.scale = np.where(self.scale > 1e-3 * spread, self.scale, spread + (spread == 0))
         self.Z = np.ones((len(mean) + 1, len(data)), np.float32)
         self.Y = np.empty((n, len(data)), np.float32)
         for first in range(0, len(data), _CHECKED):
@@ -100,7 +105,7 @@ class LocalFit:
         """These steps of a table, weighted so that all steps' signals have the same size."""
         return table[:, steps] * (self._even / self.Z[-1])[steps]
 
-    def _candidates(self, links: Any, searches: bool) -> Iterator[tuple[Indices, Array]]:
+    def _candidates(self, links: Any, searches: bool) -> Iterator[Candidates]:
         n, signals = self.theta.shape
         found: Any = [np.empty(0, np.intp)] * n
         if searches:
@@ -126,7 +131,23 @@ class LocalFit:
             far = np.setdiff1d(far[far < signals - 1], close, assume_unique=True)
             thresholds = np.repeat([_NEAR_T, far_t, constant_t], [len(close), len(far), 1])
             thresholds[np.searchsorted(close, state)] = 0
-            yield np.concatenate([close, far, [signals - 1]]), thresholds
+            rows = np.concatenate([close, far, [signals - 1]])
+            yield Candidates(rows, thresholds, self._own_weights(state))
+
+    def _own_weights(self, state: int) -> Array:
+        """One over the deviation of this state's noise, whose variance is taken as a + b·load.
+
+        A mode that lives on a few nodes makes their noise far larger than a step's usual.
+        """
+        entries = slice(*self.theta.indptr[state : state + 2])
+        slopes, rows = self.theta.data[entries], self.theta.indices[entries]
+        largest = np.argsort(-np.abs(slopes))[:_NEIGHBOURS]
+        load = slopes[largest].astype(np.float32) ** 2 @ self.Z[rows[largest]] ** 2
+        load += self.Z[state] ** 2
+        squares, loud = self.residuals[state] ** 2, load > _LOUD * np.median(load[::7])
+        if loud.all() or not (loud.any() and (usual := squares[~loud].mean())):
+            return np.ones_like(load)
+        return (1 + squares[loud].sum() / load[loud].sum() / usual * load) ** -0.5
 
     @cached_property
     def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -172,7 +193,7 @@ class LocalFit:
         gain, left = sparse.csr_array((len(U), n)), U
         for _ in _ROUNDS:
             rows = map(np.union1d, _rows(gain), most_correlated(X, left, _FOUND))
-            gain, left = select(X, U, [(each, np.full(len(each), 4.0)) for each in rows])
+            gain, left = select(X, U, [Candidates(each, np.full(len(each), 4.0)) for each in rows])
         return inputs[np.vecdot(left, left) < share * np.vecdot(U, U)]
 
 

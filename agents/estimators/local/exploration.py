@@ -24,7 +24,7 @@ _SHORT, _LONG = 2, 40
 # Each episode's length, and whether its actions are new in each step, held, or at rest.
 _EPISODES = [(_SHORT, "new")] * 25 + [(_LONG, "rest")] + [(_SHORT, "new")] * 25 + [(_LONG, "held")]
 # An episode is given up once it is this many times as large as after its first step.
-_RUNAWAY = 100.0
+_RUNAWAY = 30.0
 _PILOT_ROUNDS, _MOST_GROWTH = 3, 1e3
 
 

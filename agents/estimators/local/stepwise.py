@@ -5,8 +5,8 @@ Tables have one row a signal and one column a step, so that a target's candidate
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,14 @@ _NEGLIGIBLE = 1e-6
 _BLOCK = 256
 
 
+class Candidates(NamedTuple):
+    """A target's rows of Z, the t statistic that each must pass, and a weight for each step."""
+
+    rows: Indices
+    thresholds: Array
+    weights: Array | float = 1.0
+
+
 def most_correlated(Z: Array, residuals: Array, count: int) -> Iterator[Indices]:
     """For each row of ``residuals``, the ``count`` rows of Z that it is most correlated with."""
     scale, count = 1 / (np.sqrt(np.vecdot(Z, Z)) + 1e-30), min(count, len(Z))
@@ -31,24 +39,22 @@ def most_correlated(Z: Array, residuals: Array, count: int) -> Iterator[Indices]
 
 
 def select(
-    Z: Array, Y: Array, candidates: Sequence[tuple[Indices, Array]], dtype: Any = float
+    Z: Array, Y: Array, candidates: Iterable[Candidates], dtype: Any = float
 ) -> tuple[sparse.csr_array, Array]:
     """A sparse Θ with Y ≈ ΘZ, and the residuals.
 
-    Each row of Y has its candidates, which are rows of Z, and the t statistic that each must pass.
-    ``dtype`` is that of their products.
+    Each row of Y has its own candidates. ``dtype`` is that of their products.
     """
     steps, columns, values = Z.shape[1], [], []
     residuals, most = np.empty_like(Y), min(MOST_ENTRIES, steps // _STEPS_AN_ENTRY)
     # A candidate counts only if the others leave this share of it, which is more than rounding.
     least = max(30 * np.finfo(dtype).eps, 1e-11)
-    for target, (rows, thresholds) in enumerate(candidates):
+    for target, (rows, thresholds, weights) in enumerate(candidates):
         table = np.empty((len(rows) + 1, steps), dtype)
-        for place, row in enumerate(rows.tolist()):  # one copy, where Z[rows] would make two
-            table[place] = Z[row]
-        table[-1] = Y[target]
+        np.multiply(Z[rows], weights, out=table[:-1])
+        table[-1] = Y[target] * weights
         slopes = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most, least)
-        residuals[target] = table[-1] - slopes.astype(dtype) @ table[:-1]
+        residuals[target] = (table[-1] - slopes.astype(dtype) @ table[:-1]) / weights
         columns.append(rows[slopes != 0])
         values.append(slopes[slopes != 0])
     starts = np.cumsum([0, *map(len, columns)])

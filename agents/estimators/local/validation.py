@@ -20,20 +20,22 @@ from sparsegain.results import OperatingPoint
 
 # The model's own episodes from each start, over which its noise is averaged.
 _REPEATS = 4
+# Clipping matters once it saves this share of the cost.
+_CLIPPED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
     """Stage costs by step and episode: measured, predicted, and predicted without any noise.
 
-    ``ended`` says that an episode terminated, and ``clipped`` is the share of actions that were.
+    ``ended`` says that an episode terminated, and ``clipped`` that actions met their bounds.
     """
 
     measured: Array
     predicted: Array
     noise_free: Array
     ended: bool
-    clipped: float
+    clipped: bool
 
 
 def validate(
@@ -53,8 +55,8 @@ def validate(
     measured, predicted, noise_free = (
         np.hstack([getattr(run, name)[:steps] for run in runs]) for name in tables
     )
-    clipped = float(np.mean([run.clipped for run in runs]))
-    return Validation(measured, predicted, noise_free, any(run.ended for run in runs), clipped)
+    ended, clipped = any(run.ended for run in runs), any(run.clipped for run in runs)
+    return Validation(measured, predicted, noise_free, ended, clipped)
 
 
 def _episodes(
@@ -70,12 +72,12 @@ def _episodes(
     runs, noisy = [], np.repeat(np.arange(1 + _REPEATS) > 0, envs.count)[:, None]
     for _ in range(rounds):
         envs.reset(rng)
-        costs, clipped, z = [], [], np.tile(envs.states - point.x0, (1 + _REPEATS, 1))
+        costs, efforts, z = [], np.zeros(2), np.tile(envs.states - point.x0, (1 + _REPEATS, 1))
         for _ in range(length):
             x, v = envs.states - point.x0, (K @ z.T).T
             wanted = point.u0 + (K @ x.T).T
-            clipped.append(np.mean((wanted < envs.low) | (wanted > envs.high)))
             u = envs.admit(wanted)
+            efforts += [np.sum((each - point.u0) ** 2 @ model.R) for each in (u, wanted)]
             modelled = model.stage_costs(z, v).reshape(-1, envs.count)
             costs.append([model.stage_costs(x, u - point.u0), modelled[1:].mean(0), modelled[0]])
             step = envs.step(u)
@@ -85,5 +87,6 @@ def _episodes(
             z = model.next_states(z, v, noisy * rng.standard_normal((len(z), model.noises)))
             z += noisy * added * rng.standard_normal(z.shape)
         measured, predicted, noise_free = np.swapaxes(costs, 0, 1)
-        runs.append(Validation(measured, predicted, noise_free, ended, float(np.mean(clipped))))
+        clipped = bool(efforts[1] - efforts[0] > _CLIPPED * measured.sum())
+        runs.append(Validation(measured, predicted, noise_free, ended, clipped))
     return runs
