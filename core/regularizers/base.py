@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_array, as_number, frozen
 from sparsegain.errors import InputError
+from sparsegain.wiring import Packing
 
 # As a share of the mean size. It bounds the weight of a zero, which may then come back.
 _SOFTENING = 0.1
@@ -87,6 +88,12 @@ class Regularizer(ABC):
     def reweighted(self, K: Array) -> Regularizer:
         """A copy with larger weights on what is small in K, and smaller ones on what is large."""
         raise InputError(f"{type(self).__name__} cannot be reweighted: it defines no `reweighted`")
+
+    def packed(self, packing: Packing) -> Regularizer:
+        """The same penalty on the packed gains of the sparse solver."""
+        raise InputError(
+            f"the sparse solver cannot take {type(self).__name__}: it defines no `packed`"
+        )
 
     def __add__(self, other: Regularizer) -> Regularizer:
         from sparsegain.regularizers.sums import WeightedSum

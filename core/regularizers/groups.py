@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sparsegain.arrays import Array, as_array, frozen
 from sparsegain.errors import InputError, unknown_name
 from sparsegain.regularizers.base import Regularizer, as_weights, inverse_sizes
-from sparsegain.wiring import Partition
+from sparsegain.wiring import Packing, Partition
 
 _LINES = {"rows": "actuators", "columns": "sensors"}
 
@@ -49,6 +49,18 @@ class GroupNorm(Regularizer):
         partition, weights = self._layout(K)
         groups = self._groups if isinstance(self._groups, str) else partition.labels
         return type(self)(groups, weights * inverse_sizes(self._norms(K, partition)))
+
+    def packed(self, packing: Packing) -> Self:
+        places = packing.rows, packing.columns
+        if isinstance(self._groups, str):
+            axis = list(_LINES).index(self._groups)
+            labels, count = places[axis], packing.shape[axis]
+        else:
+            partition = self._layout(np.broadcast_to(0.0, packing.shape))[0]
+            labels, count = partition.labels[places], partition.count
+        if self.weights.ndim and self.weights.size != count:
+            raise InputError(f"there are {self.weights.size} weights for {count} groups")
+        return type(self)(labels[None], np.full(count, self.weights.ravel())[np.unique(labels)])
 
     def _layout(self, K: Array) -> tuple[Partition, Array]:
         """The partition of a gain of this shape, and the weight of each group."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sparsegain.arrays import Array
 from sparsegain.errors import InputError
 from sparsegain.regularizers.base import Regularizer, as_weights, inverse_sizes, require_step
+from sparsegain.wiring import Packing
 
 
 class L1(Regularizer):
@@ -49,6 +50,10 @@ class L1(Regularizer):
 
     def reweighted(self, K: Array) -> L1:
         return L1(self._weights_for(K) * inverse_sizes(np.abs(K)))
+
+    def packed(self, packing: Packing) -> L1:
+        weights = self._weights_for(np.broadcast_to(0.0, packing.shape))
+        return L1(weights[packing.rows, packing.columns] if weights.ndim else weights)
 
     def _weights_for(self, K: Array) -> Array:
         if self.weights.ndim == 0:

@@ -14,6 +14,7 @@ from sparsegain.regularizers.base import Regularizer
 from sparsegain.regularizers.group_lasso import GroupLasso
 from sparsegain.regularizers.groups import GroupNorm
 from sparsegain.regularizers.l1 import L1
+from sparsegain.wiring import Packing
 
 # Dykstra's algorithm converges only linearly, and slowly where the steps differ by decades.
 _PASSES = 20_000
@@ -93,6 +94,10 @@ class WeightedSum(Regularizer):
 
     def reweighted(self, K: Array) -> WeightedSum:
         terms = [term.reweighted(K) for _, term in self._terms]
+        return WeightedSum(terms, [weight for weight, _ in self._terms])
+
+    def packed(self, packing: Packing) -> WeightedSum:
+        terms = [term.packed(packing) for _, term in self._terms]
         return WeightedSum(terms, [weight for weight, _ in self._terms])
 
     def __repr__(self) -> str:

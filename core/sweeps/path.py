@@ -6,11 +6,13 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from sparsegain.arrays import Array, as_array, as_count, as_number
+from sparsegain.arrays import Array, as_array, as_count, as_matrix, as_number
 from sparsegain.budget import polishing
 from sparsegain.errors import (
     BudgetError,
@@ -21,17 +23,20 @@ from sparsegain.errors import (
     unknown_name,
 )
 from sparsegain.optimizers import METHODS, FixedSteps, History, Run, minimize
+from sparsegain.optimizers.descents import descent_for
 from sparsegain.optimizers.methods.method import Problem
 from sparsegain.optimizers.methods.proximal import Proximal
 from sparsegain.optimizers.regularized import EXACT_ZEROS
-from sparsegain.oracle import Evaluation, Oracle, wiring_of
+from sparsegain.oracle import Evaluation, Oracle, starting_gain, wiring_of
 from sparsegain.regularizers import Regularizer, get_regularizer
 from sparsegain.results import Estimate, Polished, Status
-from sparsegain.sparsity import sparsity
+from sparsegain.sparsity import significant, sparsity
 from sparsegain.sweeps.starts import gamma_range, predicted_start, sparse_start
-from sparsegain.wiring import Wiring
+from sparsegain.wiring import Packing, Wiring
 
 _DIRECTIONS = ("up", "down")
+# The gradient of the sparse solver is right to about a hundredth.
+_PACKED_TOLERANCE = 3e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +46,7 @@ class SweepPoint:
     Attributes
     ----------
     gamma, gain
-        γ and K.
+        γ and K, which is a sparse array if it comes from the sparse solver.
     iterations, seconds
         What this point took, reweighting included.
     cost, objective
@@ -125,9 +130,10 @@ class Sweep:
         return np.array([point.cost for point in self.points])
 
     @property
-    def gains(self) -> Array:
-        """The gains, stacked."""
-        return np.array([point.gain for point in self.points])
+    def gains(self) -> Any:
+        """The gains, stacked. Sparse ones stand one under the other, in one sparse matrix."""
+        gains = [point.gain for point in self.points]
+        return sparse.vstack(gains, "csr") if any(map(sparse.issparse, gains)) else np.array(gains)
 
     @property
     def converged(self) -> bool:
@@ -224,15 +230,26 @@ def sweep(
     rounds, count = as_count("reweight", reweight), as_count("points", points, positive=True)
     pending = [] if gammas is None else _as_gammas(gammas)
     wiring = wiring_of(oracle, wiring)
+    structure, packing = penalty.structure, getattr(oracle, "packing", None)
+    if packing is not None:
+        if method != "proximal":
+            raise InputError(f"the sparse solver sweeps by the method 'proximal', not {method!r}")
+        penalty = penalty.packed(packing)
+        tolerance = _PACKED_TOLERANCE if tolerance is None else tolerance
+        start = None if start is None else _packed(packing, start)
     finished: list[SweepPoint] = []
     path: list[Run] = []
 
     def so_far() -> Sweep:
         rising = sorted(finished, key=lambda point: point.gamma)
-        return Sweep(tuple(rising), penalty.structure, tuple(sorted(pending[len(finished) :])))
+        return Sweep(tuple(rising), structure, tuple(sorted(pending[len(finished) :])))
 
     try:
         began = time.perf_counter()
+        if packing is not None:  # its starting gain is the best so far, and not yet the optimum
+            effort, first = descent_for(oracle).effort, oracle.evaluate(starting_gain(oracle))
+            until = effort.start_target, effort.start_steps
+            polishing.finish(oracle, first, np.ones(oracle.shape, dtype=bool), until)
         pending = pending or gamma_range(oracle, penalty, count)
         pending.sort(reverse=direction == "down")
         least = min((gamma for gamma in pending if gamma > 0), default=1.0)
@@ -260,7 +277,9 @@ def sweep(
                 weighted = penalty.reweighted(runs[-1].gain)
                 runs.append(solve(weighted, start=runs[-1].evaluation))
             end = _polished(oracle, weighted, runs[-1], method) if polish else runs[-1]
-            point = _point(penalty, runs, end, wiring, time.perf_counter() - began)
+            point = _point(
+                oracle, penalty, structure, runs, end, wiring, time.perf_counter() - began
+            )
             finished.append(point)
             if progress is not None:
                 progress(point)
@@ -282,28 +301,60 @@ def _as_gammas(gammas: ArrayLike) -> list[float]:
     return [as_number("gamma", value) for value in values]
 
 
+def _packed(packing: Packing, start: Any) -> Array:
+    gain = sparse.csr_array(
+        start if sparse.issparse(start) else as_matrix("start", start, packing.shape)
+    )
+    if gain.shape != packing.shape:
+        raise InputError(f"the start has shape {gain.shape}, but the gain has {packing.shape}")
+    if np.count_nonzero(packed := packing.pack(gain)) < gain.count_nonzero():
+        raise InputError("the start has links that are not among the sparse solver's candidates")
+    return packed
+
+
+def _sparsity(K: sparse.csr_array, structure: str) -> float:
+    """``sparsity`` from the stored entries alone."""
+    wiring, entries = Wiring.entrywise(K.shape), K.tocoo()
+    groups = np.unique(wiring.numbers(entries.row, entries.col, structure), return_inverse=True)[1]
+    norms = np.sqrt(np.bincount(groups, entries.data**2, 1))
+    return 1 - int(significant(norms).sum()) / wiring.total(structure)
+
+
 def _scheduled(fixed_steps: FixedSteps | None, growth: float) -> FixedSteps | None:
     return fixed_steps.scheduled(growth) if isinstance(fixed_steps, FixedSteps) else fixed_steps
 
 
 def _point(
-    regularizer: Regularizer, runs: list[Run], end: Run | Polished, wiring: Wiring, seconds: float
+    oracle: Any,
+    regularizer: Regularizer,
+    structure: str,
+    runs: list[Run],
+    end: Run | Polished,
+    wiring: Wiring,
+    seconds: float,
 ) -> SweepPoint:
     run = runs[-1]
-    K, cost = end.gain, end.cost
+    K, cost, penalty = end.gain, end.cost, run.gamma * regularizer.value(end.gain)
+    if (packing := getattr(oracle, "packing", None)) is not None:
+        K = packing.unpack(K)
+        cost = oracle.checked_cost(K) if getattr(oracle, "checked_cost", None) else cost
+    objective = cost + penalty
+    # Under integral action the oracle's cost has a weight on the integrals, and the user's has not.
+    if getattr(getattr(oracle, "law", None), "penalized", False) and hasattr(oracle, "system_cost"):
+        cost = oracle.system_cost(K)
     verdict = end if run.converged or end.status is Status.OUT_OF_STEPS else run
     return SweepPoint(
         gamma=run.gamma,
         gain=K,
         cost=cost,
-        objective=cost + run.gamma * regularizer.value(K),
-        sparsity=sparsity(K, regularizer.structure),
+        objective=objective,
+        sparsity=sparsity(K, structure) if packing is None else _sparsity(K, structure),
         links=wiring.count(K, "links"),
         actuators=wiring.count(K, "actuators"),
         sensors=wiring.count(K, "sensors"),
         iterations=sum(run.iterations for run in runs),
         seconds=seconds,
-        status=verdict.status,
+        status=verdict.status if cost < np.inf else Status.STALLED,
         stationarity=verdict.stationarity,
         history=run.history,
     )

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ _CLUSTER = 128
 _SKETCH_BLOCKS, _OSCILLATING_BLOCKS = 4, 24
 # The sketch shows the coupling of this many actuators; and the steps that one response may keep.
 _ACTUATORS, _KEPT_STEPS = 12, 20
+# Up to this many sensed states, a plant with few actuators has their part of Σ summed in full.
+_GRAM_COLUMNS = 768
 # Right-hand sides for ``stiffness_shares``: a small part of an evaluation. More actuators share.
 _COLUMNS = 32 * WIDTH
 
@@ -57,12 +60,12 @@ class ClusteredCurvature(Curvature):
         self,
         plant: FactoredPlant,
         packing: Packing,
-        probes: tuple[Probes, Probes],
+        probes: tuple[Probes, Probes, Probes],
         clusters: Clusters,
         K: Array,
         noise: Noise,
     ) -> None:
-        """The ``probes`` are one block for the states, and one for the noise."""
+        """The ``probes`` are one block for the states, one for the noise, and the oracle's own."""
         self._plant, self._packing, self._probes = plant, packing, probes
         self._clusters, self._K, self._s, self._adjoints = clusters, K, noise.s, noise.adjoints
 
@@ -83,6 +86,10 @@ class ClusteredCurvature(Curvature):
         def of_states() -> Array:
             # The first step's part of Σ is known exactly.
             start, disturbed = self._start()
+            columns = np.unique(self._packing.columns)
+            if system.inputs <= WIDTH and len(columns) <= _GRAM_COLUMNS:
+                starts = self._probes[2].blocks(np.sqrt(system.initial_covariance), plant.dtype)
+                return _gram_root(loop, [disturbed, *map(loop.step, starts)], columns)
             disturbed += loop.step(start)
             return _sketch(adi_steps(loop, disturbed), lambda V: V, system.states, blocks)
 
@@ -212,6 +219,24 @@ def _sketch(
         signs = np.sqrt(1 - step.shift**2) * rng.choice([-1, 1], WIDTH)
         first = count % blocks * WIDTH
         factor[:, first : first + WIDTH] += signs.astype(np.float32) * read(step.V)
+    return factor
+
+
+def _gram_root(loop: ClosedLoop, blocks: list[Array], columns: Indices) -> Array:
+    """A factor of the responses' whole sum, among the states in ``columns``.
+
+    Few actuators leave slow modes whose variance is thousands of times the others'. A sketch would
+    correlate them with the fast ones by chance, and its steps would be unstable.
+    """
+    gram = np.zeros((len(columns), len(columns)))
+    for block in blocks:
+        steps = (np.sqrt(1 - shift**2) * V[columns] for shift, V, _ in adi_steps(loop, block))
+        while some := list(islice(steps, WIDTH)):
+            part = np.hstack(some, dtype=float)
+            gram += part @ part.T
+    values, vectors = np.linalg.eigh(gram)
+    factor = np.zeros((loop.states, len(columns)), np.float32)
+    factor[columns] = vectors * np.sqrt(np.maximum(values, 0))
     return factor
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -106,6 +106,8 @@ class SparseOracle(BaseOracle):
         The evaluation of least cost so far, or None.
     plant
         The system's factored operators.
+    checked_cost
+        If set, it gives a sweep the cost of each unpacked gain from fresh probes.
 
     Examples
     --------
@@ -119,6 +121,7 @@ class SparseOracle(BaseOracle):
 
     packing: Packing
     effort: Effort
+    checked_cost: Callable[[Any], float] | None = None
 
     def __init__(
         self,
@@ -142,6 +145,7 @@ class SparseOracle(BaseOracle):
         self._few = (
             Probes(colouring.states(WIDTH), rng),
             colouring.noise_probes(directions, WIDTH, rng),
+            self._states,
         )
         self._clusters = Clusters(system)
         self.cheapest: Evaluation | None = None

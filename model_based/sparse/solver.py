@@ -73,6 +73,7 @@ class SparseSolver(ModelSolver):
     """Estimates from probes, with no n × n matrix. It keeps the oracle of its first request."""
 
     name = "sparse"
+    supports = frozenset({"sweeps"})
     remedy = "load the network with solver='dense' (--solver dense)"
     _oracle: SparseOracle | None = None
     _request: Request | None = None
@@ -96,6 +97,7 @@ class SparseSolver(ModelSolver):
             budget, self._allow = self.budget(request), request.limits.get("allow")
             self._structure, self._nearest = budget.structure, _nearest(self.system, budget)
             self._oracle = _oracle(self.system, self._nearest, self._allow)
+            self._oracle.checked_cost = lambda K: self.analysis.assess(K).cost
         return self._oracle
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:
@@ -109,8 +111,12 @@ class SparseSolver(ModelSolver):
         """Add candidates for as long as the gradient off them shows that too much is left out."""
         system, max_loss, few = self.system, request.max_loss, has_few_actuators(self.system)
         oracle, count = self.oracle(request), self._nearest
-        if oracle.cheapest is not None or self._has_every_link or (max_loss is None and not few):
+        if oracle.cheapest is not None or (max_loss is None and not few):
             return
+        if self._has_every_link and system.inputs <= _FEW_INPUTS:
+            # Policy iteration takes five steps to the optimum, where a descent can take fifty.
+            start = Reference(oracle.packing.unpack(oracle.starting_gain()), 1.0)
+            oracle.evaluate(oracle.packing.pack(improved(oracle, start).gain))
         enough = (
             _OF_THE_COST if max_loss is None else max(NEGLIGIBLE, few * _OF_THE_LOSS * max_loss)
         )
