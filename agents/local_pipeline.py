@@ -311,7 +311,8 @@ class LocalSolver(Solver):
             return 1.0, self._untested(
                 "the test contradicts it",
                 "On the environment, the gain's episodes ended early or died away more slowly than "
-                "predicted. It may not stabilize the plant; allow more steps or more links.",
+                "predicted. Unless that is noise which is added to the states, it may not "
+                "stabilize the plant; allow more steps or more links.",
             )
         if not test.clipped and (low > _MISMATCH or high < -_MISMATCH):
             return 1.0, self._untested(

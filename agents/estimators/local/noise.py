@@ -29,6 +29,9 @@ _ROUNDS = 6
 # A family starts with at least this share of the noise, so that one noisy member can be found.
 # In the end, the weakest directions are dropped until they add up to the second share.
 _SEED, _DROPPED = 0.003, 0.02
+# Additive noise must make this share. A smaller one is the other families' misfit, and costs, which
+# leave it out, would be too low.
+_ADDITIVE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,6 @@ class LocalNoise:
     on_A: SparseNoise
     on_B: SparseNoise
     additive: Array
-    additive_share: float
 
 
 def fit_noise(fit: LocalFit, point: OperatingPoint) -> LocalNoise:
@@ -74,7 +76,6 @@ def fit_noise(fit: LocalFit, point: OperatingPoint) -> LocalNoise:
         SparseNoise(left[A_rows], right[A_rows][:, :n], variance[A_rows]),
         SparseNoise(left[B_rows], right[B_rows][:, n : n + m], variance[B_rows]),
         variance[added] * scale[:n] ** 2,
-        float(shares[added].sum()),
     )
 
 
@@ -106,6 +107,10 @@ def _levels(seen: Array, reach: Any, readings: Array, family_of: Any, exposure: 
         [((reach[rows] * (family_of == k)) @ readings).ravel() for k in range(count)]
     )
     units = np.linalg.norm(features, axis=0) + 1e-30
-    levels = nnls(features / units, seen[rows].ravel())[0] / units
     totals = np.bincount(family_of, exposure, count)
-    return np.maximum(levels, _SEED * seen.sum() / np.where(totals > 1e-100, totals, np.inf))
+    whole = seen.sum() / np.where(totals > 1e-100, totals, np.inf)
+    for used in (count, count - 1):
+        levels = nnls(features[:, :used] / units[:used], seen[rows].ravel())[0] / units[:used]
+        if used < count or levels[-1] > _ADDITIVE * whole[-1]:
+            break
+    return np.pad(np.maximum(levels, _SEED * whole[:used]), (0, count - used))
