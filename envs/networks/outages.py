@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -134,6 +135,7 @@ def _grouped(
     """Each outage's name, if it was given one, and the numbers of its edges."""
     numbers = {frozenset(network.nodes[i] for i in ends): k for k, ends in enumerate(network.edges)}
     groups: dict[tuple[str, str], set[int]] = {}
+    spellings: dict[str, str] = {}
     for where, name, *ends in rows:
         if faults := [known.fault(end) for end in ends if end not in known]:
             raise InputError(f"{where}: {faults[0]}")
@@ -142,6 +144,9 @@ def _grouped(
             near = [end for pair in numbers if source in pair for end in pair - {source}]
             hint = f"it has edges to {listed(near)}" if near else "it has no edge"
             raise InputError(f"{where}: {ends[0]!r} has no edge to {ends[1]!r}; {hint}")
+        # 'Storm' and 'storm' are one outage, but in '1-23' and '12-3' the dash counts.
+        spelling = " ".join(re.findall(r"[^\W_]+", name.casefold())) or name
+        name = spellings.setdefault(spelling, name)
         groups.setdefault((name, "" if name else where), set()).add(edge)
     if not groups:
         raise InputError("--outages names no edge")

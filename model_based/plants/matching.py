@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsegain.arrays import Indices
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.laws import Law
 from sparsegain.laws.memory import places
 from sparsegain.model_based.dense.unseen import seen_part
@@ -61,6 +62,14 @@ def matched(name: str, other: System, first: System, law: Law) -> tuple[System, 
         raise InputError(
             f"{name} has a step of {other.dt:g}, and the first plant one of {first.dt:g}; "
             "one controller needs one step"
+        )
+    scales = [plant.network.weight_scale for plant in (other, first) if plant.network]
+    if len(scales) == 2 and not np.isclose(*scales, rtol=1e-6, atol=0):
+        warnings.warn(
+            f"the weights of {name} were divided by {scales[0]:.6g}, and the first plant's by "
+            f"{scales[1]:.6g}, so equal edges differ; load both with one weight_scale",
+            SparsegainWarning,
+            stacklevel=4,
         )
     rows = _found(name, "input", first.input_names, other.input_names)
     if not np.array_equal(rows, np.arange(other.inputs)):

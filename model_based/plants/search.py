@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsegain.arrays import Array, Mask
+from sparsegain.effort import usual_effort
 from sparsegain.errors import BudgetError, InfeasibleError, Interrupted, SparsegainError
 from sparsegain.model_based.plants.damping import DampedOracle
 from sparsegain.model_based.plants.mean import MeanOracle, each, mean_of
@@ -29,6 +30,9 @@ _JOINING = 3
 _MOVES_THE_MEAN = 0.01
 # A solve of every outage leaves the cost ten digits. They end when a millionth is left to gain.
 _SURVEY_TOLERANCE, _STATIONARY, _CORRECTIONS = 1e-5, 1e-3, 5
+# Past this many states every descent ends there too: further digits would take most of the time.
+_LARGE = 100
+_BRIEF: dict[str, Any] = dict.fromkeys(("start_target", "polish_target", "stationary"), _STATIONARY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +130,10 @@ class PlantsSearch:
         if self._mean is None:
             shares = np.full(len(solvers), 1 / len(self.members))
             shares[0] += 1 - shares.sum()
-            self._mean = MeanOracle([s.oracle() for s in solvers], shares.tolist(), self.jobs)
+            oracles = [solver.oracle() for solver in solvers]
+            if (states := solvers[0].plant.states) > _LARGE:
+                oracles[0].effort = replace(oracles[0].effort or usual_effort(states), **_BRIEF)
+            self._mean = MeanOracle(oracles, shares.tolist(), self.jobs)
         if start is None or math.isinf(scale := self._mean.cost(start)):
             try:
                 scale = self._mean.cost(start := self._mean.optimal_gain())

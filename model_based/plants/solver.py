@@ -85,7 +85,7 @@ def across_plants(
     if len(plants) == 1 and outages is None and min_damping is None:
         return solver
     if min_damping is not None and not as_number("min_damping", min_damping) < 1:
-        raise InputError(f"min_damping is a ratio below 1, such as 0.05, not {min_damping!r}")
+        raise InputError(f"--min-damping must be below 1, such as 0.05 or 5%, not {min_damping:g}")
     for name, plant in plants.items():
         if plant.solver != "dense":
             raise InputError(
@@ -278,6 +278,9 @@ class PlantsSolver(ModelSolver):
             least = min(optimum, cost) if damped else optimum
             baselines[BEST_DENSE] = Baseline(least, links=self.law.wiring.total("links"))
         examined, notes = self._examined(K, rows), self.outages.notes
+        for member, solver in zip(self.members, self.solvers, strict=False):
+            own = (note for note in solver.system.notes if note not in self.system.notes)
+            notes += tuple(f"{member.name}: {note}" for note in own)
         if len(examined) < len(rows):
             notes += (
                 "Every outage was checked for cost, stability and damping. The radius, the margins "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,17 +36,33 @@ def load_plants(load: Loader, source: str, plants: dict[str, Any]) -> tuple[Any,
     paths = [source, *plants["also"]]
     if len({Path(path).resolve() for path in paths}) < len(paths):
         raise InputError("--also names a plant twice, which would count it twice in the mean")
+    needed_by = f"--{given[0].replace('_', '-')}"
+    first = load.dense(source, needed_by)
+    loaded = [first, *(_like(first, load, path, needed_by) for path in plants["also"])]
     names = [Path(path).name for path in paths]
-    systems = {
-        name if names.count(name) == 1 else path: load.dense(
-            path, f"--{given[0].replace('_', '-')}"
-        )
-        for name, path in zip(names, paths, strict=True)
-    }
+    names = names if len(set(names)) == len(names) else paths
     keywords = {"min_damping": plants["min_damping"]}
     if plants["outages"] is not None:
         from sparsegain.envs.networks.outages import network_outages
 
-        first = next(iter(systems.values()))
         keywords["outages"] = network_outages(first, plants["outages"], **table_format())
-    return systems, keywords
+    return dict(zip(names, loaded, strict=True)), keywords
+
+
+def _like(first: Any, load: Loader, path: str, needed_by: str) -> Any:
+    """A further plant. A network gets the first one's grounds and scale of weights.
+
+    By itself it would be divided by its own median, so that one changed edge would change all.
+    """
+    other = load.dense(path, needed_by)
+    if first.network and other.network and (basis := _basis(first)) != _basis(other):
+        with suppress(InputError):  # a stored system takes neither option, and is warned of later
+            return Loader(load.given | basis).dense(path, needed_by)
+    return other
+
+
+def _basis(system: Any) -> dict[str, Any]:
+    network = system.network
+    grounds = set(network.edges.ravel().tolist()) - set(network.state_nodes.tolist())
+    names = sorted(network.nodes[node] for node in grounds)
+    return {"ground": names, "weight_scale": network.weight_scale}
