@@ -19,7 +19,7 @@ from sparsegain.laws import Controller
 from sparsegain.model_based.dense.moments import Moments
 from sparsegain.model_based.dense.oracle import ExactOracle, dense_model
 from sparsegain.model_based.dense.riccati import solve_riccati
-from sparsegain.model_based.solver import DenseSolver, solver_and_gain
+from sparsegain.model_based.solver import DenseSolver, solver_and_gain, solver_for
 from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
 from sparsegain.results import Assessment
@@ -60,6 +60,8 @@ def cost(system: Plant | Sequence[Plant], K: GainLike) -> float:
     (2.0, inf)
     """
     if isinstance(system, list | tuple) and system:
+        if not isinstance(K, Controller):  # the first plant's names place a bare gain on the others
+            K = solver_for(system[0]).law.controller(system[0].as_gain(K))
         return fmean(cost(plant, K) for plant in system)
     solver, gain = solver_and_gain(cast("Plant", system), K)
     return solver.cost(gain)
