@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 
 import pytest
 from click.testing import CliRunner
@@ -39,6 +40,10 @@ def follow(part, capsys):
 def test_the_town(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert follow(TOWN, capsys) == TOWN.count("```text") > 0
+    if shutil.which("cc"):
+        ((_, program),) = blocks(TOWN, "c")
+        command = ["cc", "-std=c99", "-Wall", "-Werror", "-Iradio", "-fsyntax-only", "-xc", "-"]
+        subprocess.run(command, input=program, text=True, check=True)
 
 
 def test_the_grid(tmp_path, monkeypatch, capsys, data):

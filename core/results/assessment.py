@@ -120,10 +120,12 @@ class Assessment:
     def benefit(self) -> float:
         """The share that the gain wins of what the ``reference`` saves over no control.
 
-        It is NaN unless both costs are finite, and control can save something.
+        It is NaN unless both costs are finite, and control can save something. Under a least
+        damping it is NaN too, since doing nothing is then no rival.
         """
         idle = self.baselines[NO_CONTROL].cost if NO_CONTROL in self.baselines else math.nan
-        if not (math.isfinite(idle + self.cost) and self.optimal_cost < (1 - 1e-9) * idle):
+        saves = math.isfinite(idle + self.cost) and self.optimal_cost < (1 - 1e-9) * idle
+        if self.min_damping or not saves:
             return math.nan
         return min((idle - self.cost) / (idle - self.optimal_cost), 1.0)
 

@@ -16,7 +16,7 @@ from sparsegain.envs import load_gain
 from sparsegain.laws.export import c_header, save_mat
 from sparsegain.model_based import cost
 
-STRICT = "-std=c99 -pedantic-errors -Wall -Wextra -Wconversion -Wshadow -Werror -O1"
+STRICT = "-std=c99 -pedantic-errors -Wall -Wextra -Wconversion -Wshadow -Werror -O2"
 NAMES = ["*/ int broken /*", "ends in \\", "two\nlines ??/", "Zürich 東京 \u202e", "$dt %s /*/"]
 RNG = np.random.default_rng(0)
 
