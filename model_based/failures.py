@@ -29,8 +29,9 @@ if TYPE_CHECKING:
 
 __all__ = ["Failure", "Failures", "failures_of", "rank_failures"]
 
-# The exact solves allowed at each number of states.
+# The exact solves allowed at each number of states, and the most if losses may destabilize.
 _STATES, _SOLVES = (10, 50, 120, 300, 1400, 2000), (10_000, 1500, 200, 4, 1, 0.4)
+_SOLVES_IN_DOUBT = (10_000, 1500, 500, 100, 2, 0.4)
 # A loss that may destabilize is solved as early as one that is estimated at this many times more.
 _DOUBT = 10.0
 # A determinant that falls below this share, or changes its sign, counts as this share.
@@ -47,7 +48,8 @@ def rank_failures(
     """Compute the cost after losing each link, actuator and sensor, with the rest unchanged.
 
     Every loss gets an estimate, and a test that can show it to be harmless to stability. The worst
-    are then solved exactly: up to 1,500 at 50 states, 200 at 120, 4 at 300 and 1 at 1,400.
+    are then solved exactly: up to 1,500 at 50 states, 200 at 120, 4 at 300 and 1 at 1,400,
+    and more where the test leaves doubt.
 
     Parameters
     ----------
@@ -89,8 +91,11 @@ def failures_of(solver: DenseSolver, K: Array, effort: float = 1.0) -> Failures:
     with solver.loop.model.threads():
         loop, intact = intact_loop(solver, K)
         losses = _estimated(loop, K, intact)
-        solves = round(effort * np.exp(np.interp(len(intact.P), _STATES, np.log(_SOLVES))))
-        _solve_worst(losses, solves, loop, K, intact)
+        solves, most = (
+            round(effort * np.exp(np.interp(len(intact.P), _STATES, np.log(counts))))
+            for counts in (_SOLVES, _SOLVES_IN_DOUBT)
+        )
+        _solve_worst(losses, solves, most, loop, K, intact)
     ranked = losses[np.argsort(-losses.cost, kind="stable")]
     links, actuators, sensors = (ranked[kind] for kind in _kinds(ranked))
     return Failures(intact.cost, links, actuators, _notes(ranked), sensors)
@@ -191,7 +196,9 @@ def _kinds(losses: Ranking) -> tuple[Mask, Mask, Mask]:
     return (losses.actuator >= 0) & (losses.sensor >= 0), losses.sensor < 0, losses.actuator < 0
 
 
-def _solve_worst(losses: Ranking, solves: int, loop: Loop, K: Array, intact: Moments) -> None:
+def _solve_worst(
+    losses: Ranking, solves: int, most: int, loop: Loop, K: Array, intact: Moments
+) -> None:
     """Replace estimates by exact costs, in place. Links, actuators and sensors take turns."""
     wiring, kinds = loop.law.wiring, [np.flatnonzero(kind) for kind in _kinds(losses)]
     # An actuator or a sensor with a single link fails when that does, unless it has memory.
@@ -205,10 +212,11 @@ def _solve_worst(losses: Ranking, solves: int, loop: Loop, K: Array, intact: Mom
     turns = np.empty(len(losses), dtype=np.intp)
     for kind in kinds:
         turns[kind[np.argsort(-urgency[kind], kind="stable")]] = np.arange(len(kind))
+    done = 0
     for number in twin[np.argsort(turns, kind="stable")]:
-        if losses.exact[number]:
+        if losses.exact[number] or (done >= solves and losses.checked[number]):
             continue
-        if (solves := solves - 1) < 0:
+        if (done := done + 1) > most:
             break
         actuator, sensor = losses.actuator[number], losses.sensor[number]
         rows = (wiring.actuator_of_row == actuator) | (actuator < 0)
@@ -228,10 +236,3 @@ def _notes(losses: Ranking) -> tuple[str, ...]:
     if not unchecked:
         return (f"{costs} Each of those is shown to leave the loop stable.",)
     return costs, f"For {unchecked:,} of them, stability was not checked."
-
-
-def failures_under(plant: System, law: Law, K: Array) -> Failures:
-    """The former name, until the solver has switched."""
-    solver, gain = posed(plant, K, law)
-    solver.plant = plant
-    return failures_of(solver, gain)

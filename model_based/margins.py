@@ -110,7 +110,7 @@ class _Search:
         self.loop, self.at = intact_loop(solver, K)
         law, self.states = self.loop.law, len(self.at.P)
         self.remote = law.wiring.links(K) & law.wiring.remote
-        self.actions = law.wiring.static.shape[0]
+        self.readings = law.wiring.sensor_of_column >= 0
         work = float(np.interp(self.states, _STATES, _WORK))
         self.total, self.left = effort * work * max(_STATES[0] / self.states, 1) ** 3, 0.0
 
@@ -154,7 +154,7 @@ class _Search:
 
     def gain_high(self, share: float) -> tuple[float, bool]:
         self.left += share * self.total
-        if not self.K[: self.actions].any():
+        if not self.K[:, self.readings].any():
             return math.inf, True
         top = math.log(_GREATEST_GAIN)
         rise, whole = self._edge(lambda rise: self._amplified(math.exp(rise)), top)
@@ -164,8 +164,8 @@ class _Search:
         return self.solver.with_wires(delay, loss, self.K != 0).loop.closed_loop(self.K)
 
     def _amplified(self, factor: float) -> LyapunovOperator:
-        K, actions = self.K, self.actions
-        return self.loop.closed_loop(np.vstack([factor * K[:actions], K[actions:]]))
+        # A controller is linear, so a factor on all its readings is one on all its actions.
+        return self.loop.closed_loop(self.K * np.where(self.readings, factor, 1.0))
 
     def _spend(self, work: float) -> bool:
         """Take the work from what is left, unless that is too little."""

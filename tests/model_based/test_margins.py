@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from sparsegain import Controller, System
+from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
 from sparsegain.envs.loading.laws import law_for
 from sparsegain.errors import InputError, UnstableGainError
-from sparsegain.model_based import optimal_gain
+from sparsegain.model_based import cost, optimal_gain
 from sparsegain.model_based.margins import stability_margins
 from sparsegain.plant.network import Network
 from sparsegain.results import Margins
@@ -105,6 +106,15 @@ def test_a_controller_with_memory_has_the_margins_of_its_transfer_function():
     delay, high = margins.delay_margin, margins.gain_margin[1]
     assert stable(delay=delay) and not stable(delay=delay + 1)
     assert stable(high) and not stable(1.001 * high)
+
+
+@pytest.mark.parametrize("memory", [{"memory": 1}, {"memory": "full"}, {"washout": 5.0}])
+def test_the_gain_margin_of_any_law_is_for_a_factor_on_the_actions(memory):
+    system = System([[0.9, 0.2], [0, 0.7]], [0, 1], A_noise=np.eye(2), A_variance=0.02)
+    design = ModelBasedAgent(system, sensor_variance=1, **memory).design()
+    high = stability_margins(system, design.gain, design.law, effort=0.01).gain_margin[1]
+    costs = [cost(system.replace(B=g * system.B), design.controller) for g in (high, 1.002 * high)]
+    assert np.isfinite(costs).tolist() == [True, False]
 
 
 def test_a_search_that_runs_out_says_so_and_is_still_true():
