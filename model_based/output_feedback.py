@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +29,12 @@ from sparsegain.plant.system import System
 _NEW_POLES = (0.0, 0.9, 0.6, 0.99, -0.6)
 # A gain for ideal wires that is too strong for the real ones is tried at these shares.
 _WEAKER = (1.0, 0.5, 0.25, 0.1)
+_AFTER_RICCATI: dict[str, Any] = {
+    "start_target": 5e-7,
+    "polish_target": 5e-7,
+    "start_steps": 100,
+    "polish_steps": 100,
+}
 
 
 class OutputFeedbackOracle(BaseOracle):
@@ -84,6 +91,8 @@ class OutputFeedbackOracle(BaseOracle):
         self.loop: Loop = loop_for(system, self.law)
         states = len(self.loop.model.A)
         self.effort = usual_effort(states)
+        if self.wiring.shared:  # the Riccati equations do the work, and a descent only checks it
+            self.effort = replace(self.effort, **_AFTER_RICCATI)
         if starts is None:
             starts = min(max(200 // states, 2), 16)
         self._starts = as_count("starts", starts, positive=True)
@@ -189,7 +198,7 @@ class OutputFeedbackOracle(BaseOracle):
         return self.loop.radius(shaped(K, self.shape))
 
     def system_cost(self, K: ArrayLike) -> float:
-        """Compute the cost without the weights that integral action adds for the search.
+        """Compute the cost without what integral action or a washout adds for the search.
 
         Parameters
         ----------

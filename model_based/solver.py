@@ -137,12 +137,13 @@ class DenseSolver(ModelSolver):
         budget = self.budget(request)
         if self.law.plain and not self.law.penalized and budget.structure != REMOTE_LINKS:
             return bound_design(exact, budget, found, effort=request.effort)
-        if isinstance(self.law, Memory) and budget.limits and request.max_loss is None:
+        if self.law.penalized and isinstance(found, Design):
+            found = found.restated(self.cost(found.gain), self.cost(exact.optimal_gain()))
+        compared = (budget.limits or self.law.penalized) and request.max_loss is None
+        if isinstance(self.law, Memory) and compared:
             found = self._no_worse_than_with_less_memory(found, request, exact)
         if isinstance(found, BudgetError):
             raise found
-        if self.law.penalized:
-            found = found.restated(self.cost(found.gain), self.cost(exact.optimal_gain()))
         # The relaxations hold only for a static gain, and for counts that take in every link.
         bound = min((1 - COST_ERROR) * self.ideal_cost(), found.cost)
         return replace(found, lower_bound=bound, proven=found.cost <= bound * (1 + PROVEN_GAP))
@@ -158,22 +159,25 @@ class DenseSolver(ModelSolver):
             limits = dict(request.limits)
             if np.shape(limits.get("allow")) == law.shape:
                 limits["allow"] = np.asarray(limits["allow"])[tuple(map(slice, simpler.law.shape))]
-            K = simpler.search(Request(limits, request.effort), oracle.simpler).gain
-            pattern = law.wiring.entries(simpler.law.wiring.links(K))
+            less = simpler.search(Request(limits, request.effort), oracle.simpler)
+            pattern = law.wiring.entries(simpler.law.wiring.links(less.gain))
             pattern &= True if budget.allowed is None else budget.allowed
-            best = polish(oracle, law.widened(K) * pattern, pattern)
+            best = polish(oracle, same := law.widened(less.gain) * pattern, pattern)
         except SparsegainError:
             return found
-        if design is None or (design is found and design.cost <= best.cost):
+        K, cost, status = best.gain + 0.0, self.cost(best.gain), best.status
+        if law.penalized and (unchanged := self.cost(same)) < cost:
+            K, cost, status = same + 0.0, unchanged, less.status
+        if design is None or (design is found and design.cost <= cost):
             return found
-        point = FrontierPoint(law.wiring.count(best.gain, design.structure), best.cost)
+        point = FrontierPoint(law.wiring.count(K, design.structure), cost)
         return replace(
             design,
-            gain=best.gain + 0.0,
-            cost=best.cost,
-            optimal_cost=min(design.optimal_cost, best.cost),
-            radius=oracle.radius(best.gain),
-            status=best.status,
+            gain=K,
+            cost=cost,
+            optimal_cost=min(design.optimal_cost, cost),
+            radius=oracle.radius(K),
+            status=status,
             frontier=frontier(design.frontier, point),
         )
 

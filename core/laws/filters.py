@@ -22,12 +22,14 @@ from sparsegain.wiring import Wiring
 class Filtered(Outer):
     """u = Kz, where z is a filter's output and y is what the ``inner`` law's gain would multiply.
 
-    On the plant with the filter's states added, this is static output feedback. The search adds
-    ``weights`` times the squares of those states to the cost. ``note`` says what the filter is.
+    On the plant with the filter's states added, this is static output feedback. For the search
+    alone, those states may have ``weights`` in the cost, and white disturbances of the variances
+    ``drifts``. ``note`` says what the filter is.
     """
 
     filter: Filter = field(kw_only=True)
-    weights: Array | None = field(default=None, kw_only=True)
+    weights: Array | float = field(default=0.0, kw_only=True)
+    drifts: Array | float = field(default=0.0, kw_only=True)
     note: str = field(default="", kw_only=True)
 
     @classmethod
@@ -49,7 +51,7 @@ class Filtered(Outer):
 
     @property
     def penalized(self) -> bool:
-        return self.weights is not None or self.inner.penalized
+        return bool(np.any(self.weights + self.drifts)) or self.inner.penalized
 
     def reading(self, C: Array | None) -> Self:
         inner = self.inner.reading(C)
@@ -59,9 +61,11 @@ class Filtered(Outer):
         plant, f = self.inner.plant(system), self.filter
         reads = f.B if self.inner.C is None else f.B @ self.inner.C
         longer = with_states(plant, np.hstack([reads, f.A]), f.B_u, self.C)
-        if self.weights is None:
+        if not np.any(self.weights + self.drifts):
             return longer
-        return longer.replace(Q=block_diag(plant.Q, np.diag(self.weights)))
+        own = np.eye(len(f.A))
+        start = block_diag(plant.initial_covariance, self.drifts * own)
+        return longer.replace(Q=block_diag(plant.Q, self.weights * own), initial_covariance=start)
 
     def noise_paths(self) -> tuple[Array, Array]:
         E, D = self.inner.noise_paths()
@@ -81,13 +85,11 @@ class Filtered(Outer):
         return self.inner.connected(Controller(D, A, B, C, sensor_states=ahead))
 
 
-def at_sensors(
-    inner: Law, washout: float | None, integrated: Indices, weights: Array, note: str
-) -> Filtered:
+def at_sensors(inner: Law, washout: float | None, integrated: Indices) -> Filtered:
     """The readings y, high-passed if there is a ``washout`` time, and the sums of some of them.
 
     The high-pass gives y − s, with s' = s + (1 − exp(−dt/washout))(y − s). Each of the columns
-    ``integrated`` adds a state s' = s + y to its sensor, with one of the ``weights``.
+    ``integrated`` adds a state s' = s + y to its sensor, after those.
     """
     (m, p), own = inner.shape, inner.wiring
     pole = math.exp(-inner.dt / washout) if washout else 0.0
@@ -97,8 +99,7 @@ def at_sensors(
     C = block_diag(-passed.T, np.eye(len(integrated)))
     filter = Filter(A, B, np.zeros((len(A), m)), C, np.eye(len(C), p))
     wiring = own.with_memory(np.arange(0), own.sensor_of_column[integrated])
-    charged = np.append(np.zeros(len(passed)), weights) if len(integrated) else None
-    return replace(Filtered.on(inner, filter, wiring), weights=charged, note=note)
+    return Filtered.on(inner, filter, wiring)
 
 
 def _filtered(filter: Filter, C: Array | None) -> Array:

@@ -113,7 +113,7 @@ class Law:
 
     @property
     def penalized(self) -> bool:
-        """Whether ``plant`` weighs states that the law adds, which the system's cost does not."""
+        """Whether ``plant`` weighs or disturbs the law's own states, to steer the search."""
         return False
 
     def reading(self, C: Array | None) -> Self:

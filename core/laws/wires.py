@@ -74,6 +74,8 @@ class Wires:
         if lossy := np.count_nonzero(self.loss):
             share = f"{_span(100 * self.loss)}%"
             found.append(f"Packet loss: {share}, on {lossy:,} of the {total:,} possible links.")
+        if local := np.count_nonzero((self.delay + self.loss) * ~wiring.remote):
+            found.append(f"Those include {local:,} of the local links.")
         if (late or lossy) and wiring.shared:
             found.append(
                 "The shared filter gets each reading as late and as lossy as the worst link "

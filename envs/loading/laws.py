@@ -20,7 +20,7 @@ from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.laws import Law, Memory, OwnMemory, Wires
 from sparsegain.laws.filters import at_sensors
 from sparsegain.model_based.dense.unseen import seen_part
-from sparsegain.model_based.laws.integral import integral_weights
+from sparsegain.model_based.laws.offsets import integral_weights, washout_drifts
 from sparsegain.model_based.solver import solver_for
 from sparsegain.plant.plant import Plant
 from sparsegain.plant.system import System
@@ -119,7 +119,7 @@ def law_for(
     if sensor_variance is not None:
         wires = replace(wires, sensor_covariance=_covariance(law, sensor_variance, options))
     if integrate is not None or washout is not None:
-        law = _with_sensor_filters(system, law, integrate, washout)
+        law = _with_sensor_filters(system, law, integrate, washout, bool(order))
     law = replace(law, wires=wires if wires.needs else None)
     if order == "full":
         # The filter estimates the readings that are under way too.
@@ -188,7 +188,9 @@ def _sites(law: Law, given: Any, options: Options) -> tuple[Indices, Indices]:
         places = [
             table.get(n, table.get(OTHERS, int(i))) for n, i in zip(names, usual, strict=True)
         ]
-        found.append(np.array([numbers.setdefault(place, len(numbers)) for place in places]))
+        # North and NORTH are one site.
+        keys = [" ".join(at.casefold().split()) if isinstance(at, str) else at for at in places]
+        found.append(np.array([numbers.setdefault(key, len(numbers)) for key in keys]))
         alone += [name for name, place in zip(names, places, strict=True) if isinstance(place, int)]
     if alone and wiring.sites is None:
         warnings.warn(
@@ -261,20 +263,22 @@ def _covariance(law: Law, given: Any, options: Options) -> Array | None:
     return covariance if covariance.any() else None
 
 
-def _with_sensor_filters(system: Any, law: Law, integrate: Any, washout: Any) -> Law:
+def _with_sensor_filters(system: Any, law: Law, integrate: Any, washout: Any, memory: bool) -> Law:
     notes, speeds = [], _speeds(law, {} if integrate is None else integrate)
+    columns, passed = np.array(list(speeds), dtype=np.intp), 0 if washout is None else law.shape[1]
+    weights, drifts = np.zeros((2, passed + len(columns)))
     if washout is not None:
-        washout = as_number("washout", washout, positive=True)
-        notes.append(f"Washout: a high-pass on every sensor, with the time constant {washout:g}.")
-        if washout < law.dt:
+        if (washout := as_number("washout", washout, positive=True)) < law.dt:
             raise InputError(f"washout is a time, and must be at least the step of {law.dt:g}")
-    columns, weights = np.array(list(speeds), dtype=np.intp), np.zeros(0)
+        notes.append(f"Washout: a high-pass on every sensor, with the time constant {washout:g}.")
+        drifts[:passed] = washout_drifts(system, law, washout) if memory else 0.0
     if speeds:
         notes.append(f"Integral action: on {listed([law.sensor_names[i] for i in columns])}.")
-        weights = integral_weights(system, law, columns) * np.array(list(speeds.values())) ** 2
-    elif washout is None:
+        weights[passed:] = integral_weights(system, law, columns) * np.square([*speeds.values()])
+    if not notes:
         return law
-    return at_sensors(law, washout, columns, weights, " ".join(notes))
+    filtered = at_sensors(law, washout, columns)
+    return replace(filtered, weights=weights, drifts=drifts, note=" ".join(notes))
 
 
 def _speeds(law: Law, integrate: Any) -> dict[int, float]:

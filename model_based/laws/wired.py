@@ -49,11 +49,12 @@ _REDUNDANT = 1e-6
 def loop_for(plant: System, law: Law, *, penalized: bool = True) -> Loop:
     """The loop of any law. ``plant`` is ``law.plant`` of the system to control.
 
-    Unless it is ``penalized``, its cost leaves out the weights that the law adds for the search.
+    Unless it is ``penalized``, its cost leaves out what the law adds for the search.
     """
     if law.penalized and not penalized:
         own = plant.states - len(law.noise_paths()[0])
-        plant = plant.replace(Q=np.pad(plant.Q[:own, :own], (0, plant.states - own)))
+        kept = np.outer(*[np.arange(plant.states) < own] * 2)
+        plant = plant.replace(Q=kept * plant.Q, initial_covariance=kept * plant.initial_covariance)
     return (Loop if law.plain else WiredLoop)(dense_model(plant), law)
 
 

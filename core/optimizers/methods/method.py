@@ -127,6 +127,7 @@ class Problem:
         curvature = 2 * np.outer(_diagonal(evaluation.R_K), _diagonal(evaluation.Sigma_K))
         if evaluation.own_curvature is not None:
             curvature = evaluation.own_curvature.diagonal
+            curvature = np.maximum(curvature, _LEAST_CURVATURE**2 * curvature.max())
         if not self.regularizer.takes_step_arrays:
             curvature = curvature.max()
         stepped = self.prox(K - gradient / curvature, 1 / curvature)

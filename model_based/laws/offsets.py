@@ -1,4 +1,9 @@
-"""The weights that make integral action worth its while to the search."""
+"""What the search adds to the cost, so that it minds constant offsets.
+
+White noise has no offset. Left to itself, the search would set an integral gain to zero, and would
+use memory to undo a washout. Sizes come from the ideal optimum: its cost J, each reading's variance
+Y, and the τ = tr(PΣ)/J steps for which a disturbance costs on average.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from sparsegain.model_based.dense.oracle import ExactOracle
 from sparsegain.plant.system import System
 
 # An offset is to last this many times as long as a disturbance does under the ideal optimum.
-_SLOWER = 3.0
+_SLOWER = 10.0
 # A smaller singular value of the scaled steady-state map counts as zero.
 _SINGULAR = 1e-10
 
@@ -20,23 +25,40 @@ _SINGULAR = 1e-10
 def integral_weights(system: System, law: Law, columns: Indices) -> Array:
     """A weight for the running sum of each of these readings.
 
-    White noise has no offset to remove, so without a weight the best integral gain is zero. With
-    J and Σ for the ideal optimum, a disturbance costs for τ = tr(PΣ)/J steps on average. The sum
-    over 3τ steps is weighed like the reading itself, if those readings bore all of J.
+    The sum over 10τ steps is weighed like the reading itself, if those readings bore all of J.
     """
-    plant = law.plant(system)
-    C = (np.eye(plant.states) if law.C is None else law.C)[columns]
-    _require_steady_inputs(plant, C, [law.sensor_names[column] for column in columns])
-    oracle = ExactOracle(plant)
-    ideal = oracle.evaluate(oracle.optimal_gain())
-    P, variances = oracle.cost_matrix(ideal.gain), quadratic_forms(C, ideal.Sigma_K)
-    if P is None or not (ideal.cost > 0 and (variances > 0).all()):
+    plant, C = _readings(system, law)
+    _require_steady_inputs(plant, C[columns], [law.sensor_names[column] for column in columns])
+    cost, variances, steps = _sizes(plant, C[columns])
+    if not (cost > 0 and (variances > 0).all()):
         raise InputError(
             "integral action needs a cost, and a disturbance that reaches each integrated sensor; "
             "give the plant a definite Q and initial_covariance"
         )
-    steps = max(float(np.vdot(P, ideal.Sigma_K)) / ideal.cost, 1.0)
-    return ideal.cost / (len(columns) * variances * (_SLOWER * steps) ** 2)
+    return cost / (len(columns) * variances * (_SLOWER * steps) ** 2)
+
+
+def washout_drifts(system: System, law: Law, washout: float) -> Array:
+    """The variance of each step of a random walk in each reading's offset.
+
+    At 2τY (dt/washout)², the offset would outweigh the reading over times longer than ``washout``.
+    A tenth of that lets memory pay its way, and stretch the washout only a few times.
+    """
+    _, variances, steps = _sizes(*_readings(system, law))
+    return 0.2 * steps * variances * (law.dt / washout) ** 2
+
+
+def _readings(system: System, law: Law) -> tuple[System, Array]:
+    plant = law.plant(system)
+    return plant, np.eye(plant.states) if law.C is None else law.C
+
+
+def _sizes(plant: System, C: Array) -> tuple[float, Array, float]:
+    """J, Y and τ."""
+    oracle = ExactOracle(plant)
+    ideal, P = oracle.evaluate(K := oracle.optimal_gain()), oracle.cost_matrix(K)
+    steps = float(np.vdot(P, ideal.Sigma_K)) / ideal.cost if P is not None and ideal.cost else 1.0
+    return ideal.cost, quadratic_forms(C, ideal.Sigma_K), max(steps, 1.0)
 
 
 def _require_steady_inputs(plant: System, C: Array, names: list[str]) -> None:
