@@ -221,7 +221,7 @@ class Wiring:
 
     def entries(self, links: Mask) -> Mask:
         """The entries of K on an (actuators, sensors) mask of links, with the memory they feed."""
-        actuators, sensors = links.any(axis=1), links.any(axis=0)
+        actuators, sensors = links.max(axis=1), links.max(axis=0)
         if self.shared:
             links = np.outer(actuators, sensors)
         # The last row and column are for the states without an owner.

@@ -91,7 +91,9 @@ class OutputFeedbackOracle(BaseOracle):
         self.loop: Loop = loop_for(system, self.law)
         states = len(self.loop.model.A)
         self.effort = usual_effort(states)
-        if self.wiring.shared:  # the Riccati equations do the work, and a descent only checks it
+        if (
+            self.law.wiring.shared
+        ):  # the Riccati equations do the work, and a descent only checks it
             self.effort = replace(self.effort, **_AFTER_RICCATI)
         if starts is None:
             starts = min(max(200 // states, 2), 16)
@@ -250,7 +252,7 @@ class OutputFeedbackOracle(BaseOracle):
         ndarray or None
             The gain that they give. None under any other law.
         """
-        if not self.wiring.shared:
+        if not self.law.wiring.shared:
             return None
         return full_order(cast(WiredLoop, self.loop), K, pattern, target**2, steps)
 

@@ -157,7 +157,7 @@ class DenseSolver(ModelSolver):
         try:
             simpler = DenseSolver(Problem(oracle.simpler.law, self.system))
             limits = dict(request.limits)
-            if np.shape(limits.get("allow")) == law.shape:
+            if np.shape(limits.get("allow", ())) == law.shape:
                 limits["allow"] = np.asarray(limits["allow"])[tuple(map(slice, simpler.law.shape))]
             less = simpler.search(Request(limits, request.effort), oracle.simpler)
             pattern = law.wiring.entries(simpler.law.wiring.links(less.gain))
@@ -168,7 +168,7 @@ class DenseSolver(ModelSolver):
         K, cost, status = best.gain + 0.0, self.cost(best.gain), best.status
         if law.penalized and (unchanged := self.cost(same)) < cost:
             K, cost, status = same + 0.0, unchanged, less.status
-        if design is None or (design is found and design.cost <= cost):
+        if design is None or (isinstance(found, Design) and found.cost <= cost):
             return found
         point = FrontierPoint(law.wiring.count(K, design.structure), cost)
         return replace(

@@ -80,7 +80,7 @@ class Filtered(Outer):
         A[: len(f.A)] += f.B_u @ C
         B = np.vstack([f.B + f.B_u @ D, last.B @ f.D])
         # Those before the first that stores an action can run at the sensors.
-        ahead = int(np.argmax([*f.B_u.any(axis=1), True]))
+        ahead = int(np.argmax(np.append(f.B_u.any(axis=1), True)))
         ahead += last.sensor_states if ahead == len(f.A) else 0
         return self.inner.connected(Controller(D, A, B, C, sensor_states=ahead))
 

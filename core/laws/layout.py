@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from sparsegain.arrays import Array, Indices
+from sparsegain.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class Layout:
     def static(cls, shape: tuple[int, int]) -> Self:
         """G = K, with no states."""
         m, p = shape
-        none = Filter(*map(np.zeros, [(0, 0), (0, p), (0, m), (p, 0)]), np.eye(p))
-        return cls(none, np.zeros(shape), *np.indices(shape))
+        A, B, B_u, C = map(np.zeros, [(0, 0), (0, p), (0, m), (p, 0)])
+        return cls(Filter(A, B, B_u, C, np.eye(p)), np.zeros(shape), *np.indices(shape))
 
     @cached_property
     def usual_places(self) -> tuple[Indices, Indices]:
@@ -48,7 +48,7 @@ class Layout:
         m, p = self.rows.shape
         return np.sort(self.rows)[:, (p - 1) // 2], np.sort(self.columns, axis=0)[(m - 1) // 2]
 
-    def placed(self, K: Array) -> Array:
+    def placed(self, K: Array | Mask) -> Array:
         """K's entries at their places in G, without the fixed part."""
         G = np.zeros(self.fixed.shape)
         G[self.rows, self.columns] = K

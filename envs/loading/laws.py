@@ -290,9 +290,8 @@ def _speeds(law: Law, integrate: Any) -> dict[int, float]:
         integrate = [integrate]
     if not isinstance(integrate, Mapping):
         texts = [str(item).strip() for item in integrate]
-        integrate = dict(
-            (x, 1.0) if x in known or "=" not in x else x.rsplit("=", 1) for x in texts
-        )
+        parts = [x.rpartition("=") if "=" in x and x not in known else (x, "", "1") for x in texts]
+        integrate = {name.strip(): speed for name, _, speed in parts}
     speeds = {}
     for given, speed in integrate.items():
         if (name := known.get(str(given))) is None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from sparsegain.arrays import Array
+from sparsegain.arrays import Array, Mask
 from sparsegain.budget.polishing import descend_on_pattern, finish
 from sparsegain.errors import InfeasibleError
 from sparsegain.oracle import Oracle
@@ -52,13 +52,16 @@ def best_of_starts(
     return finish(oracle, min(found, key=lambda end: end.cost).evaluation, everything).gain
 
 
-def lower_radius(discounted: Callable[[float], Oracle], K: Array) -> tuple[Array, float]:
+def lower_radius(
+    discounted: Callable[[float], Oracle], K: Array, pattern: Mask | None = None
+) -> tuple[Array, float]:
     """Descend on a cost discounted by a rate that follows the radius down, until it is below 1.
 
     ``discounted(rate)`` is the oracle whose second moments grow 1/rate times as fast, and whose
-    cost rises at every edge of stability. Returns the last gain and its radius.
+    cost rises at every edge of stability. Only the entries of ``pattern`` move, if it is given.
+    Returns the last gain and its radius.
     """
-    plain, everything = discounted(1.0), np.ones(K.shape, bool)
+    plain, free = discounted(1.0), np.ones(K.shape, bool) if pattern is None else pattern
     radius = plain.radius(K) or 0.0
     rate = 1.1 * radius
     for _ in range(_DISCOUNT_ROUNDS):
@@ -66,9 +69,7 @@ def lower_radius(discounted: Callable[[float], Oracle], K: Array) -> tuple[Array
             break
         if not (start := (oracle := discounted(rate)).evaluate(K)).stable:
             break
-        K = descend_on_pattern(
-            oracle, start, everything, _DISCOUNTED_TARGET, _DISCOUNTED_STEPS
-        ).gain
+        K = descend_on_pattern(oracle, start, free, _DISCOUNTED_TARGET, _DISCOUNTED_STEPS).gain
         radius = plain.radius(K) or 0.0
         rate = radius + 0.25 * (rate - radius)
     return K, radius

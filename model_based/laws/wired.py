@@ -216,12 +216,12 @@ def _extended(plant: Model, layout: Layout, C: Array) -> Model:
     if not k:
         return plant
     states, own = np.eye(n, n + k), np.eye(m, inputs)
-    noise = plant.noise
-    parts = [
-        (noise.on_state, states),
-        (noise.on_input, own),
-        (noise.on_both, block_diag(states, own)),
-    ]
+    noise, both = plant.noise, plant.noise.on_both
+    both = None if both is None else taller(both.times(block_diag(states, own)), k)
+    on_state, on_input = (
+        taller(noise.on_state.times(states), k),
+        taller(noise.on_input.times(own), k),
+    )
     return Model(
         A=np.block([[plant.A, np.zeros((n, k))], [f.B @ C, f.A]]),
         B=np.vstack([plant.B @ own, f.B_u]),
@@ -229,7 +229,5 @@ def _extended(plant: Model, layout: Layout, C: Array) -> Model:
         R=np.pad(plant.R, (0, inputs - m)),
         N=np.pad(plant.N, ((0, k), (0, inputs - m))),
         initial_covariance=np.pad(plant.initial_covariance, (0, k)),
-        noise=JointNoise(
-            *(None if part is None else taller(part.times(on), k) for part, on in parts)
-        ),  # type: ignore[arg-type]
+        noise=JointNoise(on_state, on_input, both),
     )

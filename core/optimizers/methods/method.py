@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from sparsegain.arrays import Array, as_matrix
 from sparsegain.effort import ROUGH, TIGHTEST
-from sparsegain.errors import InputError, UnstableGainError
+from sparsegain.errors import UnstableGainError
 from sparsegain.oracle import CountedOracle, Evaluation, Oracle
 from sparsegain.regularizers import Regularizer
 
@@ -117,17 +117,14 @@ class Problem:
 
     def judge(self, evaluation: Evaluation, accuracy: float) -> Iterate:
         """Add the objective and the stationarity: the size of the proximal gradient mapping."""
-        if not evaluation.R_K.size:
-            raise InputError(
-                "regularized descents need the dense solver; design to a budget instead"
-            )
         K, gradient = evaluation.gain, evaluation.gradient
         penalty = self.penalty(K)
         objective = evaluation.cost + penalty
-        curvature = 2 * np.outer(_diagonal(evaluation.R_K), _diagonal(evaluation.Sigma_K))
         if evaluation.own_curvature is not None:
             curvature = evaluation.own_curvature.diagonal
             curvature = np.maximum(curvature, _LEAST_CURVATURE**2 * curvature.max())
+        else:
+            curvature = 2 * np.outer(_diagonal(evaluation.R_K), _diagonal(evaluation.Sigma_K))
         if not self.regularizer.takes_step_arrays:
             curvature = curvature.max()
         stepped = self.prox(K - gradient / curvature, 1 / curvature)

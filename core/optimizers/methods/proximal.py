@@ -27,7 +27,8 @@ class Proximal(Method):
         for reached in islice(super().iterates(point), _PLAIN_STEPS):
             best = reached if reached.objective < best.objective else best
             yield reached
-        yield from ProximalNewton(self.problem).iterates(best)
+        if best.evaluation.R_K.size:  # a large plant's curvature has no factors for that metric
+            yield from ProximalNewton(self.problem).iterates(best)
 
     def propose(self, point: Iterate, step: float) -> Array:
         return self._update(point, step / point.curvature)

@@ -19,6 +19,7 @@ from scipy.linalg import cho_solve
 
 from sparsegain.arrays import Array
 from sparsegain.curvature import cholesky, damped
+from sparsegain.errors import InputError
 from sparsegain.optimizers.methods.method import TINY, Iterate, Method, Problem
 
 # Up to here, factoring the whole Hessian takes milliseconds.
@@ -128,6 +129,8 @@ class DenseHessian:
 
 
 def _unit_factors(point: Iterate) -> tuple[Array, Array, Array, Array]:
+    if not point.evaluation.R_K.size:
+        raise InputError("proximal-newton needs the dense solver; use the method 'proximal'")
     R, Sigma = 2 * damped(point.evaluation.R_K), damped(point.evaluation.Sigma_K)
     rows, columns = np.sqrt(R.diagonal()), np.sqrt(Sigma.diagonal())
     if point.curvature.ndim == 0:

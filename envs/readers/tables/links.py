@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from sparsegain.envs.readers.options import Options
-from sparsegain.envs.readers.phrases import listed, nearest
+from sparsegain.envs.readers.phrases import listed
 from sparsegain.envs.readers.tables.rows import (
     KnownNames,
     cell_at,
-    is_remark,
+    columns_by_role,
     require_width,
     rows_under,
 )
@@ -156,14 +156,8 @@ def _columns(
         header = next((row for row in top if is_header(row.cells)), None)
         if (header := header or next((r for r in top if any(map(role, r.cells))), None)) is None:
             raise InputError(f"it needs a header that names its columns, of: {listed([*patterns])}")
-        rows, places = rows_under(table, header, notes), {}
+        rows, places = rows_under(table, header, notes), columns_by_role(header, role, patterns)
         require_width(rows, len(header.cells), table.delimiter)
-        for i, title in enumerate(header.cells):
-            if found := role(title):
-                if places.setdefault(found, i) != i:
-                    raise InputError(f"two of its columns hold the {found}; keep one")
-            elif title and not is_remark(title):
-                raise InputError(f"unknown column {title!r}; {nearest(title, patterns)}")
         cells = [(row.line, {r: cell_at(row, i) for r, i in places.items()}) for row in rows]
         yield cells, {r: header.cells[i] for r, i in places.items()}, numbers
     for note in notes:
