@@ -225,7 +225,7 @@ class SparsePlant(LargePlant):
             if found:
                 raise InputError(f"the sparse solver cannot take {what}; use the dense solver")
         kept = ("A", "B", "Q", "R", "initial_covariance", *_LABELS)
-        noise = {"A_noise": system.state_noise, "B_noise": system.input_noise}
+        noise: dict[str, Any] = {"A_noise": system.state_noise, "B_noise": system.input_noise}
         return cls(**{name: getattr(system, name) for name in kept}, **noise)
 
     def dense(self) -> System:
@@ -235,7 +235,7 @@ class SparsePlant(LargePlant):
         keywords = {name: getattr(self, name) for name in kept}
         for matrix, noise in (("A", self.A_noise), ("B", self.B_noise)):
             require_memory(16 * noise.left.shape[0] * self.states, "the dense noise factors")
-            terms = RankOneNoise(noise.left.toarray(), noise.right.toarray(), 0)
+            terms: Any = RankOneNoise(noise.left.toarray(), noise.right.toarray(), 0)
             if noise.ranks.max(initial=1) > 1:
                 terms = np.add.reduceat(terms.directions(), np.cumsum(noise.ranks) - noise.ranks)
             if len(noise):

@@ -153,6 +153,7 @@ def is_sparse_file(keys: Container[str]) -> bool:
 
 def save_sparse_system(system: LargePlant, path: FilePath) -> None:
     """Write a system atomically, in the form that ``load_sparse_system`` reads."""
+    arrays: dict[str, Any]
     if isinstance(system, SparsePlant):
         arrays = _sparse_plant_arrays(system) | {"format": SPARSE_PLANT_FORMAT, "kind": _PLANT_KIND}
     else:

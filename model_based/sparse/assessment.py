@@ -239,7 +239,7 @@ class SparseAnalysis:
         links, actuators = losses[losses.sensor >= 0], losses[losses.sensor < 0]
         shape = self.system.wiring.total("actuators"), self.system.wiring.total("sensors")
         by_link = sparse.csr_array((links.cost, (links.actuator, links.sensor)), shape)
-        return by_link, np.bincount(actuators.actuator, actuators.cost, shape[0])
+        return by_link, np.bincount(actuators.actuator, actuators.cost, shape[0]).astype(float)
 
     def failures(self, K: Any, cost: float, wiring: Wiring) -> Failures:
         """The cost after losing each link and each actuator, with the worst ones solved for real.

@@ -139,7 +139,7 @@ class NoiseResponse:
 
     def model(self, base: Array) -> NoiseModel:
         directions = self._loop.plant.directions
-        lanes = directions.traces(np.hstack([part[0].lanes for part in self._parts], dtype=float))
+        lanes = directions.traces(np.hstack([part[0].lanes for part in self._parts]).astype(float))
         scale = directions.traces(self._s)
         # A reading that is far too small as yet would seem to have a huge effect.
         scale = np.where(scale > 0, scale, directions.traces(base + self.sums.readings))
@@ -159,7 +159,8 @@ class NoiseResponse:
             add_products(slopes, 1.0, effects, directions.rows, amounts, directions.columns)
             return slopes, gradient
 
-        slopes, gradient = map(sum, zip(*each(back, self._parts, self._loop.states), strict=True))
+        parts = each(back, self._parts, self._loop.states)
+        slopes, gradient = (np.sum(values, axis=0) for values in zip(*parts, strict=True))
         return directions.quotients(slopes, directions.variances * self._s), gradient
 
 

@@ -64,9 +64,9 @@ _RINGING_EFFORT: dict[str, Any] = {
     "round_target": 3e-2,
 }
 # What one evaluation keeps for its backward pass; the rest is computed twice.
-_KEPT_BYTES, _KEPT_STEPS = 250e6, 10
+_KEPT_BYTES, _KEPT_STEPS, _RINGING_ROOM = 250e6, 10, 5
 # The strengths of local feedback that are tried as a start.
-_STRENGTHS = (0.5, 0.1, 1, 2, 0.01, 0)
+_STRENGTHS, _UNREACHED = (0.5, 0.1, 1, 2, 0.01, 0), 50
 # The plants on the way from a discounted one to the plant itself, and the descent on each.
 _DISCOUNTS, _DISCOUNTED_TARGET, _DISCOUNTED_STEPS = 60, 3e-2, 8
 # A trial step is abandoned once its response is this many times the longest so far, and has this
@@ -138,7 +138,8 @@ class SparseOracle(BaseOracle):
         rng, few = np.random.default_rng(0), WIDTH * min(math.ceil(probes / 3 / WIDTH), 2)
         self._states, directions = Probes(colouring.states(probes), rng), self.plant.directions
         step_bytes = (system.states + directions.terms) * WIDTH * self.plant.dtype.itemsize
-        self._kept_steps = max(_KEPT_STEPS, int(_KEPT_BYTES / step_bytes / (probes / WIDTH + 1)))
+        room = _KEPT_BYTES * (_RINGING_ROOM if self.plant.ringing else 1)
+        self._kept_steps = max(_KEPT_STEPS, int(room / step_bytes / (probes / WIDTH + 1)))
         tolerance = max(_RESIDUAL_TAILS * precision.tail, self.plant.ringing)
         noise_probes = colouring.noise_probes(directions, few, rng)
         self._noise = FixedPoint(noise_probes, tolerance, self._kept_steps)
@@ -160,29 +161,33 @@ class SparseOracle(BaseOracle):
         """The ``cheapest`` gain so far, or else one in which each actuator damps its own node."""
         if self.cheapest is not None:
             return self.cheapest.gain
-        local, failures = _local_gain(self.system, self.packing), []
+        local, radii = _local_gain(self.system, self.packing), []
         for strength in _STRENGTHS:
             if math.isfinite(self.cost(strength * local)):
                 return strength * local
-            failures.append(self._failure)
+            if isinstance(self._failure, NoiseGrowsError):
+                radii.append(self._failure.model.radius)
+            # Where the strength hardly matters, the noise grows out of the actuators' reach.
+            if len(radii) > 1 and _UNREACHED * np.ptp(radii) < min(radii) - 1:
+                break
         if isinstance(self.system, SparsePlant) and (K := self._continued(self.system)) is not None:
             return K
-        radii = [error.model.radius for error in failures if isinstance(error, NoiseGrowsError)]
-        stood = f"{failures[-1].reason}; lower the noise, add"
+        stood = f"{self._failure.reason}; lower the noise, add"
         if radii:
             stood = (
                 f"the noise feeds itself. The best of them stands {1 / min(radii):.2g} times the "
                 f"variances, so {_stood(self.system, 1 / min(radii))}. Lower the noise, add"
             )
         raise InfeasibleError(
-            "the sparse solver found no mean-square stabilizing gain to start from: it tried no "
-            f"control and local feedback of several strengths, and {stood} actuators, or use "
+            "the sparse solver found no mean-square stabilizing gain to start from: it tried "
+            f"local feedback of several strengths, and {stood} actuators, or use "
             "--solver dense"
         )
 
     def _continued(self, system: SparsePlant) -> Array | None:
         """A stabilizing gain, if descents on ever less discounted plants lead to one."""
-        K, everywhere = np.zeros(self.shape), np.ones(self.shape, dtype=bool)
+        K: Array = np.zeros(self.shape)
+        everywhere = np.ones(self.shape, dtype=bool)
         reached, tried = 0.0, 0.5
         for _ in range(_DISCOUNTS):
             oracle = self if tried == 1 else SparseOracle(system.discounted(tried), self.packing)

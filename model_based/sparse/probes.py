@@ -7,7 +7,7 @@ the entries of P between rows of one colour, and those are far apart.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -50,7 +50,7 @@ class Probes:
         terms = np.flatnonzero(chosen[directions.owner[: directions.terms]])
         colour_of_term = np.full(directions.terms, -1)
         colour_of_term[terms] = np.arange(len(terms))
-        sources = np.zeros(_padded(len(terms)), dtype=np.int32)
+        sources: Any = np.zeros(_padded(len(terms)), dtype=np.int32)
         sources[: len(terms)] = directions.owner[terms]
         everywhere = np.broadcast_to(sources, (directions.count, len(sources)))
         return cls(colour_of_term, np.random.default_rng(0), sources=everywhere)
@@ -114,7 +114,7 @@ class Colouring:
 
     def _nearest(self, directions: Directions, colour_of_term: Indices) -> Indices:
         lengths, node = self._layout.coupling.power(-0.5), self._layout.node_of_direction
-        sources = np.zeros((len(node), _padded(colour_of_term.max() + 1)), dtype=np.int32)
+        sources: Any = np.zeros((len(node), _padded(colour_of_term.max() + 1)), dtype=np.int32)
         for colour in np.unique(colour_of_term[colour_of_term >= 0]):
             members = directions.owner[np.flatnonzero(colour_of_term == colour)]
             at = np.zeros(self._layout.nodes, dtype=np.intp)

@@ -27,7 +27,7 @@ from sparsegain.model_based.sparse.optimum import (
 )
 from sparsegain.model_based.sparse.oracle import SparseOracle
 from sparsegain.oracle import Oracle
-from sparsegain.plant.sparse_system import LargePlant
+from sparsegain.plant.sparse_system import LargePlant, SparseSystem
 from sparsegain.results import (
     Accuracy,
     Assessment,
@@ -51,6 +51,9 @@ _FEW, _MANY, _CHOICE = 8, 24, 3
 _PROBES = 96
 # So can every link of so few inputs, up to so many states.
 _FEW_INPUTS, _FEW_INPUTS_STATES = 8, 512
+# An oscillation's probe is a fresh sample every few steps. Past this many states, where time matters
+# most, it gets a third as many.
+_MANY_STATES = 8000
 # Candidates grow by this factor at a time, up to so many for an actuator, and so many in all.
 _WIDER, _WIDEST, _MOST_CANDIDATES = 3, 220, 2_000_000
 # Where the true optimum is known, candidates are widened only if they lose more than this share of
@@ -325,6 +328,8 @@ def _probes(system: LargePlant, widest: float) -> int:
         + _BYTES_A_CANDIDATE * widest * system.inputs,
         f"a sparse design for {system.states:,} states with {widest:,.0f} sensors an actuator",
     )
+    if isinstance(system, SparseSystem) and system.inertia.any() and system.states > _MANY_STATES:
+        return WIDTH * math.ceil(probes / 3 / WIDTH)
     return max(probes, _PROBES)
 
 

@@ -13,7 +13,7 @@ from itertools import islice
 import numpy as np
 from scipy.special import lambertw
 
-from sparsegain.arrays import Array, Indices
+from sparsegain.arrays import Array, Indices, Mask
 from sparsegain.model_based.sparse.blocks.closed_loop import ClosedLoop
 from sparsegain.model_based.sparse.blocks.directions import Directions, ratios
 from sparsegain.model_based.sparse.blocks.kernels import WIDTH, each
@@ -95,7 +95,7 @@ def _shared_response(loop: ClosedLoop, s: Array, blocks: int, rng: np.random.Gen
     return sum(each(respond, rng.spawn(blocks), loop.states), 0 * s) / (blocks * WIDTH)
 
 
-def _leading(directions: Directions, order: Indices, blocks: int) -> Array:
+def _leading(directions: Directions, order: Indices, blocks: int) -> Mask:
     """A mask of the first noisy directions in this order whose terms fit so many blocks."""
     order = order[directions.noisy[order]]
     ranks = directions.traces(np.ones(directions.terms))[order]
@@ -119,7 +119,7 @@ def _noise_grows(loop: ClosedLoop, sign: NoiseGrowsError) -> bool:
     for blocks in _GROWING_BLOCKS:
         own, s, model = _leading(directions, order, blocks), sign.s, sign.model
         for _ in range(_TRIES * directions.patience):
-            radius, y = model.mode(own)
+            radius, y = model.mode(own.astype(float))
             if not radius > 1:
                 break
             # The power method leaves a little in directions that do not take part.

@@ -58,7 +58,7 @@ class Directions:
 
     def products(self, s: Array, p: Array) -> Array:
         """Each direction's tr(S'P)."""
-        return np.bincount(self.owner, s * p, self.count)
+        return np.bincount(self.owner, s * p, self.count).astype(float, copy=False)
 
     def matrix(self, s: Array) -> sparse.csr_array:
         """The block-diagonal matrix of all the S."""

@@ -34,6 +34,8 @@ _FILL_SHARE = 0.3
 _SLOWER, _SMALLER = 6, 100
 # Up to this many states a response is quick enough to follow its oscillations to their end.
 _SMALL = 512
+# An oscillation lasts some twenty steps, so an error in A may be this share of what is cut off.
+_ROUNDING_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class FactoredPlant:
         self.edge_cutoff = precision.edge_cutoff / (_SMALLER if sampled.turn else 1)
         self.ringing = precision.ringing if sampled.turn and system.states > _SMALL else 0.0
         # With inertia the partial fractions are large and cancel, which only a rough sum can bear.
-        cancels = sampled.turn and sampled.rounding > self.ringing / _SMALLER
+        cancels = sampled.turn and sampled.rounding > _ROUNDING_SHARE * self.ringing
         double = precision.exact or cancels or sampled.decay > _STIFFEST_SINGLE
         self.dtype = np.dtype(np.float64 if double else np.float32)
         poles, enter, factors, leave = zip(*sampled.resolvents, strict=True)

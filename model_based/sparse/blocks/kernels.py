@@ -30,14 +30,15 @@ WIDTH = 32
 _CACHE_LINE = 64
 # On fewer states a kernel is too short for threads to gain. An evaluation has only a few blocks.
 _SHARED_FROM, _MOST_THREADS = 2000, 8
-T, U = TypeVar("T"), TypeVar("U")
+T = TypeVar("T")
+U = TypeVar("U")
 _FUSED = ("contract",)
 _INDEX = ir.IntType(32)
 # Numba's annotations take the first parameter, which it supplies itself, for one of the caller's.
 intrinsic: Any = _intrinsic
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
+class _Cache(FunctionCache):
     """Numba's cache on disk. A file that cannot be read or written only costs a compilation."""
 
     def load_overload(self, *arguments: Any) -> Any:
@@ -59,7 +60,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     ``NUMBA_DISABLE_JIT`` is meant for debugging one's own code. It is overridden here, since the
     row operations exist only in compiled form.
     """
-    dispatcher = CPUDispatcher(function, targetoptions={"nopython": True, "nogil": True})
+    dispatcher: Any = CPUDispatcher(function, targetoptions={"nopython": True, "nogil": True})
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
     return cast(Callable[..., Any], dispatcher)
