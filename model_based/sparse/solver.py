@@ -51,8 +51,8 @@ _FEW, _MANY, _CHOICE = 8, 24, 3
 _PROBES = 96
 # So can every link of so few inputs, up to so many states.
 _FEW_INPUTS, _FEW_INPUTS_STATES = 8, 512
-# An oscillation's probe is a fresh sample every few steps. Past this many states, where time matters
-# most, it gets a third as many.
+# An oscillation's probe is a fresh sample every few steps. Past this many states, where time
+# matters most, it gets a third as many.
 _MANY_STATES = 8000
 # Candidates grow by this factor at a time, up to so many for an actuator, and so many in all.
 _WIDER, _WIDEST, _MOST_CANDIDATES = 3, 220, 2_000_000
