@@ -18,7 +18,8 @@ from sparsegain.plant.system import System
 # Rounding moves a double eigenvalue by about this much, so any as near the unit circle is tested.
 _NEAR_THE_CIRCLE = 1e-6
 # A mode is unseen if every row that could see it, scaled to length 1, gives less than this.
-_BLIND = 1e-8
+# That allows for a linearization that was saved with six digits.
+_BLIND = 1e-7
 # A state is named if it takes this share of the largest part in a mode.
 _NAMED_SHARE, _MOST_NAMED = 0.25, 4
 # None stands for the system itself, which as a value would keep its own key alive.
@@ -68,7 +69,7 @@ def _undamped_and_unseen(system: System) -> Array | None:
     if is_definite(system.Q - _BLIND * np.diag(system.Q.diagonal())):
         return None
     noise = system.state_noise.adjoint(np.eye(system.states))
-    rows = np.vstack([system.Q, system.N.T, system.C, noise])
+    rows = np.vstack([system.Q, system.N.T, np.asarray(system.C), noise])
     undamped = (basis for z, basis in _unseen(system.A, rows) if abs(z) <= 1 + _NEAR_THE_CIRCLE)
     return next((basis for basis in undamped if basis.shape[1] < system.states), None)
 
@@ -86,6 +87,8 @@ def _unseen(A: Array, rows: Array) -> Iterator[tuple[complex, Array]]:
     # A pole at 1 is tested there, and not where rounding has put it.
     for z in np.unique(np.where(np.abs(poles - 1) < _NEAR_THE_CIRCLE, 1, poles)):
         shifted = balanced - (z if z.imag else z.real) * np.eye(len(A))
+        # With a very short step, A is so near to I that every vector would pass.
+        shifted /= min(float(np.linalg.norm(shifted)), 1.0) or 1.0
         _, sizes, vectors = np.linalg.svd(np.vstack([shifted, rows]), full_matrices=False)
         if sizes[-1] < _BLIND:
             v = units * np.where(np.abs(vectors[-1]) > _BLIND, vectors[-1].conj(), 0)
@@ -113,7 +116,7 @@ def _quotient(system: System, basis: Array) -> System:
         initial_covariance=T @ system.initial_covariance @ T.T,
         A_noise=system.state_noise.times(S).transposed().times(T.T).transposed(),
         B_noise=system.input_noise.transposed().times(T.T).transposed(),
-        C=system.C @ S,
+        C=np.asarray(system.C) @ S,
         output_names=system.output_names,
         state_names=[system.state_names[i] for i in kept],
         network=network and replace(network, state_nodes=network.state_nodes[kept]),

@@ -11,6 +11,7 @@ import numpy as np
 from sparsegain.arrays import Array, Mask
 from sparsegain.budget.polishing import descend_on_pattern, finish
 from sparsegain.curvature import Curvature
+from sparsegain.effort import Effort
 from sparsegain.model_based.plants.mean import each
 from sparsegain.model_based.plants.modes import damping_below, least_damping
 from sparsegain.oracle import BaseOracle, Evaluation
@@ -46,7 +47,7 @@ class DampedOracle(BaseOracle):
         self.oracle, self.start, self.loops, self.jobs = oracle, start, loops, jobs
         self.least, self.weight, self.scale = least, weight, scale
         self.shape, self.wiring, self.law = oracle.shape, oracle.wiring, oracle.law
-        self.effort = oracle.effort
+        self.effort: Effort = oracle.effort
 
     def starting_gain(self) -> Array:
         return self.start

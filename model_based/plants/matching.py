@@ -64,7 +64,7 @@ def matched(name: str, other: System, first: System, law: Law) -> tuple[System, 
             "one controller needs one step"
         )
     scales = [plant.network.weight_scale for plant in (other, first) if plant.network]
-    if len(scales) == 2 and not np.isclose(*scales, rtol=1e-6, atol=0):
+    if len(scales) == 2 and not np.isclose(scales[0], scales[1], rtol=1e-6, atol=0):
         warnings.warn(
             f"the weights of {name} were divided by {scales[0]:.6g}, and the first plant's by "
             f"{scales[1]:.6g}, so equal edges differ; load both with one weight_scale",

@@ -200,15 +200,15 @@ class PlantsSolver(ModelSolver):
         }
         notes = tuple(dict.fromkeys(note for one in on_each for note in one.notes))
         cost = float(np.mean([one.cost for one in on_each]))
-        return replace(on_each[0], cost=cost, notes=notes, **means)  # type: ignore[arg-type]
+        return replace(on_each[0], cost=cost, notes=notes, **means)
 
     def margins(self, found: Assessment) -> Margins | None:
         on_each = [solver.margins(found) for solver in self._examined(found.gain, found.plants)]
-        return Margins.worst(cast(list[Margins], on_each)) if all(on_each) else None
+        return Margins.worst(on_each)
 
     def efforts(self, found: Assessment) -> Efforts | None:
         on_each = [solver.efforts(found) for solver in self._examined(found.gain, found.plants)]
-        return Efforts.worst(cast(list[Efforts], on_each)) if all(on_each) else None
+        return Efforts.worst(on_each)
 
     def with_risks(
         self, found: Assessment, exact: Plant | None = None, design: Design | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ from sparsegain.scripts.figures.style import BLUE, GREY, VERMILION
 
 def draw_modes(plants: Sequence[OnPlant], unit: str, wanted: float | None, ax: Axes) -> None:
     """One mark for each oscillation of each plant, without control and with it."""
-    kinds = (
+    kinds: tuple[tuple[str, str, dict[str, Any]], ...] = (
         ("open_modes", "No control", {"marker": "o", "mfc": "none", "color": GREY}),
         ("modes", "This gain", {"marker": "x", "color": BLUE}),
     )

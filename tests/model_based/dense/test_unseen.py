@@ -50,6 +50,11 @@ def test_units_do_not_hide_or_invent_such_a_mode():
     assert seen_part(faint) is faint
 
 
+def test_a_very_short_step_hides_nothing():
+    system = System(np.eye(2) + 1e-9 * np.array([[-1, 1], [0, -1]]), [0, 1], Q=[1, 0], C=[1, 0])
+    assert seen_part(system) is system
+
+
 def test_an_undamped_oscillation_takes_two_states():
     A = [[0.5, 0, 0], [1, 0.6, 0.8], [0, -0.8, 0.6]]
     assert seen_part(System(A, [1, 0, 0], Q=[1, 0, 0], C=[1, 0, 0])).state_names == ("x0",)

@@ -115,7 +115,9 @@ def test_what_does_not_fit_is_refused_at_once(systems, keywords, message):
         ModelBasedAgent(systems, **keywords)
 
 
-def test_the_damping_holds_on_every_plant_at_the_least_cost():
+@pytest.mark.parametrize("large", [100, 0], ids=["small", "as if large"])
+def test_the_damping_holds_on_every_plant_at_the_least_cost(monkeypatch, large):
+    monkeypatch.setattr("sparsegain.model_based.plants.search._LARGE", large)
     plants = [masses(1), masses(2)]
     assert damping(plants, ModelBasedAgent(plants).design(keep=2, effort=0).gain) < 0.1
     design = ModelBasedAgent(plants, min_damping=0.2).design(keep=2, effort=0.1)
