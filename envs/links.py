@@ -70,7 +70,9 @@ class LinkedController:
         wires = {"sites": sites, "delay": delay, "packet_loss": packet_loss, "links": links}
         law = law_for(system, feedback, **wires, decimal=decimal, encoding=encoding)
         self._shape = m, p = law.shape
-        self._y0, self._u0, self._policy = np.zeros(p), np.zeros(m), None
+        self._y0: Array = np.zeros(p)
+        self._u0: Array = np.zeros(m)
+        self._policy: Any = None
         # One step is (u, s') = M (y, s), in which each entry of M takes its own link's packet.
         if isinstance(controller, Controller):
             self._y0 = _in_order(controller.y0, controller.sensor_names, law.sensor_names)

@@ -46,7 +46,8 @@ class NoisyNetworkParallelEnv(ParallelEnv[str, Array, Array]):
         self._env = env = NoisyNetworkEnv(system, **options)
         self.system, self.render_mode, wiring = env.system, env.render_mode, env.system.wiring
         self._allowed = _neighbourhoods(env.system, as_count("hops", hops))
-        self.possible_agents, self.agents = list(wiring.actuator_names), []
+        self.possible_agents = list(wiring.actuator_names)
+        self.agents: list[str] = []
         if len(set(self.possible_agents)) < len(self.possible_agents):
             raise InputError("each actuator is an agent, and so needs a name of its own")
         owners = _incidence(wiring.actuator_of_row, len(self.possible_agents))
@@ -79,7 +80,7 @@ class NoisyNetworkParallelEnv(ParallelEnv[str, Array, Array]):
         self.agents = list(self.possible_agents)
         return self._observations(y), {agent: {} for agent in self.agents}
 
-    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:  # type: ignore[override]
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         """Apply an action of every agent. All agents end together."""
         if not self.agents:
             raise ResetNeeded("call reset() before step()")

@@ -28,13 +28,12 @@ _NO_LIMIT = -1  # as gymnasium.make spells it
 
 
 def register_environments() -> None:
-    entries = {"NoisyNetwork-v0": {}} | {name: {"task": name} for name in TASKS}
-    for name in (name for name in entries if name not in gymnasium.registry):
+    for name in (name for name in ("NoisyNetwork-v0", *TASKS) if name not in gymnasium.registry):
         gymnasium.registry[name] = PortableSpec(
             name,
             entry_point=f"{__name__}:make_single",
             vector_entry_point=f"{__name__}:make_vector",
-            kwargs=entries[name],
+            kwargs={"task": name} if name in TASKS else {},
         )
 
 

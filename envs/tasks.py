@@ -46,7 +46,7 @@ class Task:
 
 def _actuator() -> dict[str, Any]:
     """The input's strength varies so much that a strong gain adds more noise than it removes."""
-    A, B = [[1, 0.1, 0], [0.05, 0.7, 0.1], [0, 0.1, 0.7]], [[1], [0], [0]]
+    A, B = [[1.0, 0.1, 0], [0.05, 0.7, 0.1], [0, 0.1, 0.7]], [[1], [0], [0]]
     return {"system": System(A, B, R=0.1, B_noise=B, B_variance=1.3)}
 
 

@@ -75,7 +75,7 @@ def _dependent(y: Array) -> int | None:
             [column, n + column],
         )
         cross = gram[np.ix_(others, own)]
-        explained = np.vecdot(cross, np.linalg.solve(gram[np.ix_(others, others)], cross), axis=0)
+        explained = np.sum(cross * np.linalg.solve(gram[np.ix_(others, others)], cross), axis=0)
         residuals[column] = np.sqrt(np.maximum(1 - explained, 0))
     itself, squared = (np.flatnonzero(each <= _EXACT) for each in residuals.T)
     exact = np.union1d(itself, squared)[::-1]

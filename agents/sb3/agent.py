@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sparsegain.agents.agent import Agent
+from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.collection.wrappers import sampling_time
 from sparsegain.agents.pipeline import checked_names, named_law
 from sparsegain.agents.sb3.episodes import as_vec_env
@@ -131,6 +132,11 @@ class SB3Agent(Agent):
     def steps_used(self) -> int:
         """The environment steps so far."""
         return self._policy.steps_used
+
+    @property
+    def transitions(self) -> Transitions:
+        """The first 30,000 steps of the training."""
+        return self._policy.fit.transitions
 
     @property
     def iterates(self) -> tuple[tuple[int, Array], ...]:

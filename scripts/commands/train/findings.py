@@ -164,14 +164,14 @@ def with_fit(findings: Findings, learner: ModelFreeAgent, folder: ResultsFolder)
         return findings
     found = learner.diagnose()
     names = list(found.state_names)
-    summary: dict[str, Any] = {"fit": found.method, "causes": found.causes}
+    summary: dict[str, Any] = {"fit": found.method, "order": found.order, "causes": found.causes}
     charts, columns = [], {}
     for key, (title, caption) in _RUNS.items():
         run = getattr(found, key)
         summary[f"{key}_rms"] = None
         if run is None:
             continue
-        if run.horizon < len(run.measured) - 1:
+        if run.restarted:
             title = f"{title}: prediction over {counted(run.horizon, 'step')}"
             caption += " It restarts from the measurement that often, so it is no free run."
         else:

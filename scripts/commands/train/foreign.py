@@ -33,7 +33,7 @@ class Watched(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     observation: Any = None
 
-    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:  # type: ignore[override]
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         with _blamed("reset"):
             self.observation, info = self.env.reset(**arguments)
         return self.observation, info

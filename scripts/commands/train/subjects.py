@@ -145,7 +145,7 @@ def _from_system(settings: Settings, source: str, load: Loader, progress: Progre
         if starts is not None and seen.C is not None:
             starts = seen.C @ starts @ seen.C.T
         learner = _estimator(env, settings, progress, initial_covariance=starts, **options)
-    exact = partial(load.exact_counterpart, source)
+    exact = partial(Loader(load.given | {"solver": system.solver}).exact_counterpart, source)
     name, summary = Path(source).name, {"system": source}
     return Subject(name, learner, law.wiring, summary, truth, tuple(notes), exact)
 
@@ -193,7 +193,7 @@ def _from_gymnasium(
                 "--Q and --R do not apply to PPO and SAC on --env: the reward sets the cost"
             )
         made = iter([env])
-        options = {
+        options: dict[str, Any] = {
             "wiring": Wiring.named(inputs, states),
             "state_names": states,
             "input_names": inputs,

@@ -42,7 +42,7 @@ from sparsegain.scripts.reporting.folder import ResultsFolder
 from sparsegain.scripts.reporting.output import Findings, Output
 from sparsegain.scripts.reporting.page import Report
 from sparsegain.scripts.reporting.plants import PLANT_FILES
-from sparsegain.scripts.terminal.console import activity
+from sparsegain.scripts.terminal.console import activity, show_note
 
 # The learners' messages name Python keywords, which are rewritten as the command's flags.
 _KEYWORD = re.compile(r"\b(history(?==)|set_point|initial_covariance|max_resets)\b(=?)")
@@ -107,18 +107,19 @@ def _save_learner(subject: Subject, folder: ResultsFolder) -> None:
     if not (subject.keepsakes and learner.steps_used):
         return
     try:
-        if isinstance(learner, ModelFreeAgent):
-            _ = learner.transitions
+        kept = len(learner.transitions) if subject.trial else learner.steps_used
     except InputError:
         return  # no step was usable, as the run's own error says
     for name, save in subject.keepsakes.items():
         folder.save(name, save)
+    if kept < learner.steps_used / 2:  # a method that samples gradients keeps only its first steps
+        show_note(f"agent.npz holds {kept:,} of the {learner.steps_used:,} steps.")
 
 
 def _with_hint(message: str, subject: Subject) -> str:
     """With the observations of --env that are no states, which are a likely cause."""
     learner, hints = subject.learner, [message.rstrip(".")]
-    if subject.trial and learner.steps_used and isinstance(learner, ModelFreeAgent):
+    if subject.trial and learner.steps_used:
         with suppress(InputError):
             hints += redundancy_warnings(learner.transitions, list(subject.summary["observations"]))
     return ". ".join(hints) if hints[-1] not in message else message
