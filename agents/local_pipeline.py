@@ -174,7 +174,7 @@ class LocalPipeline(Pipeline):
     def assessor(self) -> NoReturn:
         raise InputError(f"'local' gives no gradients and no diagnosis; {LocalSolver.remedy}")
 
-    evidence = assessor  # type: ignore[assignment]
+    evidence = assessor
 
     @property
     def warnings(self) -> tuple[str, ...]:

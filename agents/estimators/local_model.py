@@ -15,6 +15,8 @@ from sparsegain.errors import NotEnoughDataError
 
 # A fit may miss this share of the states' changes without a warning.
 _MISSED = 0.01
+# Less, if this share of its rows are full: so many entries also fit part of what they miss.
+_FULL, _MISSED_IF_FULL = 0.5, 0.002
 # An input of a log that the states explain but for this share cannot be told from them.
 _PREDICTABLE = 0.005
 # Starts count as correlated if that changes their size one step later by this share.
@@ -55,6 +57,7 @@ class Local(Estimator):
         self.point = fit.equilibrium(priors.set_point)
         self.noise = fit_noise(fit, self.point)
         self._missed = fit.missed_share(lag=False), fit.missed_share(lag=True)
+        self._full = fit.full_share > _FULL
         A, B = fit.matrices
         del fit
         if not B.nnz:
@@ -70,7 +73,7 @@ class Local(Estimator):
             self.start_error = float(costs.std() / (costs.mean() or 1) / len(costs) ** 0.5)
             gap = abs(moved.mean() - np.sum(A.power(2) @ covariance))
             self._correlation = (gap - 4 * moved.std() / len(moved) ** 0.5) / (moved.mean() or 1)
-        noises = {"A_noise": self.noise.on_A, "B_noise": self.noise.on_B}
+        noises: dict[str, Any] = {"A_noise": self.noise.on_A, "B_noise": self.noise.on_B}
         self.plant = SparsePlant(A, B, Q, R, covariance, **noises, **labels)
 
     @staticmethod
@@ -81,16 +84,16 @@ class Local(Estimator):
         raise TypeError("a local model's error is measured on the plant, not by resampling")
 
     @cached_property
-    def causes(self) -> dict[str, str]:  # type: ignore[override]
+    def causes(self) -> dict[str, str]:
         found, (far, earlier) = {"weights": self._doubt} if self._doubt else {}, self._missed
-        if far > _MISSED:
+        if far > (_MISSED_IF_FULL if self._full else _MISSED):
             found["not local"] = (
-                f"The plant does not look local: about {min(far, 1):.0%} of the states' changes "
+                f"The plant does not look local: at least {min(far, 1):.1%} of the states' changes "
                 "come from couplings that are too many, or too weak for these steps, to be found "
                 "singly. Costs and stability are in doubt. Allow more steps, sample faster, or "
                 "use the estimator 'identified'."
             )
-        elif earlier > _MISSED:
+        if earlier > _MISSED:
             found["memory"] = (
                 "The fit's errors follow from the step before, which points to sensor noise, a "
                 "delay or hidden states. 'local' models none of them, so costs and stability are "

@@ -79,7 +79,7 @@ def _explore(
     rounds: int,
 ) -> list[tuple[Rollouts, Array, Array, Array]]:
     """For each round, the rollouts, and x_t, ε_t / σ and G_t by step and copy."""
-    runs = []
+    runs: list[tuple[Rollouts, Array, Array, Array]] = []
     for _ in range(rounds):
         envs.reset(rng)
         x, scores = (np.zeros((span.steps, envs.count, size)) for size in K.shape[::-1])

@@ -156,7 +156,8 @@ def scoring(run: Run, trials: int) -> Findings:
             "below_optimum": costs.mean() < score.optimal_cost,
         }
 
-    truths, rows = {name: cost(system, each) for name, each in controllers.items()}, []
+    truths = {name: cost(system, each) for name, each in controllers.items()}
+    rows: list[Row] = []
     for name in controllers:
         found = run.map(name, trial, list(product([name], range(trials))))
         means = {key: float(np.mean([each[key] for each in found])) for key in found[0]}

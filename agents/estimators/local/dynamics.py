@@ -18,7 +18,12 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.estimators.local.stepwise import Candidates, most_correlated, select
+from sparsegain.agents.estimators.local.stepwise import (
+    Candidates,
+    most_correlated,
+    most_entries,
+    select,
+)
 from sparsegain.agents.statistics.resampling import subsample
 from sparsegain.arrays import Array, Indices
 from sparsegain.results import OperatingPoint
@@ -113,9 +118,8 @@ class LocalFit:
             # States that hardly change are smooth, and hide which of two neighbours acts.
             change = _sizes(self.Y) / _sizes(self.Z[:-1])
             steps = np.sort(np.argsort(-change)[: min(most, len(change) // 3)])
-            found = most_correlated(
-                *(self._evenly(t, steps) for t in (self.Z, self.residuals)), _FOUND
-            )
+            Z, residuals = (self._evenly(table, steps) for table in (self.Z, self.residuals))
+            found = most_correlated(Z, residuals, _FOUND)
         sizes = abs(self.theta[:, :-1])
         # States that one input moves are neighbours too.
         couplings, inputs = sizes[:, :n], strongest(sizes[:, n:].T, _NEIGHBOURS)
@@ -183,6 +187,11 @@ class LocalFit:
         excess = np.sum((r @ Z.T) ** 2) - np.sum(r**2 @ np.vecdot(Z.T, Z.T))
         whole = np.sum((y @ self._evenly(self.Z[:-1], steps).T) ** 2)
         return float(excess / whole) if whole else 0.0
+
+    @property
+    def full_share(self) -> float:
+        """The share of the rows that have about as many entries as they may."""
+        return float(np.mean(np.diff(self.theta.indptr) > 0.9 * most_entries(len(self.data))))
 
     def predictable_inputs(self, share: float) -> Indices:
         """Of a sample of the inputs, those that the states explain but for this share."""

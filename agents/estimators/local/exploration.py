@@ -31,7 +31,8 @@ _PILOT_ROUNDS, _MOST_GROWTH = 3, 1e3
 def explore(sampler: Sampler, steps: int, history: History, resets: int | None) -> Log:
     """Spend up to ``steps``, in one process, with at most so many calls of ``reset``."""
     work = partial(_collect, history, steps // sampler.copies)
-    return combined_log(sampler, [sampler.run_once(work, resets or math.inf)])
+    log = sampler.run_once(work, resets or math.inf)  # type: ignore[arg-type]
+    return combined_log(sampler, [log])
 
 
 def _collect(
@@ -81,7 +82,7 @@ def _action_sizes(
         envs.reset(rng)
         spread = np.mean((envs.states - starts[0]) ** 2) / 2
         effect = np.sum((ends[1] - ends[0]) ** 2) / envs.count / len(sizes)
-        if not (np.array_equal(*starts) and spread > 0 and np.isfinite(effect)):
+        if not (np.array_equal(starts[0], starts[1]) and spread > 0 and np.isfinite(effect)):
             break
         factor = (spread / max(effect, spread / _MOST_GROWTH**2)) ** 0.5
         # Past half the bound, most actions would be clipped.

@@ -15,7 +15,7 @@ from sparsegain.arrays import Array, Indices
 from sparsegain.model_based.sparse.blocks.kernels import compiled
 
 # The most entries of a row, and the fewest steps for each of them.
-MOST_ENTRIES, _STEPS_AN_ENTRY = 64, 10
+_MOST_ENTRIES, _STEPS_AN_ENTRY = 64, 10
 # A candidate must explain this share of the target, even where there is no noise.
 _NEGLIGIBLE = 1e-6
 # The targets that are correlated with all the signals at once.
@@ -28,6 +28,10 @@ class Candidates(NamedTuple):
     rows: Indices
     thresholds: Array
     weights: Array | float = 1.0
+
+
+def most_entries(steps: int) -> int:
+    return min(_MOST_ENTRIES, steps // _STEPS_AN_ENTRY)
 
 
 def most_correlated(Z: Array, residuals: Array, count: int) -> Iterator[Indices]:
@@ -46,7 +50,7 @@ def select(
     Each row of Y has its own candidates. ``dtype`` is that of their products.
     """
     steps, columns, values = Z.shape[1], [], []
-    residuals, most = np.empty_like(Y), min(MOST_ENTRIES, steps // _STEPS_AN_ENTRY)
+    residuals, most = np.empty_like(Y), most_entries(steps)
     # A candidate counts only if the others leave this share of it, which is more than rounding.
     least = max(30 * np.finfo(dtype).eps, 1e-11)
     for target, (rows, thresholds, weights) in enumerate(candidates):

@@ -84,7 +84,8 @@ def _episodes(
             ended = bool(step.terminated.any() or not np.isfinite(step.next_states).all())
             if ended or step.truncated.any():
                 break
-            z = model.next_states(z, v, noisy * rng.standard_normal((len(z), model.noises)))
+            draws = noisy * rng.standard_normal((len(z), model.noises))
+            z[:] = model.next_states(z, v, draws)
             z += noisy * added * rng.standard_normal(z.shape)
         measured, predicted, noise_free = np.swapaxes(costs, 0, 1)
         clipped = bool(efforts[1] - efforts[0] > _CLIPPED * measured.sum())
