@@ -58,7 +58,9 @@ def _cost_fact(checked: Assessment) -> Fact:
             details.append(f"standard error {checked.standard_error:.2g}")
     if not math.isnan(checked.loss):
         above = f"{percent(checked.loss)} above" if math.isfinite(checked.loss) else "against"
-        name = "the stand-in" if checked.reference == STAND_IN else checked.reference_name
+        name = checked.reference_name
+        if checked.reference == STAND_IN and name != "the dense optimum":
+            name = "the stand-in"  # its own name is a long clause
         details.append(f"{above} {name}, {as_text(checked.optimal_cost)}")
     return Fact(label, as_text(checked.cost), "; ".join(details))
 

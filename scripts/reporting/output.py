@@ -95,8 +95,8 @@ def publish(folder: ResultsFolder, summary: Mapping[str, Any], report: Report) -
     """Add summary.json and the report, commit the folder, and return the summary as written."""
     context = click.get_current_context()
     settings = {k: v for k, v in sorted(context.params.items()) if k not in ("out", "as_json")}
-    line, version = context.meta.get(COMMAND_LINE), sparsegain.__version__
-    complete = {"format": _SUMMARY_FORMAT, "command": context.info_name}
+    line, version = context.meta.get(COMMAND_LINE, ""), sparsegain.__version__
+    complete: dict[str, Any] = {"format": _SUMMARY_FORMAT, "command": context.info_name}
     complete |= {"command_line": line, "version": version}
     if report.model:
         complete["model"] = report.model.values

@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+from scipy.sparse import issparse, save_npz
 
 from sparsegain.model_based.solver import solver_for
 from sparsegain.optimizers import hard_threshold
@@ -31,7 +33,7 @@ from sparsegain.sparsity import significant
 from sparsegain.sweeps import Sweep
 
 _CHARTS = ("trade_off.png", "path.png", "pattern.png")
-FILES = ("sweep.csv", "gains.npy", "system.npz", *_CHARTS, *PLANT_FILES)
+FILES = ("sweep.csv", "gains.npy", "gains.npz", "system.npz", *_CHARTS, *PLANT_FILES)
 _COLUMNS = (
     *("gamma", "cost", "objective", "sparsity", "links", "iterations", "seconds"),
     *("actuators", "sensors", "stationarity", "status"),
@@ -41,7 +43,10 @@ _COLUMNS = (
 def write_sweep(folder: ResultsFolder, system: Plant, sweep: Sweep) -> None:
     rows = ([getattr(point, column) for column in _COLUMNS] for point in sweep)
     folder.write("sweep.csv", csv_bytes(_COLUMNS, rows))
-    folder.write("gains.npy", npy_bytes(sweep.gains))
+    if issparse(sweep[0].gain):
+        folder.save("gains.npz", partial(save_npz, matrix=sweep.gains))
+    else:
+        folder.write("gains.npy", npy_bytes(sweep.gains))
     folder.save("system.npz", system.save)
 
 
@@ -131,6 +136,14 @@ def _report(
         Fact("Stability", "all stable", f"the last at radius {radius_text(last.radius)}", "good"),
         replace(margin_fact(system, last.noise_margin, stable=True), label="Its noise margin"),
     ]
+    if issparse(gains[0]):
+        shown_stable = sum(math.isfinite(point.cost) for point in sweep)
+        tone: Literal["good", "bad"] = "good" if shown_stable == len(sweep) else "bad"
+        facts[1:] = [Fact("Stable", f"{shown_stable} of {len(sweep)}", "on fresh probes", tone)]
+        notes.append(
+            "Each actuator chose among its nearest sensors, and costs are estimates. "
+            "gains.npz holds the gains one under the other."
+        )
     if last.resampled:
         facts.append(replace(resampled_fact(last.resampled), label="The last under exact sampling"))
     ends = [
