@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from sparsegain.scripts.figures.frontier import plot_overview
 from sparsegain.scripts.reporting.design_output import design_files
 from sparsegain.scripts.reporting.folder import slug
 from sparsegain.scripts.reporting.gain_report import SIGN_NOTE
+from sparsegain.scripts.reporting.model import stated_model
 from sparsegain.scripts.reporting.output import REPORT_FILES, Output, csv_bytes, publish
 from sparsegain.scripts.reporting.page import Chart, Formatted, Link, Report, Table
 from sparsegain.scripts.terminal.console import progress_bar
@@ -75,6 +77,9 @@ def run_batch(
             folder.write(_TABLE_FILE, csv_bytes(_COLUMNS, cells))
             title = ", ".join(source.name for source in systems)
             report = _overview(title, rows, len(work), work[0].budget.structure)
+            if len(systems) == 1:  # else each design's own report states its model
+                solver = work[0].solver
+                report = replace(report, model=stated_model(solver.system, solver.law))
             output.finish(folder, {"designs": rows}, report)
     if errors:
         bad_input = any(isinstance(error, InputError) for error in errors.values())

@@ -65,6 +65,11 @@ def test_every_command_states_its_model_and_its_margins(line):
     assert len(rows_under("Actuator effort")) == len(found["efforts"]) == found["actuators"]
 
 
+def test_the_overview_of_one_system_states_its_model():
+    assert results("design two-state --keep 1,2 --R 3")["model"]["R"] == 3
+    assert stated()["R"] == "3·I"
+
+
 def test_the_benefit_is_the_share_of_what_control_can_save():
     idle = results("evaluate two-state")["open_loop_cost"]
     found = results("design two-state --keep 1")
