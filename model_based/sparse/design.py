@@ -24,7 +24,8 @@ def design_sparse(
     """The best gain found for a budget, on a network of any size.
 
     Each actuator chooses among the sensors nearest to it. The best gain on all those candidates
-    stands in for the dense optimum, in ``optimal_cost`` and for ``max_loss``.
+    stands in for the dense optimum, in ``optimal_cost`` and for ``max_loss``. Where it falls short,
+    the true optimum is computed, or else ``accuracy`` warns.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ def design_sparse(
     (20, 'certified')
     """
     if getattr(system, "solver", None) != "sparse":
-        raise InputError('this needs a SparseSystem, which load_system(solver="sparse") makes')
+        raise InputError('this needs a SparseSystem or a SparsePlant; use load_system(solver="sparse")')
     solver = SparseSolver(Problem(Law.of(system), system))
     return solve(solver, Request(budget, effort, progress))
 

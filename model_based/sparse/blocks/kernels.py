@@ -8,6 +8,7 @@ written for LLVM directly, through Numba's extension API; no other module does s
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -24,6 +25,7 @@ from numba.extending import intrinsic as _intrinsic
 from numpy.typing import DTypeLike
 
 from sparsegain.arrays import Array
+from sparsegain.runtime.threads import blas_threads
 
 # Two rows of this many single-precision numbers fill half of AVX2's sixteen registers.
 WIDTH = 32
@@ -68,14 +70,17 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def each(function: Callable[[T], U], items: Iterable[T], states: int) -> list[U]:
     """The function of each item, in order. On a large plant, threads share the items."""
-    threads = _threads() if states >= _SHARED_FROM else 1
+    # A task's own items stay in its thread, since the other cores are busy already.
+    shared = states >= _SHARED_FROM and not threading.current_thread().name.startswith(__name__)
+    threads = _threads() if shared else 1
     if threads == 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, __name__)
     try:
         # The context carries NumPy's error state.
-        tasks = [pool.submit(copy_context().run, function, item) for item in items]
-        return [task.result() for task in tasks]
+        with blas_threads(0):
+            tasks = [pool.submit(copy_context().run, function, item) for item in items]
+            return [task.result() for task in tasks]
     finally:
         pool.shutdown(cancel_futures=True)
 
