@@ -58,7 +58,7 @@ def design_sparse(
     (20, 'certified')
     """
     if getattr(system, "solver", None) != "sparse":
-        raise InputError('this needs a SparseSystem or a SparsePlant; use load_system(solver="sparse")')
+        raise InputError('this needs a SparseSystem or a SparsePlant, as solver="sparse" loads')
     solver = SparseSolver(Problem(Law.of(system), system))
     return solve(solver, Request(budget, effort, progress))
 

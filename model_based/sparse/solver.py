@@ -61,6 +61,7 @@ _WIDER, _WIDEST, _MOST_CANDIDATES = 3, 220, 2_000_000
 _OF_THE_LOSS, _OF_THE_COST = 0.2, 0.02
 # Measured on planar graphs and grids, with room to spare; probes add to the first.
 _BYTES_A_STATE, _BYTES_A_PROBE, _BYTES_A_CANDIDATE = 12_000, 60, 600
+_ROUGH_ERROR = 2e-3  # the standard error of a cost that only sets a scale
 _UNCHECKED = "The cost is the search's own, which may be a little low; evaluate checks it."
 _LARGER = "the true loss may be larger than stated"
 _SHORT = (
@@ -245,11 +246,20 @@ class SparseSolver(ModelSolver):
             True,
             known.stability,
             known.warnings,
-            baselines={STAND_IN: Baseline(design.optimal_cost)},
+            baselines={**self._no_control(design), STAND_IN: Baseline(design.optimal_cost)},
             reference=STAND_IN,
             reference_name=known.optimum,
         )
         return self._placed(found, design.gain)
+
+    def _no_control(self, design: Design) -> dict[str, Baseline]:
+        """A rough cost of the open loop, unless that would take minutes or cannot be told."""
+        if design.status is Status.INTERRUPTED or _swings_at_length(self.system):
+            return {}
+        with blas_threads(0):
+            cost = self.analysis.cost(None, error=_ROUGH_ERROR)
+            known = cost < math.inf or self.analysis.assess(None).stable is False
+        return {NO_CONTROL: Baseline(cost, self.system.zero_gain(), 0)} if known else {}
 
     def baseline_gains(self) -> dict[str, Any]:
         return {NO_CONTROL: self.system.zero_gain()}
@@ -328,9 +338,13 @@ def _probes(system: LargePlant, widest: float) -> int:
         + _BYTES_A_CANDIDATE * widest * system.inputs,
         f"a sparse design for {system.states:,} states with {widest:,.0f} sensors an actuator",
     )
-    if isinstance(system, SparseSystem) and system.inertia.any() and system.states > _MANY_STATES:
+    if _swings_at_length(system):
         return WIDTH * math.ceil(probes / 3 / WIDTH)
     return max(probes, _PROBES)
+
+
+def _swings_at_length(system: LargePlant) -> bool:
+    return system.states > _MANY_STATES and isinstance(system, SparseSystem) and any(system.inertia)
 
 
 def _nearest(system: LargePlant, budget: Budget) -> int:
