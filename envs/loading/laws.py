@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -188,8 +189,7 @@ def _sites(law: Law, given: Any, options: Options) -> tuple[Indices, Indices]:
         places = [
             table.get(n, table.get(OTHERS, int(i))) for n, i in zip(names, usual, strict=True)
         ]
-        # North and NORTH are one site.
-        keys = [" ".join(at.casefold().split()) if isinstance(at, str) else at for at in places]
+        keys = [_site_key(at) if isinstance(at, str) else at for at in places]
         found.append(np.array([numbers.setdefault(key, len(numbers)) for key in keys]))
         alone += [name for name, place in zip(names, places, strict=True) if isinstance(place, int)]
     if alone and wiring.sites is None:
@@ -200,6 +200,11 @@ def _sites(law: Law, given: Any, options: Options) -> tuple[Indices, Indices]:
             stacklevel=3,
         )
     return found[0], found[1]
+
+
+def _site_key(site: str) -> str:
+    """North, NORTH and "North." are one site."""
+    return " ".join(unicodedata.normalize("NFKC", site).casefold().split()).rstrip(".")
 
 
 def _wires(wiring: Wiring, delay: int, loss: float, links: Any, options: Options) -> Wires:
