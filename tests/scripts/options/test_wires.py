@@ -24,6 +24,6 @@ def test_a_saved_controller_costs_the_same_on_the_same_wires(tmp_path):
 
 
 def test_the_benchmark_finds_a_design_no_worse_than_the_ideal_pattern(tmp_path):
-    found = summary(tmp_path, "bench", "benchmark", "wires", "--system", "two-state", "--keep", "1")
+    found = summary(tmp_path, "bench", "benchmark", "wires", "--system", "two-state", "--keep", "2")
     for row in found["rows"]:
         assert found["ideal_cost"] < row["designed"] <= row["tuned_again"] * (1 + 1e-9)
