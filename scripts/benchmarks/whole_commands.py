@@ -7,9 +7,11 @@ import shlex
 import subprocess
 import sys
 import tempfile
+import time
 from functools import cache, partial
 from pathlib import Path
 
+from sparsegain.errors import InputError
 from sparsegain.scripts.benchmarks._harness.measuring import (
     growth_exponent,
     lyapunov_seconds,
@@ -52,6 +54,13 @@ _GRIDS: dict[str, tuple[str, int | None, dict[str, float]]] = {
         f"{{data}}/networks/case1354pegase.m {_SWING} --keep 300",
         1353,
         {"units": 10, "cost": 227_035},
+    ),
+    # The most noise of 0.3, 0.1 and 0.03 that this grid stands.
+    "swing9241": (
+        f"{{data}}/networks/case9241pegase.m {_SWING} --keep 1500 --edge-noise 0.1 "
+        "--actuator-noise 0.1",
+        1353,
+        {"units": 100},
     ),
 }
 # Networks and planar graphs for scale, with ceilings on the true cost, the time and the memory.
@@ -133,6 +142,32 @@ def grids(run: Run, only: tuple[str, ...]) -> Findings:
     return Findings(
         {"cases": rows}, Report("Grids", answer, tables=[table("Designs", rows, columns)])
     )
+
+
+@benchmark(data_option)
+def cores(run: Run) -> Findings:
+    """The wall time of the sparse design of case9241pegase.m on one core and on two.
+
+    It needs --data, and a machine that is otherwise idle.
+    """
+    if run.data is None:
+        raise InputError("this benchmark needs --data, the folder that holds networks/")
+
+    def timed(threads: int) -> Row:
+        network, started = f"{run.data}/networks/case9241pegase.m", time.perf_counter()
+        settings = os.environ | {
+            f"{name}_NUM_THREADS": str(threads) for name in ("OMP", "OPENBLAS")
+        }
+        with tempfile.TemporaryDirectory() as out:
+            line = ["-m", "sparsegain.scripts", "design", network, "--keep", "9240", "--out", out]
+            subprocess.run([sys.executable, *line], env=settings, check=True, capture_output=True)
+        return {"threads": threads, "seconds": time.perf_counter() - started}
+
+    rows = run.map("Designs", timed, [1, 2])
+    speedup = rows[0]["seconds"] / rows[1]["seconds"]
+    answer = f"Two cores are {speedup:.2f} times as fast as one. The target is 1.5."
+    report = Report("Cores", answer, tables=[table("Designs", rows, "threads, seconds:short")])
+    return Findings({"cases": rows, "speedup": speedup}, report)
 
 
 def _import_seconds() -> float:
