@@ -197,6 +197,8 @@ def _check(settings: Settings) -> None:
     }
     if settings.source is not None and given.keys() & {"states", "inputs", "time"}:
         raise click.UsageError(f"to learn from the columns of a log, write --log {settings.source}")
+    if settings.feedback == "output" and not settings.algorithm:
+        given.pop("history", None)  # outputs hide states, so it serves a SYSTEM too
     for choice in [*chosen, *(["--algorithm"] if settings.algorithm else [])]:
         for name in given.keys() & _NOT_WITH[choice].split():
             raise click.UsageError(f"{given[name]} does not apply with {choice}")

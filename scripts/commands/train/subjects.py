@@ -144,10 +144,13 @@ def _from_system(settings: Settings, source: str, load: Loader, progress: Progre
         starts = system.initial_covariance if settings.max_resets else None
         if starts is not None and seen.C is not None:
             starts = seen.C @ starts @ seen.C.T
+        if settings.history:
+            options |= {"history": settings.history, "wiring": None}
         learner = _estimator(env, settings, progress, initial_covariance=starts, **options)
     exact = partial(Loader(load.given | {"solver": system.solver}).exact_counterpart, source)
     name, summary = Path(source).name, {"system": source}
-    return Subject(name, learner, law.wiring, summary, truth, tuple(notes), exact)
+    wiring = (learner.wiring if settings.history else None) or law.wiring
+    return Subject(name, learner, wiring, summary, truth, tuple(notes), exact)
 
 
 def _from_log(settings: Settings, path: str, given: dict[str, Any]) -> Subject:

@@ -173,8 +173,10 @@ def _check(
             if not interrupted:
                 checked = solver.with_risks(checked, subject.exactly_sampled())
                 write_links(folder, solver.law.wiring, K, checked.failures)
+                # A gain on past samples has no like on the model.
                 with suppress(SparsegainError):
-                    reference = goal.solve(truth)
+                    alike = truth.solver().law.shape == subject.wiring.shape
+                    reference = goal.solve(truth) if alike else None
     findings = learned_findings(subject, goal, design, checked, reference)
     if traced:
         with activity("Tracing the learning curve"):
