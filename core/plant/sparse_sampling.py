@@ -30,15 +30,12 @@ _MOST_PAIRS = 40
 _ROUNDS = 14
 
 
-def symmetric_lu(matrix: sparse.sparray, least_pivot: float = 0.0) -> SuperLU:
-    """LU in minimum-degree order with diagonal pivots, so that U = DL' for a symmetric matrix.
-
-    A diagonal entry under the share ``least_pivot`` of its column's largest is passed over.
-    """
+def symmetric_lu(matrix: sparse.sparray) -> SuperLU:
+    """LU in minimum-degree order with diagonal pivots, so that U = DL' for a symmetric matrix."""
     return splu(
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=least_pivot,
+        diag_pivot_thresh=0.0,
         options={"SymmetricMode": True},
     )
 

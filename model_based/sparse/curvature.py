@@ -140,27 +140,30 @@ class ClusteredCurvature(Curvature):
         )
         return sum(terms)
 
-    def _blocks(self, pattern: Mask) -> Iterator[tuple[Indices, Array]]:
-        """The pattern's entries by cluster, each with their dense Hessian."""
+    def _by_cluster(self, pattern: Mask, use: Callable[[Indices, Array], object]) -> None:
+        """Call ``use`` with each cluster of the pattern's entries, and their dense Hessian."""
         R, inputs, Sigma, states = self._factors
         rows, columns = self._packing.rows, self._packing.columns
         entries = np.flatnonzero(pattern)
-        for members in self._clusters.split(rows[entries], _CLUSTER):
+
+        def run(members: Indices) -> None:
             chosen = entries[members]
             hessian = _submatrix(R, inputs, rows[chosen])
             hessian *= _submatrix(Sigma, states, columns[chosen])
-            yield chosen, 2 * hessian
+            use(chosen, 2 * hessian)
+
+        each(run, self._clusters.split(rows[entries], _CLUSTER), len(Sigma))
 
     def __call__(self, D: Array) -> Array:
         image = np.zeros(D.shape)
-        for entries, hessian in self._blocks(np.ones(D.shape, dtype=bool)):
-            image[0, entries] = hessian @ D[0, entries]
+        self._by_cluster(np.ones(D.shape, dtype=bool), lambda at, H: image.put(at, H @ D[0, at]))
         return image
 
     def inverse_on(self, pattern: Mask) -> Callable[[Array], Array]:
-        inverses = [
-            (entries, inverse(H).astype(np.float32)) for entries, H in self._blocks(pattern)
-        ]
+        inverses: list[tuple[Indices, Array]] = []
+        self._by_cluster(
+            pattern, lambda at, H: inverses.append((at, inverse(H).astype(np.float32)))
+        )
 
         def solve(G: Array) -> Array:
             D = np.zeros(G.shape)
@@ -172,20 +175,26 @@ class ClusteredCurvature(Curvature):
 
     def projected(self, gain: Array, pattern: Mask) -> Array:
         K = gain * pattern
-        for entries, H in self._blocks(pattern | (gain != 0)):
+
+        def project(entries: Indices, H: Array) -> None:
             if (kept := pattern[0, entries]).any() and not kept.all():
                 shift = H[kept][:, ~kept] @ gain[0, entries[~kept]]
                 K[0, entries[kept]] += cho_solve(
                     cholesky(H[kept][:, kept]), shift, check_finite=False
                 )
+
+        self._by_cluster(pattern | (gain != 0), project)
         return K
 
     def drop_costs(self, gain: Array, pattern: Mask, labels: Indices) -> Array:
         costs = np.zeros(gain.shape)
-        for entries, H in self._blocks(pattern):
+
+        def score(entries: Indices, H: Array) -> None:
             costs[0, entries] = _greedy_scores(
                 inverse(H), gain[0, entries], labels[0, entries], 1.0
             )
+
+        self._by_cluster(pattern, score)
         used = np.flatnonzero(pattern)
         shares = stiffness_shares(self._plant, self._packing, gain)[used]
         groups = labels[0, used]
@@ -194,9 +203,10 @@ class ClusteredCurvature(Curvature):
 
     def add_savings(self, gradient: Array, pattern: Mask, offered: Mask, labels: Indices) -> Array:
         savings = np.zeros(gradient.shape)
-        for entries, H in self._blocks(pattern | offered):
+
+        def score(entries: Indices, H: Array) -> None:
             if not (new := offered[0, entries]).any():
-                continue
+                return
             complement, slopes = H[new][:, new], gradient[0, entries[new]]
             if not new.all():
                 lower = cholesky(H[~new][:, ~new])[0]
@@ -207,6 +217,8 @@ class ClusteredCurvature(Curvature):
             savings[0, entries[new]] = _greedy_scores(
                 complement, slopes, labels[0, entries[new]], -1.0
             )
+
+        self._by_cluster(pattern | offered, score)
         return savings
 
 
@@ -311,7 +323,7 @@ def stiffness_shares(plant: FactoredPlant, packing: Packing, gain: Array) -> Arr
     if not len(chosen):
         return shares
     try:
-        factors = symmetric_lu(stiffness - inputs @ packing.unpack(gain)[:, :size], 1e-3)
+        factors = symmetric_lu(stiffness - inputs @ packing.unpack(gain)[:, :size])
     except RuntimeError:  # singular, so the gain itself is at the edge of stability
         return shares
     solve = Solver([factors], np.float64).between([sparse.eye_array(size)], [inputs])

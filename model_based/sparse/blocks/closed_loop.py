@@ -13,9 +13,6 @@ from sparsegain.model_based.sparse.blocks.kernels import empty_block
 from sparsegain.model_based.sparse.blocks.operators import Product, Solve, Solver, as_block
 from sparsegain.plant.sparse_sampling import symmetric_lu
 
-# A diagonal pivot keeps the fill low, and is taken unless it is this small beside its column.
-_LEAST_PIVOT = 1e-3
-
 
 class ClosedLoop:
     """A_K = A + BK, and solves with I − μ·A_K. A response is abandoned after ``max_steps``."""
@@ -69,7 +66,7 @@ class ClosedLoop:
             if shift not in self._shifted:
                 E, change, inputs = self.plant.descriptor
                 matrix = (1 - shift) * E - shift * (change + inputs @ self.K)
-                solver = Solver([symmetric_lu(matrix, _LEAST_PIVOT)], np.float64)
+                solver = Solver([symmetric_lu(matrix)], np.float64)
                 self._shifted[shift] = solver.between(
                     [sparse.eye_array(self.states)], [sparse.hstack([E, inputs])]
                 )
