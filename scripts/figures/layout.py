@@ -15,8 +15,8 @@ _ALL_PAIRS_UP_TO = 1000
 # Enough to show a graph's overall shape (Brandes and Pich, 2006).
 _PIVOTS = 50
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 150
-# A step that moves the nodes by less than this share of the picture would not be seen.
-_SETTLED = 2e-3
+# Past this many nodes, a step that moves them by less than this share is the last.
+_CHEAP, _SETTLED = 100, 2e-3
 # Pairs of nodes to visit over all iterations: about a second's worth.
 _WORK = 8e7
 
@@ -52,7 +52,9 @@ def _by_all_pairs(graph: csr_array) -> Array:
         pull = closeness / _distances(positions, positions)
         force = pull.sum(axis=1)[:, None] * positions - pull @ positions
         positions, before = cho_solve(factor, force, check_finite=False), positions
-        if np.linalg.norm(positions - before) < _SETTLED * np.linalg.norm(positions):
+        if count > _CHEAP and np.linalg.norm(positions - before) < _SETTLED * np.linalg.norm(
+            positions
+        ):
             break
     return positions
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import warnings
+import zlib
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import Affine2D
 from numpy.typing import ArrayLike
 from PIL import Image
 
@@ -79,9 +81,9 @@ def render_png(draw: Callable[[Axes], object], size: tuple[float, float]) -> byt
         _fill_figure(ax)
         canvas.draw()
     buffer = io.BytesIO()
-    # The least compression takes half the time, for files that are a fifth larger.
+    # Runs of one colour are nearly all that a chart has to compress, and are quick to find.
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    picture.save(buffer, "png", compress_level=1, dpi=(_DPI, _DPI))
+    picture.save(buffer, "png", compress_level=1, compress_type=zlib.Z_RLE, dpi=(_DPI, _DPI))
     return buffer.getvalue()
 
 
@@ -90,6 +92,11 @@ def _fill_figure(ax: Axes) -> None:
     outer, page = ax.get_tightbbox(for_layout_only=True) or ax.bbox, ax.figure.bbox
     margins = np.abs(outer.get_points() - ax.bbox.get_points()) + _PAD * _DPI
     (left, bottom), (right, top) = np.minimum(margins / page.size, 0.45)
+    # Pinned where they were just placed, the axis labels need not be placed again.
+    below = Affine2D().translate(0, ax.xaxis.label.get_position()[1] - ax.bbox.y0)
+    beside = Affine2D().translate(ax.yaxis.label.get_position()[0] - ax.bbox.x0, 0)
+    ax.xaxis.set_label_coords(0.5, 0, ax.transAxes + below)
+    ax.yaxis.set_label_coords(0, 0.5, ax.transAxes + beside)
     ax.set_position((left, bottom, 1 - left - right, 1 - bottom - top))
 
 
