@@ -101,7 +101,7 @@ class SparseSolver(ModelSolver):
             budget, self._allow = self.budget(request), request.limits.get("allow")
             self._structure, self._nearest = budget.structure, _nearest(self.system, budget)
             self._oracle = _oracle(self.system, self._nearest, self._allow)
-            self._oracle.checked_cost = lambda K: self.analysis.assess(K).cost
+        self._oracle.checked_cost = lambda K: self.analysis.assess(K).cost
         return self._oracle
 
     def search(self, request: Request, oracle: Oracle | None = None) -> Design:

@@ -20,6 +20,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic as _intrinsic
 from numpy.typing import DTypeLike
@@ -56,13 +57,25 @@ class _Cache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled at its first call, and kept on disk if there is a place to write to.
+class _Dispatcher(CPUDispatcher):
+    """``NUMBA_DISABLE_JIT`` is for debugging one's own code, and is set aside while ours compiles.
 
-    ``NUMBA_DISABLE_JIT`` is meant for debugging one's own code. It is overridden here, since the
-    row operations exist only in compiled form.
+    The row operations exist only in compiled form.
     """
-    dispatcher: Any = CPUDispatcher(function, targetoptions={"nopython": True, "nogil": True})
+
+    def compile(self, sig: Any) -> Any:
+        config: Any = numba.config
+        with global_compiler_lock:
+            disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+            try:
+                return super().compile(sig)
+            finally:
+                config.DISABLE_JIT = disabled
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled at its first call, and kept on disk if there is a place to write to."""
+    dispatcher: Any = _Dispatcher(function, targetoptions={"nopython": True, "nogil": True})
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
     return cast(Callable[..., Any], dispatcher)

@@ -59,6 +59,9 @@ for suffix in ("", "nbc", "nbi", "unwritable"):
     total, row = np.zeros(1), np.zeros(1, int)
     kernels.compiled(kernels.add_products.py_func)(total, 1.0, X, row, X, row)
     assert total[0] == kernels.WIDTH
+from sparsegain.model_based.sparse.neighbourhoods import _join
+_join(np.array([[0, 1]]), np.ones(2, int), 2, roots := np.arange(2))
+assert not roots.any() and kernels.compiled(lambda x: np.cumsum(x).argmax())(np.ones(3)) == 2
 """
     settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DISABLE_JIT": "1"}
     printed = subprocess.check_output([sys.executable, "-c", program, tmp_path], env=settings)
