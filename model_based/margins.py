@@ -217,7 +217,8 @@ class _Search:
         apart = LyapunovOperator((plus.F + minus.F) / 2, noises)
         G_0 = loop.state_gain(np.where(late, 0.0, K))
         G_1 = loop.state_gain(K) - G_0
-        root = np.linalg.cholesky(Sigma + 1e-3 * definite_diagonal(Sigma))
+        metric = Sigma + 1e-3 * (diagonal := definite_diagonal(Sigma))
+        root = np.linalg.cholesky(metric if is_definite(metric) else diagonal)
         inverse = solve_triangular(root, np.eye(len(root)), lower=True)
         weight, known = inverse.T @ inverse, None
         for _ in range(_ROUNDS):
