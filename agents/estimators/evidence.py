@@ -13,6 +13,7 @@ from sparsegain.agents.estimators.identification.regression import Regression
 from sparsegain.agents.estimators.identification.residuals import Residuals
 from sparsegain.agents.estimators.objective import Objective, Priors, StageCost
 from sparsegain.arrays import Array, Mask
+from sparsegain.laws.history import History
 from sparsegain.results import OperatingPoint
 
 HIDDEN = "delay or hidden state"
@@ -50,6 +51,8 @@ class Evidence:
         Whether the stage cost is least at a point that is no equilibrium of the plant.
     missed_set_point
         Whether no constant action holds the user's set point, so that ``point`` is another.
+    inferred_starts
+        Whether the hidden states at the episodes' starts were inferred from the steps after them.
     """
 
     dynamics: Dynamics
@@ -63,6 +66,7 @@ class Evidence:
     linear: bool
     off_equilibrium: bool
     missed_set_point: bool
+    inferred_starts: bool
 
     @property
     def seen_point(self) -> OperatingPoint:
@@ -94,7 +98,7 @@ def gather(dynamics: Dynamics, priors: Priors, feedback: Feedback) -> Evidence:
         fit = Regression(cleaned, theta, dynamics.fit.steady)
         residuals = Residuals(fit, history.observed, dynamics.affine)
     alternatives = [history.completed(other[:, :-1]) for other in dynamics.alternatives()]
-    white = not dynamics.instrumented and dynamics.form is not None
+    white = dynamics.form is not None and not (dynamics.instrumented or dynamics.hidden)
     nonlinear = residuals.nonlinear and (white or residuals.nonlinear_share > _NONLINEAR_BY_NOISE)
     if nonlinear:
         slope_change = np.pad(residuals.slope_change(), ((0, size - history.observed), (0, 0)))
@@ -102,9 +106,11 @@ def gather(dynamics: Dynamics, priors: Priors, feedback: Feedback) -> Evidence:
     linear = not nonlinear or residuals.nonlinear_step_share < _MILD
     # The starts' earlier actions are not known, so they count as those at rest.
     rest = lift @ dynamics.given.at_rest(np.eye(history.observed)).T
-    objective = Objective(
-        stage, priors, rest, fit.data.initial_states[:, : history.observed] @ rest.T
-    )
+    starts = fit.data.initial_states[:, : history.observed] @ rest.T
+    inferred = dynamics.hidden and not (dynamics.given.length or dynamics.logged)
+    if inferred and len(starts):
+        starts = _hidden_starts(fit, history)
+    objective = Objective(stage, priors, rest, starts)
     return Evidence(
         dynamics,
         feedback,
@@ -117,6 +123,7 @@ def gather(dynamics: Dynamics, priors: Priors, feedback: Feedback) -> Evidence:
         linear,
         off_equilibrium,
         _misses(dynamics, point, priors.set_point),
+        inferred and objective.learns_starts,
     )
 
 
@@ -139,6 +146,33 @@ def _lift(dynamics: Dynamics) -> Array:
     y, u = np.split(null_space(_balance(dynamics)[1]), [n])
     holding = u @ np.linalg.solve(y.T @ y + _EFFORT * u.T @ u, y.T)
     return history.at_rest(np.eye(n), (units[n:, None] * holding / units[:n]).T).T
+
+
+def _hidden_starts(fit: Regression, history: History) -> Array:
+    """For each episode, a state at its start from which the model runs as the plant did.
+
+    After L steps the state x_L is known, and x_L = A^L x_0 + the actions' part + noise. Many x_0
+    fit that, so this takes the conditional mean for an x_0 that is spread as x_L is.
+    """
+    (m, size), n, unit = history.shape, history.observed, fit.scale[: history.shape[1]]
+    rows = np.flatnonzero(fit.data.depth == 0)
+    A, B = np.split(fit.theta / unit[:, None], [size], axis=1)
+    A, x = A * unit, fit.data.states[rows] / unit
+    actions = fit.data.states[rows, n * (history.length + 1) :].reshape(len(rows), -1, m)
+    # Each row counts alike, since under multiplicative noise a few would outweigh the rest.
+    norms = np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
+    spread, step = (
+        part.T @ part for part in (x / norms, fit.residuals(rows, fit.theta) / unit / norms)
+    )
+    power, noise, free = np.eye(size), np.zeros((size, size)), x.copy()
+    for action in actions.swapaxes(0, 1):
+        free -= action @ (power @ B).T
+        noise, power = noise + power @ step @ power.T, A @ power
+    seen = slice(n * (history.length + 1))
+    inverse = np.linalg.pinv(
+        (power @ spread @ power.T + noise)[seen, seen], rtol=1e-10, hermitian=True
+    )
+    return free[:, seen] @ inverse @ power[seen] @ spread * unit
 
 
 def _balance(dynamics: Dynamics) -> tuple[Array, Array, Array]:

@@ -28,7 +28,7 @@ from sparsegain.agents.estimators.identification.noise_moments import (
     is_small,
     noise_grows,
 )
-from sparsegain.agents.estimators.identification.noise_rank_one import find_rank_one
+from sparsegain.agents.estimators.identification.noise_rank_one import above, find_rank_one
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
 from sparsegain.agents.estimators.identification.regression import Scaled
 from sparsegain.agents.statistics.least_squares import QuadraticRegression
@@ -42,6 +42,8 @@ from sparsegain.plant.system import System
 
 # A model of the exact form is rejected only once the data is this many standard errors from it.
 _REFUTED = 3.0
+# The variances of this many noise terms take a second or so to fit.
+_MOST_TERMS = 1500
 
 # The correction for masked sensor noise is of first order, and was up to a third too large.
 _ALTERNATIVE_SHARES = (0.6, 1.1)
@@ -211,7 +213,15 @@ class Identified(Estimator):
         return factors.model()
 
     def _unknown_noise(self, data: Scaled, rng: np.random.Generator) -> NoiseModel:
-        factors = find_factors(data, rng)
+        history = self.evidence.dynamics.history
+        if (
+            history.length
+            and not is_small(data.r.shape[1], data.u.shape[1])
+            and history.observed * history.shape[1] <= _MOST_TERMS
+        ):
+            return self._noise_on_readings(data, history.observed)
+        # A few directions would explain any residuals that lie in as few dimensions.
+        factors = None if history.length else find_factors(data, rng)
         if factors is not None and factors.additive_share(data) < self._seen.additive_share / 2:
             factors = None  # they only mimic additive noise of low rank
         if factors is not None:
@@ -237,6 +247,23 @@ class Identified(Estimator):
         rest = find_rank_one(leftovers(data, factors), rng)
         self._refit_noise = partial(_refit_both, factors, rest)
         return _joined(factors, rest)
+
+    def _noise_on_readings(self, data: Scaled, observed: int) -> NoiseModel:
+        """With a history only the readings have noise, whose variance may grow with each entry."""
+        fit, self._approximate = self._seen, True
+        if fit.level_helps():
+            left = np.linalg.svd(fit.noise.forward[:observed], full_matrices=False)[2]
+            rights = (
+                frame.back.T / np.linalg.norm(frame.back, axis=0)[:, None]
+                for frame in (fit.states, fit.actions)
+            )
+            pairs = ((np.repeat(left, len(v), axis=0), np.tile(v, (observed, 1))) for v in rights)
+            model = fit_variances(data, NoiseModel(*(RankOneNoise(*pair, 1.0) for pair in pairs)))
+            model = NoiseModel(above(model.state, 0.0), above(model.input, 0.0))
+        else:
+            model = NoiseModel.zero(data)
+        self._refit_noise = lambda half, _: fit_variances(half, model)
+        return model
 
     def _find_sensor_noise(self, data: Scaled, factors: Factors) -> None:
         if self.evidence.dynamics.plain:

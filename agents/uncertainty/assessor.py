@@ -170,7 +170,7 @@ class Assessor:
                 f"The cost is uncertain: it may be as high as {costs.high:.4g}. "
                 f"About {needed:,} steps would pin it to a tenth."
             )
-        if evidence.off_equilibrium:
+        if evidence.off_equilibrium or evidence.inferred_starts:
             costs = Interval(0.0, math.inf)
         return Assessment(
             found.cost,

@@ -180,7 +180,12 @@ def find_causes(evidence: Evidence, log: Log) -> dict[str, str]:
             "and delays cannot be checked. The intervals assume that there are none; if you can, "
             "pass the rows in order."
         )
-    if log.bounds is not None and _starts_in_motion(evidence, log):
+    if evidence.inferred_starts:
+        found["hidden starts"] = (
+            "What is hidden at an episode's start is inferred from the steps that follow, so the "
+            "cost is a rough one and has no interval."
+        )
+    elif log.bounds is not None and _starts_in_motion(evidence, log):
         found["starts in motion"] = (
             "The episodes do not start at rest, and what is hidden at their start is not known. "
             "Costs are for starts at rest, as predict takes them; an episode's own may be higher."

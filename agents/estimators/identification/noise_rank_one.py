@@ -33,7 +33,7 @@ def find_rank_one(data: Scaled, rng: np.random.Generator) -> NoiseModel:
         return NoiseModel.zero(data)
     tested = fit_variances(test, model)
     least = _NEGLIGIBLE * (tested.state.variance.sum() + tested.input.variance.sum()) / len(model)
-    return fit_variances(data, NoiseModel(_above(tested.state, least), _above(tested.input, least)))
+    return fit_variances(data, NoiseModel(above(tested.state, least), above(tested.input, least)))
 
 
 def _agreement(data: Scaled, model: NoiseModel) -> Array:
@@ -110,7 +110,7 @@ def _merged(noise: Noise) -> RankOneNoise:
     return _normalized(np.array(lefts), np.array(rights))
 
 
-def _above(noise: Noise, least: float) -> RankOneNoise:
+def above(noise: Noise, least: float) -> RankOneNoise:
     assert isinstance(noise, RankOneNoise)
     kept = noise.variance > least
     return RankOneNoise(noise.left[kept], noise.right[kept], noise.variance[kept])
