@@ -76,3 +76,21 @@ class RealPlant(gymnasium.Env):
 
     def observe(self):
         return self.x[: self.shown] + self.sensor * self.np_random.normal(size=self.shown)
+
+
+def arx_radius(y, u, K, most=20):
+    """The closed loop's spectral radius on a least-squares ARX fit, whose order BIC chooses."""
+    count, n = y.shape
+
+    def fit(order, first):
+        past = [each[first - j : count - j] for j in range(1, order + 1) for each in (y, u)]
+        z = np.hstack([np.ones((count - first, 1)), *past])
+        theta = np.linalg.lstsq(z, y[first:])[0]
+        r = y[first:] - z @ theta
+        return len(r) * np.linalg.slogdet(r.T @ r)[1] + np.log(len(r)) * theta.size, theta
+
+    order = min(range(1, most + 1), key=lambda order: fit(order, most)[0])
+    loop = np.eye(n * order, k=-n)
+    lags = fit(order, order)[1][1:].reshape(order, -1, n)
+    loop[:n] = np.hstack([lag[:n].T + lag[n:].T @ K for lag in lags])
+    return np.abs(np.linalg.eigvals(loop)).max()

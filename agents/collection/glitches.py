@@ -80,7 +80,7 @@ def _unwrapped(log: Log, state: int, name: str) -> Log:
         return _with(
             log,
             replace(data, states=x, next_states=following),
-            f"{name} jumps by {text} in {counted(np.count_nonzero(wraps), 'step')}, so it is taken "
+            f"{name} jumps by {text} in {counted(int(np.sum(wraps != 0)), 'step')}, so it is taken "
             "for an angle and unwrapped. Unwrap it for the controller too: pass the reading that "
             "lies within half a turn of the set point.",
         )
@@ -124,10 +124,11 @@ def _without_frozen(log: Log, names: Sequence[str]) -> Log:
         )
         missed = np.sqrt(np.bincount(stretch, errors[order] ** 2) / lengths)[long]
         jump = np.abs(errors[order[stretches[:, 2]]])
-        # A simulated plant that rests under constant inputs has no noise to show.
+        # A simulated plant that rests under constant inputs, as before a step, shows no noise.
         moving = (z[order] != np.roll(z[order], 1, axis=0)).any(axis=1)
         busy = (np.bincount(stretch, moving) > lengths / 2)[long]
-        frozen = stretches[noisy & busy | (missed > 3 * usual) | (jump > _OVERDUE * usual)]
+        late = ~starts[stretches[:, 1]] & (jump > _OVERDUE * usual)
+        frozen = stretches[busy & (noisy | (missed > 3 * usual)) | late]
         if len(frozen):
             dropped, row = _touched(data, frozen), order[frozen[0, 1]]
             log = _with(

@@ -32,7 +32,7 @@ from sparsegain.agents.estimators.identification.noise_rank_one import above, fi
 from sparsegain.agents.estimators.identification.noise_variances import NoiseModel, fit_variances
 from sparsegain.agents.estimators.identification.regression import Scaled
 from sparsegain.agents.statistics.least_squares import QuadraticRegression
-from sparsegain.agents.statistics.resampling import ALL, GROUPS, chunks, rows_in
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, HALVES, chunks, rows_in
 from sparsegain.arrays import Array, Mask
 from sparsegain.errors import InfeasibleError, SparsegainError
 from sparsegain.model_based import ExactOracle
@@ -152,7 +152,8 @@ class Identified(Estimator):
             K = whole.optimal_gain()
         except SparsegainError:
             return ""
-        if any(math.isinf(ExactOracle(half.system).cost(K)) for half in self.replicates()):
+        halves = (self.system_from(half, self.fit.refit(half)) for half in HALVES)
+        if any(math.isinf(ExactOracle(half).cost(K)) for half in halves):
             return " The steps are too few to vouch for a gain that feeds back the past too."
         try:
             won = 1 - whole.cost(K) / self.oracle.cost(starting_gain(self.oracle))

@@ -43,6 +43,10 @@ _EDGE = 1 - 1e-4
 _OTHERS = 0.1
 
 
+def _destabilized(oracles: list[Oracle], K: Array) -> list[Oracle]:
+    return [oracle for oracle in oracles if math.isinf(oracle.cost(K))]
+
+
 class Assessor:
     """Assesses gains by one fit. Steps needed are extrapolated: errors fall as their root."""
 
@@ -60,7 +64,7 @@ class Assessor:
         """Raises ``NotEnoughDataError`` if K is probably unstable."""
         self._require_most_halves(self.resampled(K))
         unfitted = self.estimator.evidence.dynamics.form is None
-        if unfitted and any(math.isinf(rival.cost(K)) for rival in self.estimator.rivals):
+        if unfitted and _destabilized(self.estimator.rivals, K):
             problem = "the learned gain is unstable on the model that predicts best"
             raise NotEnoughDataError(f"{problem}. {self._structural}")
 
@@ -82,13 +86,18 @@ class Assessor:
         if not estimator.hidden_states:
             return own
         halves = estimator.replicates() if estimator.evidence.dynamics.history.length else []
-        others, joined, found = [*estimator.rivals, *halves], [own], own
+        joined, found = [own], own
         with suppress(SparsegainError):
-            K = starting_gain(own) if others else None
-            while lost := [other for other in others if math.isinf(other.cost(K))]:
+            while halves or estimator.rivals:
+                K = starting_gain(found)
+                # Halves err more than the whole does, so a few of them are no reason to yield.
+                lost = _destabilized(halves, K)
+                lost = lost * (3 * len(lost) > len(halves)) + _destabilized(estimator.rivals, K)
+                if not lost:
+                    break
                 joined += lost
                 shares = [1 - _OTHERS, *[_OTHERS / len(joined[1:])] * len(joined[1:])]
-                K = (mean := MeanOracle(joined, shares)).starting_gain()
+                (mean := MeanOracle(joined, shares)).starting_gain()  # raises if there is none
                 found = mean
         return found
 

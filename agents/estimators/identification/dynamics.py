@@ -43,6 +43,8 @@ _NOISES = (
     ResidualForm(2),
     ResidualForm(2, coloured=True),
 )
+# A simpler noise for the prediction-error method is accepted above this p-value.
+_PLAUSIBLE = 0.01
 # Up to this many entries of Θ, the prediction-error method takes no more than seconds.
 _MOST_UNKNOWNS = 700
 
@@ -70,6 +72,8 @@ class Dynamics:
     rivals
         The history and [A B] of each longer model that predicts about as well, or better.
     """
+
+    _windows: Windows
 
     def __init__(self, data: Transitions, given: History, logged: bool, may_grow: bool) -> None:
         self._data, self.given, self.logged, self._may_grow = data, given, logged, may_grow
@@ -204,7 +208,7 @@ class Dynamics:
             self.form, self.wanted = None, self.residuals.delay
 
     def _affords(self, lags: int) -> bool:
-        rows = np.count_nonzero(self.unstacked.depth >= lags)
+        rows = int(np.sum(self.unstacked.depth >= lags))
         return rows >= _ROWS_PER_COLUMN * (lags + 1) * sum(self.unstacked.shape) + GROUPS
 
     def _compare(self) -> list[ResidualForm]:
@@ -283,7 +287,7 @@ class Dynamics:
             model = SensorModel(start.theta.shape, sensors, process)
             unknowns, misfit = model.fit(window, start.theta, start.sensor_variance)
             if before:
-                limit += chdtri(max(before - len(unknowns), 1), 0.01)
+                limit += chdtri(max(before - len(unknowns), 1), _PLAUSIBLE)
             if not misfit < limit:
                 return
             if before:

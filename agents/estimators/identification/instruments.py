@@ -158,7 +158,7 @@ class Windows:
         n, L = self.observed, self._factor(ResidualForm())
         # Factored newest step first, each order's errors are a tail of the last rows.
         steps = np.concatenate([[0], *(z[:-1] for z in self._z), self._y[0]])
-        root = (self._white @ np.linalg.qr(L[steps].T, mode="r").T[-n:]).T
+        root = (self._white @ np.linalg.qr(L[steps].T).R.T[-n:]).T
         used = 1 + (len(self._z[0]) - 1) * np.arange(1, self.lags + 2)
         volumes = [np.linalg.slogdet(root[k:].T @ root[k:] + _FAINT * np.eye(n))[1] for k in used]
         penalties = (np.log(self.count), 2 * self.count / np.maximum(self.count - used - n, 1))

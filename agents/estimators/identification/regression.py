@@ -32,6 +32,8 @@ _LEVEL_FLOOR = 0.02
 _ROUNDING = 1e-12
 # Single precision, and directions too faint to fit, leave up to this relative variance.
 _NOISELESS = 1e-9
+# In standard errors. A model's own errors grow with the signals too, and reach four on real logs.
+_CLEARLY = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ class Regression:
             level = sizes[held] @ parts + _LEVEL_FLOOR * mean
             # Twice the gain in Gaussian log-likelihood.
             gains[index] = np.mean(squares[held] * (1 / mean - 1 / level) + np.log(mean / level))
-        return t_statistic(gains) > 3
+        return t_statistic(gains) > _CLEARLY
 
     def level_at(self, z: Array) -> Array:
         """The level of the noise at any rows z."""
