@@ -16,6 +16,7 @@ from sparsegain.budget.polishing import polish
 from sparsegain.errors import (
     BudgetError,
     InputError,
+    Interrupted,
     NotStabilizableError,
     SparsegainError,
     SparsegainWarning,
@@ -43,6 +44,7 @@ from sparsegain.results import (
     FrontierPoint,
     Margins,
     Resampled,
+    Status,
     frontier,
     relative_loss,
 )
@@ -163,6 +165,10 @@ class DenseSolver(ModelSolver):
             pattern = law.wiring.entries(simpler.law.wiring.links(less.gain))
             pattern &= True if budget.allowed is None else budget.allowed
             best = polish(oracle, same := law.widened(less.gain) * pattern, pattern)
+        except KeyboardInterrupt:  # the simpler law's gain has another shape
+            if design is None:
+                raise KeyboardInterrupt from None
+            raise Interrupted(replace(design, status=Status.INTERRUPTED)) from None
         except SparsegainError:
             return found
         K, cost, status = best.gain + 0.0, self.cost(best.gain), best.status

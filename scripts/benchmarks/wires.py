@@ -52,12 +52,13 @@ def wires(run: Run, system: str, keep: int) -> Findings:
     sites = {
         name: i for own in (plant.state_names, plant.input_names) for i, name in enumerate(own)
     }
-    placed = {} if plant.network else {"sites": sites}
+    placed: dict[str, Any] = {} if plant.network else {"sites": sites}
 
     def row(name: str) -> Row:
         agent = ModelBasedAgent(plant, **placed, **_CASES[name])
         design, seconds = cpu_timed(agent.design, keep=keep)
-        oracle, pattern = agent.solver().oracle(), ideal.gain != 0
+        oracle: Any = agent.solver().oracle()
+        pattern = ideal.gain != 0
         start = lower_radius(oracle.discounted, ideal.gain, pattern)[0]
         return {
             "wires": name,

@@ -44,13 +44,21 @@ def test_the_suspension_reaches_its_reference_costs(data, memory, expected):
     assert measured(system, 0.01, memory).cost == pytest.approx(expected, rel=1e-7)
 
 
-def test_full_memory_without_multiplicative_noise_is_lqg():
-    s = PENDULUM.replace(B_variance=0)
-    P = solve_discrete_are(s.A, s.B, s.Q, s.R)
-    S = solve_discrete_are(s.A.T, s.C.T, s.initial_covariance, 0.001)
-    filtered = S - S @ s.C.T @ s.C @ S / (s.C @ S @ s.C.T + 0.001)
+def assert_lqg(s, variance):
+    V = variance * np.eye(s.outputs)
+    P = solve_discrete_are(s.A, s.B, s.Q, s.R, s=s.N)
+    S = solve_discrete_are(s.A.T, s.C.T, s.initial_covariance, V)
+    filtered = S - S @ s.C.T @ np.linalg.solve(s.C @ S @ s.C.T + V, s.C @ S)
     expected = np.trace(P @ s.initial_covariance + (s.Q + s.A.T @ P @ s.A - P) @ filtered)
-    assert measured(s, 0.001, "full").cost == pytest.approx(expected, rel=1e-10)
+    assert measured(s, variance, "full").cost == pytest.approx(expected, rel=1e-10)
+
+
+def test_full_memory_without_multiplicative_noise_is_lqg():
+    assert_lqg(PENDULUM.replace(B_variance=0), 0.001)
+
+
+def test_that_holds_on_a_badly_scaled_plant(data):
+    assert_lqg(load_system(data / "plants" / "je1.mat", dt=0.01), 0.01)
 
 
 @pytest.mark.parametrize(
