@@ -130,7 +130,9 @@ class _Contest:
 
         envs = gymnasium.make_vec(self.name, 20, horizon=None)
         feedback, steps = self.sensors.get("feedback", "state"), self.settings["steps"]
-        agent = ModelFreeAgent(envs, steps, seed=self.settings["seed"], feedback=feedback)
+        # As ``train`` chooses.
+        estimator = "local" if self.plant.solver == "sparse" else "auto"
+        agent = ModelFreeAgent(envs, steps, estimator, self.settings["seed"], feedback=feedback)
         return self._cost(agent.design().gain)
 
     def ppo(self) -> float:
