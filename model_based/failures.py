@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 __all__ = ["Failure", "Failures", "failures_of", "rank_failures"]
 
 # The exact solves allowed at each number of states, and the most if losses may destabilize.
-_STATES, _SOLVES = (10, 50, 120, 300, 1400, 2000), (10_000, 1500, 200, 4, 1, 0.4)
+_STATES, _SOLVES = (10, 50, 120, 300, 1400, 2000), (10_000, 1500, 200, 3, 1, 0.4)
 _SOLVES_IN_DOUBT = (10_000, 1500, 500, 100, 2, 0.4)
 # A loss that may destabilize is solved as early as one that is estimated at this many times more.
 _DOUBT = 10.0
@@ -48,7 +48,7 @@ def rank_failures(
     """Compute the cost after losing each link, actuator and sensor, with the rest unchanged.
 
     Every loss gets an estimate, and a test that can show it to be harmless to stability. The worst
-    are then solved exactly: up to 1,500 at 50 states, 200 at 120, 4 at 300 and 1 at 1,400,
+    are then solved exactly: up to 1,500 at 50 states, 200 at 120, 3 at 300 and 1 at 1,400,
     and more where the test leaves doubt.
 
     Parameters

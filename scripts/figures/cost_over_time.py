@@ -31,9 +31,9 @@ from sparsegain.scripts.figures.style import (
 _LINE_STYLES = ((GREY, "-."), (ORANGE, "--"), (INK, ":"))
 _FEWEST_STEPS, _MOST_STEPS = 10, 200  # enough to show a slope; more would add only a flat tail
 # A step costs a few products of n × n matrices; this keeps the default to a fraction of a design.
-_WORK = 4e8
+_WORK = 3e8
 # The same measure for each state of a large network: 50 steps at 10,000 states.
-_SPARSE_STEP = 800
+_SPARSE_STEP = 600
 # The chart ends once the cost has fallen this far, and shows growth up to the same factor.
 _RANGE = 1e3
 
