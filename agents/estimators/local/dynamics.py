@@ -65,7 +65,7 @@ class LocalFit:
     def __init__(self, data: Transitions, graph: Any = None) -> None:
         self.data, (m, n) = data, data.shape
         self._tabulate()
-        self.theta = sparse.eye_array(n, n + m + 1, format="csr")
+        self.theta, self._t = sparse.eye_array(n, n + m + 1, format="csr"), np.full(n, np.inf)
         self.residuals, self._even = self.Y, 1 / _sizes(self.Z[:-1])
         self._reweight(self._even)
         links = sparse.csr_array((n, n)) if graph is None else graph
@@ -73,7 +73,7 @@ class LocalFit:
             if done >= len(_ROUNDS) and searches and self.missed_share(lag=False) < _ENOUGH:
                 break
             candidates = self._candidates(links, searches)
-            self.theta, self.residuals = select(self.Z, self.Y, candidates, dtype)
+            self.theta, self._t, self.residuals = select(self.Z, self.Y, candidates, dtype)
             self._reweight(self._noise_weights())
 
     def _tabulate(self) -> None:
@@ -120,19 +120,21 @@ class LocalFit:
             steps = np.sort(np.argsort(-change)[: min(most, len(change) // 3)])
             Z, residuals = (self._evenly(table, steps) for table in (self.Z, self.residuals))
             found = most_correlated(Z, residuals, _FOUND)
-        sizes = abs(self.theta[:, :-1])
-        # States that one input moves are neighbours too.
-        couplings, inputs = sizes[:, :n], strongest(sizes[:, n:].T, _NEIGHBOURS)
-        neighbours = strongest(couplings + couplings.T + inputs.T @ inputs + links, _NEIGHBOURS)
-        near = neighbours @ (sizes + sparse.eye_array(n, signals - 1))
-        near = strongest(near - near * (sizes != 0), _NEAR)
-        far_t = math.sqrt(2 * math.log(2 * signals))
+        # Less than one false entry in all the rows: each would be a shortcut across the network,
+        # and a few thousand of them fill the solver's sparse factors.
+        far_t = math.sqrt(2 * math.log(n * signals))
         constant_t = 0.0 if self.centre.any() else _CONSTANT_T
-        for state, (own, close, far) in enumerate(
-            zip(_rows(sizes), _rows(near), found, strict=True)
-        ):
-            close = np.union1d(np.append(own, state), close)
-            far = np.setdiff1d(far[far < signals - 1], close, assume_unique=True)
+        sure = self.theta.copy()
+        sure.data = np.abs(sure.data) * (self._t > far_t)
+        sure, used = sure[:, :-1], self.theta[:, :-1] != 0
+        # States that one input moves are neighbours too.
+        couplings, inputs = sure[:, :n], strongest(sure[:, n:].T, _NEIGHBOURS)
+        neighbours = strongest(couplings + couplings.T + inputs.T @ inputs + links, _NEIGHBOURS)
+        near = neighbours @ (sure + sparse.eye_array(n, signals - 1))
+        near = strongest(near - near * used, _NEAR) + near * used
+        for state, (own, close, far) in enumerate(zip(_rows(used), _rows(near), found, strict=True)):
+            close = np.union1d(close, [state])
+            far = np.setdiff1d(np.append(own, far[far < signals - 1]), close)
             thresholds = np.repeat([_NEAR_T, far_t, constant_t], [len(close), len(far), 1])
             thresholds[np.searchsorted(close, state)] = 0
             rows = np.concatenate([close, far, [signals - 1]])
@@ -202,7 +204,7 @@ class LocalFit:
         gain, left = sparse.csr_array((len(U), n)), U
         for _ in _ROUNDS:
             rows = map(np.union1d, _rows(gain), most_correlated(X, left, _FOUND))
-            gain, left = select(X, U, [Candidates(each, np.full(len(each), 4.0)) for each in rows])
+            gain, _, left = select(X, U, [Candidates(each, np.full(len(each), 4.0)) for each in rows])
         return inputs[np.vecdot(left, left) < share * np.vecdot(U, U)]
 
 

@@ -44,8 +44,8 @@ def most_correlated(Z: Array, residuals: Array, count: int) -> Iterator[Indices]
 
 def select(
     Z: Array, Y: Array, candidates: Iterable[Candidates], dtype: Any = float
-) -> tuple[sparse.csr_array, Array]:
-    """A sparse Θ with Y ≈ ΘZ, and the residuals.
+) -> tuple[sparse.csr_array, Array, Array]:
+    """A sparse Θ with Y ≈ ΘZ, the t statistic of each of its entries, and the residuals.
 
     Each row of Y has its own candidates. ``dtype`` is that of their products.
     """
@@ -57,13 +57,14 @@ def select(
         table = np.empty((len(rows) + 1, steps), dtype)
         np.multiply(Z[rows], weights, out=table[:-1])
         table[-1] = Y[target] * weights
-        slopes = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most, least)
+        slopes, t = _stepwise((table @ table.T).astype(float), thresholds**2, steps, most, least)
         residuals[target] = (table[-1] - slopes.astype(dtype) @ table[:-1]) / weights
         columns.append(rows[slopes != 0])
-        values.append(slopes[slopes != 0])
+        values.append(np.array([slopes, t])[:, slopes != 0])
     starts = np.cumsum([0, *map(len, columns)])
-    entries = np.concatenate(values), np.concatenate(columns), starts
-    return sparse.csr_array(entries, shape=(len(Y), len(Z))), residuals
+    slopes, t = np.hstack(values)
+    entries = slopes, np.concatenate(columns), starts
+    return sparse.csr_array(entries, shape=(len(Y), len(Z))), t, residuals
 
 
 @compiled
@@ -97,4 +98,5 @@ def _stepwise(G: Any, needed: Any, steps: int, most: int, least: float) -> Any:
         for a in range(k + 1):
             G[a, j] = G[j, a] = sign * column[a] / pivot
         G[j, j], inside[j], size = -1 / pivot, not inside[j], size + sign
-    return G[k, :k] * inside
+    errors = np.sqrt(np.abs(np.diag(G)[:k]) * max(G[k, k], 0.0) / (steps - size))
+    return G[k, :k] * inside, np.abs(G[k, :k]) / (errors + 1e-100)
