@@ -132,7 +132,9 @@ class LocalFit:
         neighbours = strongest(couplings + couplings.T + inputs.T @ inputs + links, _NEIGHBOURS)
         near = neighbours @ (sure + sparse.eye_array(n, signals - 1))
         near = strongest(near - near * used, _NEAR) + near * used
-        for state, (own, close, far) in enumerate(zip(_rows(used), _rows(near), found, strict=True)):
+        for state, (own, close, far) in enumerate(
+            zip(_rows(used), _rows(near), found, strict=True)
+        ):
             close = np.union1d(close, [state])
             far = np.setdiff1d(np.append(own, far[far < signals - 1]), close)
             thresholds = np.repeat([_NEAR_T, far_t, constant_t], [len(close), len(far), 1])
@@ -204,7 +206,9 @@ class LocalFit:
         gain, left = sparse.csr_array((len(U), n)), U
         for _ in _ROUNDS:
             rows = map(np.union1d, _rows(gain), most_correlated(X, left, _FOUND))
-            gain, _, left = select(X, U, [Candidates(each, np.full(len(each), 4.0)) for each in rows])
+            gain, _, left = select(
+                X, U, [Candidates(each, np.full(len(each), 4.0)) for each in rows]
+            )
         return inputs[np.vecdot(left, left) < share * np.vecdot(U, U)]
 
 
