@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsegain.agents.collection.transitions import Transitions
 from sparsegain.agents.estimators.identification.instruments import ResidualForm, Windows
-from sparsegain.agents.statistics.resampling import GROUPS, subsample
+from sparsegain.agents.statistics.resampling import ALL, GROUPS, subsample
 from sparsegain.arrays import Array
 
 _FOLDS = np.arange(GROUPS) % 4 == np.arange(4)[:, None]
@@ -37,9 +37,10 @@ def held_out_errors(windows: Windows, data: Transitions, forms: Sequence[Residua
         windows.feedback(),
     )
     errors, runs = np.zeros((len(forms), 2, len(_FOLDS))), np.zeros((len(forms), len(_FOLDS), n))
+    whole = [windows.solve(form, ALL) for form in forms]
     for (index, form), (k, fold) in product(enumerate(forms), enumerate(_FOLDS)):
         training = ~fold | windows.essential
-        first, later = windows.predictors(windows.solve(form, training), training)
+        first, later = windows.predictors(windows.solve(form, training, whole[index]), training)
         predictors = [first if step < form.span else later for step in range(steps)]
         errors[index, 0, k] = windows.error(first, fold)
         runs[index, k] = _run_errors(paths[fold[group]], predictors, feedback)

@@ -110,7 +110,9 @@ class Dynamics:
         if groups.all():
             theta = found.theta
         elif self._filter is None:
-            theta = self._windows.solve(found.form, groups, found).theta
+            # Each half looks for the noise's poles afresh, so that the intervals show any doubt.
+            near = None if found.form.coloured else found
+            theta = self._windows.solve(found.form, groups, near).theta
         else:
             model, unknowns = self._filter
             theta = model.theta(model.refit(self._windows.window(groups), unknowns))

@@ -113,13 +113,14 @@ class Windows:
         self._tested = self._weighted(data, rows[: _ENTRIES // self.width])[0] if lags else None
 
     def solve(self, form: ResidualForm, groups: Mask, near: Solution | None = None) -> Solution:
+        """A search for the noise's parameters starts from those of ``near``, and stays by them."""
         L, kept = self._factor(form, groups), self._instruments(form)
         n = self.observed
         # Each spare instrument catches this share of the noise by chance.
         ratio = self.spare(form) / (self.count * groups.mean()) if self.lags else 0.0
         if form.sensors:
             return self._solve_sensors(form, L, ratio, near)
-        poles = self._poles(L, form, ratio) if form.coloured else np.zeros(n)
+        poles = self._poles(L, form, ratio, near) if form.coloured else np.zeros(n)
         theta = np.empty((n, len(self._regressors(form.order))))
         for pole in np.unique(poles):
             y, z = self._differenced(L, pole, form.order)
@@ -145,7 +146,10 @@ class Windows:
     def error(self, predictor: Array, groups: Mask) -> float:
         """The sum of a predictor's squared errors in these groups, whitened."""
         error = self._white @ np.hstack([-predictor, np.eye(self.observed)])
-        return float(np.vdot(error @ self._grams[groups].sum(axis=0), error))
+        gram = self._grams[groups].sum(axis=0)
+        # Without the jitter, rounding could give an exact model a negative error.
+        gram += np.diag(_JITTER * (gram.diagonal() + self._masses[groups].sum()))
+        return float(np.vdot(error @ gram, error))
 
     @cached_property
     def essential(self) -> Mask:
@@ -280,7 +284,7 @@ class Windows:
             (y - pole * L[self._y[1]], z - pole * L[self._regressors(order, 1)]) if pole else (y, z)
         )
 
-    def _poles(self, L: Array, form: ResidualForm, ratio: float) -> Array:
+    def _poles(self, L: Array, form: ResidualForm, ratio: float, near: Solution | None) -> Array:
         kept = self._instruments(form)
 
         def errors(pole: float) -> Array:
@@ -288,7 +292,7 @@ class Windows:
             squares = (y - _regress(y, z, kept, ratio) @ z) ** 2
             return squares @ kept / squares.sum(axis=1)
 
-        starts = _POLES[np.argmin([errors(pole) for pole in _POLES], axis=0)]
+        starts = near.poles if near else _POLES[np.argmin([*map(errors, _POLES)], axis=0)]
         ranges = np.clip(starts[:, None] + [-0.1, 0.1], -0.999, 0.999)
         return np.array(
             [
