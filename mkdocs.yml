@@ -16,11 +16,15 @@ nav:
       - files.md
       - design.md
       - controller.md
+      - wires.md
+      - operating-points.md
       - bounds.md
       - large-networks.md
       - regularizers.md
       - learning.md
+      - learning-at-scale.md
       - train.md
+      - scoring.md
       - environment.md
       - cli.md
       - performance.md
