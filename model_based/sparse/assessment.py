@@ -279,6 +279,9 @@ class SparseAnalysis:
 
         work = np.log(states * (10 if oracle.plant.oscillates else 1))
         most = round(np.exp(np.interp(work, np.log(_WORK), np.log(_SOLVES))) / 2)
+        if 2 * self.system.inputs > self.system.layout.nodes:
+            # With actuators everywhere, the estimates are within a factor of about three.
+            most = max(most // 6, 1)
         for kind in map(np.flatnonzero, (losses.sensor >= 0, losses.sensor < 0)):
             worst, waiting = 0.0, kind[~solved[kind]]
             for number in waiting[np.argsort(-np.abs(rises[waiting]), kind="stable")][:most]:

@@ -40,7 +40,7 @@ def estimate_cost(
 
     Independent replicates give both. Where they scatter too much, slow modes are the cause, and
     ever more of those get probes of their own. Unless told to ``persist``, it ends as soon as it
-    sees that the exact pass would be quicker.
+    sees that the error is out of reach.
     """
     ranks = [rank for rank in _SLOW_RANKS if 8 * rank <= loop.states]
     # Not the search's seed. Gains share it, so that most of the error cancels in a loss.
@@ -52,7 +52,8 @@ def estimate_cost(
             if replicates.count < _FEWEST_REPLICATES:
                 continue
             needed = replicates.count * (replicates.error / error) ** 2
-            if needed <= replicates.count or (not persist and needed > loop.states / WIDTH):
+            hopeless = needed > _MOST_REPLICATES and rank == ranks[-1]
+            if needed <= replicates.count or (hopeless and not persist):
                 return replicates.cost, replicates.cost * replicates.error
             if needed > _MOST_REPLICATES and rank < ranks[-1]:
                 break
