@@ -233,6 +233,7 @@ def _notes(losses: Ranking) -> tuple[str, ...]:
     if not estimated:
         return ()
     costs = f"The costs after {estimated:,} of the {len(losses):,} losses are estimates."
+    costs += " An estimate can be far too low where that part damps an oscillation."
     if not unchecked:
-        return (f"{costs} Each of those is shown to leave the loop stable.",)
-    return costs, f"For {unchecked:,} of them, stability was not checked."
+        return (f"{costs} Each of those losses is shown to leave the loop stable.",)
+    return costs, f"For {unchecked:,} of those losses, stability was not checked."

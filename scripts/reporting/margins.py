@@ -51,6 +51,11 @@ def with_margins(report: Report, checked: Assessment) -> Report:
     tables, notes = list(report.tables), list(report.notes)
     if not math.isnan(checked.noise_margin) and checked.system.noises:
         notes.append(NOISE_MARGIN_NOTE)
+    if checked.margins and math.isfinite(checked.margins.gain_margin[1]):
+        notes.append(
+            "Packet loss and gain were checked in steps, so a narrow window of instability within "
+            "those two margins could be missed."
+        )
     if checked.margins and checked.margins.capped:
         notes.append(
             'A margin with "at least" is as far as its search went at this size; the loop may '
