@@ -55,7 +55,7 @@ def _pendulum() -> dict[str, Any]:
     disturbance = [0, 0.01]
     system = System(
         [[1, 0.1], [-1, 0.88]],
-        [[0], [0.1]],
+        [[0.0], [0.1]],
         initial_covariance=disturbance,
         B_noise=[[0], [1]],
         B_variance=0.5,
