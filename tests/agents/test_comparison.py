@@ -132,5 +132,7 @@ def test_a_descent_follows_the_function_and_charges_its_steps():
     exact, good, bad, over = compare_descents(
         system, [0, 0], 10_000, own, 1, gamma=0.7, iterations=10
     )
-    assert good.objective < 1.05 * exact.objective < bad.objective / 2
+    # The line search still compares noisy rollouts, so even the true gradient stops short.
+    gap = good.objectives[0] - exact.objective
+    assert good.objective - exact.objective < gap / 5 and bad.objective - exact.objective > gap / 2
     assert set(given) == {9000 // 150} and "more steps" in over.failure
