@@ -117,7 +117,7 @@ class SparseSolver(ModelSolver):
         oracle, count = self.oracle(request), self._nearest
         if oracle.cheapest is not None or (max_loss is None and not few):
             return
-        if self._has_every_link and system.inputs <= _FEW_INPUTS:
+        if self._has_every_link and system.inputs <= _FEW_INPUTS and system.states > _PROBES:
             # Policy iteration takes five steps to the optimum, where a descent can take fifty.
             start = Reference(oracle.packing.unpack(oracle.starting_gain()), 1.0)
             oracle.evaluate(oracle.packing.pack(improved(oracle, start).gain))
