@@ -106,7 +106,7 @@ def gather(dynamics: Dynamics, priors: Priors, feedback: Feedback) -> Evidence:
     linear = not nonlinear or residuals.nonlinear_step_share < _MILD
     # The starts' earlier actions are not known, so they count as those at rest.
     rest = lift @ dynamics.given.at_rest(np.eye(history.observed)).T
-    starts = fit.data.initial_states[:, : history.observed] @ rest.T
+    starts: Array = fit.data.initial_states[:, : history.observed] @ rest.T
     inferred = dynamics.hidden and not (dynamics.given.length or dynamics.logged)
     if inferred and len(starts):
         starts = _hidden_starts(fit, history)

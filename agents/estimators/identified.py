@@ -259,7 +259,8 @@ class Identified(Estimator):
                 for frame in (fit.states, fit.actions)
             )
             pairs = ((np.repeat(left, len(v), axis=0), np.tile(v, (observed, 1))) for v in rights)
-            model = fit_variances(data, NoiseModel(*(RankOneNoise(*pair, 1.0) for pair in pairs)))
+            state, input = (RankOneNoise(*pair, 1.0) for pair in pairs)
+            model = fit_variances(data, NoiseModel(state, input))
             model = NoiseModel(above(model.state, 0.0), above(model.input, 0.0))
         else:
             model = NoiseModel.zero(data)

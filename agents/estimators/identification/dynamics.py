@@ -220,7 +220,9 @@ class Dynamics:
         # A step test shows its dynamics in few rows, where the test of the residuals is weak.
         narrow = self.logged and _WIDTH // step > _LAGS
         # A nonlinearity also leaves residuals that are correlated in time, but they are no noise.
-        curved = residuals.nonlinear_share > 0.5
+        # An environment's may have no noise at all. Earlier samples then predict the rest of even
+        # a mild curve, by modes that the plant lacks and that no input can stabilize.
+        curved = residuals.nonlinear_share > (0.5 if self.logged or residuals.delay else 0.25)
         if self.fit.noiseless or not (narrow or (residuals.serial and not curved)):
             return [plain]
         delay, units = residuals.delay, self._unstacked_units
@@ -265,6 +267,10 @@ class Dynamics:
         """Forms that predict as well stay as alternatives, unless they only extend a simple one."""
         windows, terms = self._windows, form.span + form.coloured
         alike = [o for o in others if o.order == form.order and (terms > 1 or o.span < form.span)]
+        if terms > 1 and not form.order and windows.lags >= _LAGS:
+            # Held-out steps tell these apart less surely than they differ in Θ, so all are kept.
+            general = (o for o in _NOISES if o.span + o.coloured > 1)
+            alike = [replace(o, logged_feedback=form.logged_feedback) for o in general]
         if not form.logged_feedback:
             # A perfect observer on the logged values would give the very same log.
             alike.append(replace(form, sensors=False, logged_feedback=True))
