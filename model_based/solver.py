@@ -133,14 +133,16 @@ class DenseSolver(ModelSolver):
         exact: Any = oracle or self.oracle()
         found: Design | BudgetError
         try:
-            found = super().search(request, exact)
+            found = self._with_own_costs(super().search(request, exact), exact)
         except BudgetError as shortfall:
             found = shortfall
+            shortfall.design = shortfall.design and self._with_own_costs(shortfall.design, exact)
+        except Interrupted as stop:
+            stop.partial = self._with_own_costs(stop.partial, exact)
+            raise
         budget = self.budget(request)
         if self.law.plain and not self.law.penalized and budget.structure != REMOTE_LINKS:
             return bound_design(exact, budget, found, effort=request.effort)
-        if self.law.penalized and isinstance(found, Design):
-            found = found.restated(self.cost(found.gain), self.cost(exact.optimal_gain()))
         compared = (budget.limits or self.law.penalized) and request.max_loss is None
         if isinstance(self.law, Memory) and compared:
             found = self._no_worse_than_with_less_memory(found, request, exact)
@@ -149,6 +151,12 @@ class DenseSolver(ModelSolver):
         # The relaxations hold only for a static gain, and for counts that take in every link.
         bound = min((1 - COST_ERROR) * self.ideal_cost(), found.cost)
         return replace(found, lower_bound=bound, proven=found.cost <= bound * (1 + PROVEN_GAP))
+
+    def _with_own_costs(self, design: Design, oracle: Any) -> Design:
+        """The design with the system's own costs, if the law added to them for the search."""
+        if not self.law.penalized:
+            return design
+        return design.restated(self.cost(design.gain), self.cost(oracle.optimal_gain()))
 
     def _no_worse_than_with_less_memory(
         self, found: Design | BudgetError, request: Request, oracle: OutputFeedbackOracle

@@ -7,7 +7,7 @@ from scipy.linalg import solve_discrete_are
 from sparsegain import System
 from sparsegain.agents import ModelBasedAgent
 from sparsegain.envs import load_system
-from sparsegain.errors import InfeasibleError, InputError
+from sparsegain.errors import BudgetError, InfeasibleError, InputError, Interrupted
 from sparsegain.model_based import cost
 from sparsegain.prices import Prices
 from sparsegain.solving import Request
@@ -127,6 +127,21 @@ def test_integral_action_leaves_no_offset_and_reports_the_system_s_own_cost():
     x = settled(CHAIN, design.controller)[0]
     assert abs(x[2]) < 1e-6 < abs(x[5])
     assert design.cost == pytest.approx(cost(CHAIN, design.controller))
+
+
+def test_a_refused_or_interrupted_design_has_the_system_s_own_cost_too():
+    system = System([[0.8, 0.1], [0, 0.6]], [1, 0.5])
+    agent = ModelBasedAgent(system, integrate="x0")
+
+    def press_ctrl_c(point):
+        raise KeyboardInterrupt
+
+    with pytest.raises(BudgetError) as refusal:
+        agent.design(keep=0, effort=0)
+    with pytest.raises(Interrupted) as stop:
+        agent.design(keep=1, progress=press_ctrl_c)
+    for design in (refusal.value.design, stop.value.partial):
+        assert design.cost == pytest.approx(cost(system, design.controller))
 
 
 def test_a_washout_leaves_no_lasting_action_even_with_memory():
