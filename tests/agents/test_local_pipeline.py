@@ -171,3 +171,12 @@ def test_unequal_weights_are_learned_from_enough_rewards_and_else_asked_for():
 def test_refusals_come_before_any_step(options, message):
     with pytest.raises(InputError, match=message):
         ModelFreeAgent(Conveyor(), **{"estimator": "local"} | options)
+
+
+@pytest.mark.parametrize(("drift", "moved"), [(1e-3, False), (0.3, True)])
+def test_only_a_drift_that_matters_moves_the_operating_point(drift, moved):
+    x, u = np.random.default_rng(0).normal(size=(2, 400, N))
+    following = 0.5 * x + u + drift * np.eye(N)[0]
+    options = {"Q": 1, "R": 1, "initial_covariance": 1, "estimator": "local"}
+    x0, u0 = ModelFreeAgent.from_transitions(x, u, following, **options).operating_point
+    assert x0.any() == moved and 0.5 * x0[0] - u0[0] == pytest.approx(drift * moved, abs=1e-5)

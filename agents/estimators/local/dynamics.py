@@ -46,6 +46,9 @@ _LEAST_NOISE = 0.003
 _LOUD = 8.0
 # Data has an offset if a signal's mean is past this share of its root mean square.
 _OFFSET = 0.5
+# A point of rest within this share of the signals' sizes is the origin. A few rows in thousands
+# take a tiny constant in place of a slow mode that lies far away.
+_NO_OFFSET = 0.1
 # The states, and the inputs, on which the fit is checked.
 _CHECKED = 256
 
@@ -173,6 +176,8 @@ class LocalFit:
         if (drift := self.theta @ np.append(target, 1)).any():
             moves = self.theta[:, :-1] * freedom
             target -= freedom * lsqr(moves, drift, atol=1e-10, btol=1e-10, iter_lim=5000)[0]
+        if set_point is None and not self.centre.any() and np.abs(target).max() < _NO_OFFSET:
+            target[:] = 0
         return OperatingPoint(*np.split(self.centre + self.scale * target, [n]))
 
     def missed_share(self, lag: bool) -> float:
