@@ -45,7 +45,8 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: "Not converged within the iteration limit; allow more iterations.",
     Status.STALLED: (
         "Not converged: no step lowers the objective any more; "
-        "loosen the tolerance or try another method."
+        "the gain is the best that was reached. In a sweep, loosen the tolerance or change the "
+        "method."
     ),
     Status.LEFT_STABLE_SET: "Not converged: a fixed step lost stability; use a smaller step.",
     Status.OUT_OF_STEPS: "Not converged: the environment steps ran out; allow more steps.",
