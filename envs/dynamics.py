@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from sparsegain.arrays import Array, Indices, Mask, as_array, as_count, as_number, as_weight
 from sparsegain.envs.scales import SCALES_BY_SOLVER
 from sparsegain.envs.spec import READER_OPTIONS, load_source
-from sparsegain.errors import InputError, unknown_name
+from sparsegain.errors import InputError, SparsegainWarning, unknown_name
 from sparsegain.laws import Law
 from sparsegain.plant.plant import Plant
 
@@ -30,6 +31,11 @@ _LARGEST_FACTOR = 1e100
 # The room for sensor noise in the observation space, in standard deviations.
 _NOISE_MARGIN = 10
 NOISE_LAWS = ("gaussian", "uniform", "two-point", "dropout")
+_CLIPPED = (
+    "An action lies exactly on its bound, as if clipped. The known optimum is for actions that are "
+    "not: under heavy tails, even the optimal gain costs far more when it is clipped. Score the "
+    "policy without its clipping, or pass a wider action_bound."
+)
 
 
 class UnknownOptionError(InputError, TypeError):
@@ -60,6 +66,7 @@ class Dynamics:
         feedback: str = "state",
         sensor_variance: ArrayLike | None = None,
         action_bound: ArrayLike | None = None,
+        warn_of_clipping: bool = False,
         divergence_factor: float = 1e4,
         dtype: DTypeLike = np.float32,
         **reader_options: Any,
@@ -95,6 +102,7 @@ class Dynamics:
         if action_bound is None:
             action_bound = [_rounded(_BOUND_MARGIN * size) for size in scales.actions]
         self._action_bound = self._representable("action_bound", _as_bound(action_bound, system))
+        self._warns = bool(warn_of_clipping)
         self.state_limit = float(
             self._representable("the state's limit", _rounded(factor * scales.state))
         )
@@ -153,6 +161,9 @@ class Dynamics:
 
     def step(self, noise: Array, states: Array, actions: Array, elapsed: Indices) -> Transition:
         """One step of each row of ``states``, which has taken ``elapsed`` steps before."""
+        if self._warns and (np.abs(actions) == self._action_bound).any():
+            self._warns = False
+            warnings.warn(_CLIPPED, SparsegainWarning, stacklevel=3)
         n, noises = self.system.states, self.system.noises
         x = states[:, :n].astype(np.float64, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):

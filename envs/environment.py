@@ -84,6 +84,8 @@ class NoisyNetworkEnv(Simulation, gymnasium.Env[Array, Array]):
     action_bound
         The half-width of the action space, for all inputs or for each. By default at least four
         root mean squares of a good gain's actions, and enough to excite the system.
+    warn_of_clipping
+        Whether to warn once of an action exactly on a bound. False by default.
     divergence_factor
         How many times its usual size a state may reach; 1e4 by default.
     dtype

@@ -77,8 +77,13 @@ def _lattice() -> dict[str, Any]:
     return {"system": load_system(graph, ground="ground", actuator_noise=2, solver="sparse")}
 
 
-def _builtin(name: str) -> Callable[[], dict[str, Any]]:
-    return lambda: {"system": name}
+def _builtin(name: str, **options: Any) -> Callable[[], dict[str, Any]]:
+    return lambda: {"system": name, **options}
+
+
+def _paper(name: str) -> Callable[[], dict[str, Any]]:
+    """Its tails are so heavy that the optimal gain passes any bound that a learner could use."""
+    return _builtin(name, warn_of_clipping=True)
 
 
 TASKS = {
@@ -89,10 +94,8 @@ TASKS = {
     ),
     "NoisyPendulum-v0": Task("partly observed, through a noisy sensor", 0.20659856, _pendulum),
     "MassSpring-v0": Task("100 states, undamped", 2334.13129, _builtin("mass-spring")),
-    "PaperLow-v0": Task("50 states, barely stable", 730.699304, _builtin("paper-low")),
-    "PaperHigh-v0": Task(
-        "50 states, unstable, with heavy tails", 1087.76641, _builtin("paper-high")
-    ),
+    "PaperLow-v0": Task("50 states, barely stable", 730.699304, _paper("paper-low")),
+    "PaperHigh-v0": Task("50 states, unstable, with heavy tails", 1087.76641, _paper("paper-high")),
     "NoisyLattice-v0": Task("1,024 nodes, each with an input", 1229.69690, _lattice),
 }
 
@@ -104,7 +107,7 @@ def task_options(task: str | None = None, **options: Any) -> dict[str, Any]:
     if task not in TASKS:
         raise unknown_name("task", task, TASKS)
     own = TASKS[task].options()
-    fixed = {*own, *READER_OPTIONS, "feedback", "sensor_variance", "additive_noise"}
+    fixed = {"system", *READER_OPTIONS, "feedback", "sensor_variance", "additive_noise"}
     if changed := sorted(options.keys() & fixed):
         raise InputError(
             f"{changed[0]} would change the known answer of {task}; use NoisyNetwork-v0 for that"

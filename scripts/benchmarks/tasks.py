@@ -25,6 +25,10 @@ from sparsegain.scripts.reporting.output import Findings
 from sparsegain.scripts.reporting.page import Report
 
 _METHODS = ("optimum", "no_control", "noise_blind", "learner", "ppo", "sac")
+_UNCLIPPED = (
+    "Costs are for actions that are not clipped. On PaperLow-v0 and PaperHigh-v0, even the optimal "
+    "gain costs far more when it is clipped to the action space."
+)
 
 
 @benchmark(
@@ -55,7 +59,7 @@ def tasks(
         f"Expected costs after {settings['steps']:,} steps of our learner and "
         f"{settings['policy_steps']:,} of PPO and SAC, which train a linear policy, on one seed.",
         tables=[table("Costs", shown, ", ".join(["task", "states", *methods]))],
-        notes=[note for row in rows for note in row["notes"]],
+        notes=[_UNCLIPPED, *(note for row in rows for note in row["notes"])],
     )
     return Findings({"tasks": rows}, report)
 
@@ -96,7 +100,9 @@ class _Contest:
         self.name, self.settings = name, settings
         self.plant = gymnasium.make(name).get_wrapper_attr("system")
         self.options = {k: v for k, v in TASKS[name].options().items() if k != "system"}
-        self.sensors = {k: v for k, v in self.options.items() if k != "additive_noise"}
+        self.sensors = {
+            k: v for k, v in self.options.items() if k in ("feedback", "sensor_variance")
+        }
 
     @cached_property
     def system(self) -> Any:

@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 
 from sparsegain import System
 from sparsegain.envs import TASKS, NoisyNetworkEnv, NoisyNetworkVectorEnv
-from sparsegain.errors import InputError
+from sparsegain.errors import InputError, SparsegainWarning
 from sparsegain.model_based import cost, optimal_gain
 
 MEASURED = System([[0.9, 0.2], [0, 0.5]], [0, 1], C=[[1, 2], [0, 3], [1, 0]])
@@ -30,6 +30,17 @@ def test_a_task_refuses_what_would_change_its_answer():
     assert gymnasium.make("NoisyChain-v0", horizon=7, noise_law="uniform").unwrapped.horizon == 7
     with pytest.raises(InputError, match="known answer"):
         gymnasium.make("NoisyChain-v0", R=2)
+
+
+@pytest.mark.filterwarnings("error::sparsegain.errors.SparsegainWarning")
+def test_a_heavy_tailed_task_warns_once_of_clipped_actions():
+    env = gymnasium.make("PaperHigh-v0")
+    env.reset(seed=0)
+    bound = env.action_space.high
+    env.step(2 * bound)
+    with pytest.warns(SparsegainWarning, match="as if clipped"):
+        env.step(bound)
+    env.step(bound)
 
 
 def test_outputs_are_cx_of_the_same_trajectory():

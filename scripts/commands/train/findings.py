@@ -33,6 +33,7 @@ FIT_FILES = (
     *("held_out.csv", "held_out.png", "free_run.csv", "free_run.png", "residuals.png"),
     "fitted_system.npz",
 )
+_MOST_PRINTED = 40
 _RUNS = {
     "held_out": ("Held-out data", "A model fitted without these samples, run on their inputs."),
     "free_run": ("Free run", "The final model, run on the inputs of the longest run."),
@@ -130,7 +131,8 @@ def _operating_point(design: Design) -> Table:
     rows = [["x0", *pair] for pair in zip(states, x0, strict=True)]
     rows += [["u0", *pair] for pair in zip(inputs, u0, strict=True)]
     caption = "x0 has an entry for each column of K, and u0 one for each row."
-    return Table("Operating point", ["part", "name", "value"], rows, caption, on_terminal=True)
+    header, short = ["part", "name", "value"], len(rows) <= _MOST_PRINTED
+    return Table("Operating point", header, rows, caption, on_terminal=short)
 
 
 def with_curve(
