@@ -517,11 +517,13 @@ class ModelFreeAgent(Agent):
         Raises
         ------
         NotEnoughDataError
-            If the data supports no stabilizing gain.
+            If the data supports no stabilizing gain, or the only point is probably unstable.
         """
         _callback(options.get("progress"))
         solver = self._solver(share)
         found = solver.sweep(regularizer, gammas, {"wiring": solver.law.wiring} | options)
+        if len(found) == 1:  # a lone point is a design, where a path may well run to the edge
+            solver.require_stable(found[0].gain)
         warn_of(found)
         return found
 

@@ -12,16 +12,15 @@ from itertools import product
 import numpy as np
 
 from sparsegain.agents.collection.transitions import Transitions
-from sparsegain.agents.estimators.identification.instruments import ResidualForm, Windows
+from sparsegain.agents.estimators.identification.instruments import CLEARLY, ResidualForm, Windows
 from sparsegain.agents.statistics.resampling import ALL, GROUPS, subsample
 from sparsegain.arrays import Array
 
 _FOLDS = np.arange(GROUPS) % 4 == np.arange(4)[:, None]
 # Runs are this long where the data allows, and so many of them rank the models well enough.
 _STEPS, _RUNS = 40, 1000
-# One step ahead, a model is clearly better by this much of a χ². The errors of runs vary far more,
-# so there it takes this factor, and a lead in most folds.
-_CLEARLY, _GROSSLY = 12.0, 1.1
+# The errors of runs vary far more than a χ² does, so a lead takes this factor, and most folds.
+_GROSSLY = 1.1
 # No real plant is exactly of any form, so hidden states must win by more than this share.
 _NEGLIGIBLE = 0.005
 
@@ -57,7 +56,7 @@ def unbeaten(forms: Sequence[ResidualForm], errors: Array) -> list[ResidualForm]
     found = [
         form
         for form, step, run in zip(forms, steps, runs, strict=True)
-        if step < steps.min() + _CLEARLY
+        if step < steps.min() + CLEARLY
         and not any(
             run.sum() > _GROSSLY * own.sum() and np.mean(run > own) > 0.5 for own in yardsticks
         )

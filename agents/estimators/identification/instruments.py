@@ -32,6 +32,8 @@ from sparsegain.arrays import Array, Indices, Mask
 _JITTER, _FAINT = 1e-13, 1e-6
 # The fit may have a minimum at a pole of the plant as well as at the noise's, so all are tried.
 _POLES = np.linspace(-0.95, 0.95, 20)
+# One fit is clearly better than another by this much of a χ².
+CLEARLY = 12.0
 # The correction for weak instruments may double an error's size, and no more.
 _MOST_CORRECTION = 0.5
 # The tests see enough in this many entries of the windows.
@@ -292,14 +294,23 @@ class Windows:
             squares = (y - _regress(y, z, kept, ratio) @ z) ** 2
             return squares @ kept / squares.sum(axis=1)
 
-        starts = near.poles if near else _POLES[np.argmin([*map(errors, _POLES)], axis=0)]
-        ranges = np.clip(starts[:, None] + [-0.1, 0.1], -0.999, 0.999)
-        return np.array(
-            [
-                minimize_scalar(lambda p, i=i: errors(p)[i], bounds=span).x
-                for i, span in enumerate(ranges)
-            ]
-        )
+        def refined(state: int, start: float) -> tuple[float, float]:
+            span = np.clip([start - 0.1, start + 0.1], -0.999, 0.999)
+            found = minimize_scalar(lambda pole: errors(pole)[state], bounds=span)
+            return found.fun, found.x
+
+        if near is not None:
+            return np.array([refined(*pair)[1] for pair in enumerate(near.poles)])
+        # The true minimum is narrow and may fall between two trials, so each dip is followed.
+        grid = np.pad([*map(errors, _POLES)], ((1, 1), (0, 0)), constant_values=np.inf)
+        dips = (grid[1:-1] <= grid[:-2]) & (grid[1:-1] <= grid[2:])
+        poles = []
+        for state, at in enumerate(dips.T):
+            misfits, found = np.transpose([refined(state, start) for start in _POLES[at]])
+            # A pole of the plant and the noise's can change places. Where the data cannot tell,
+            # the slower one goes to the plant, so that the gain does not ignore it.
+            poles.append(min(found[self.count * (misfits - misfits.min()) < CLEARLY], key=abs))
+        return np.array(poles)
 
     def _solve_sensors(
         self, form: ResidualForm, L: Array, ratio: float, near: Solution | None

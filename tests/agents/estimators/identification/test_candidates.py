@@ -83,6 +83,10 @@ def test_a_gain_that_the_best_model_calls_unstable_is_refused():
     known = {"Q": 100, "R": 1, "seed": 0}
     with pytest.raises(NotEnoughDataError, match=r"unstable on the model.*history="):
         ModelFreeAgent.from_trajectory(y, u, estimator="temporal-difference", **known).design()
+    with pytest.raises(NotEnoughDataError, match="unstable on the model"):
+        ModelFreeAgent.from_trajectory(y, u, estimator="temporal-difference", **known).sweep(
+            "l1", [0.01]
+        )
     assert (
         arx_radius(
             y[:, None], u[:, None], ModelFreeAgent.from_trajectory(y, u, **known).design().gain
