@@ -31,7 +31,7 @@ from sparsegain.arrays import Array, Indices, Mask
 # Lets a singular Gram matrix be factored. Directions as faint as its root are then left out.
 _JITTER, _FAINT = 1e-13, 1e-6
 # The fit may have a minimum at a pole of the plant as well as at the noise's, so all are tried.
-_POLES = np.linspace(-0.95, 0.95, 20)
+_POLES = np.linspace(-0.95, 0.95, 39)
 # One fit is clearly better than another by this much of a χ².
 CLEARLY = 12.0
 # The correction for weak instruments may double an error's size, and no more.
@@ -309,7 +309,8 @@ class Windows:
             misfits, found = np.transpose([refined(state, start) for start in _POLES[at]])
             # A pole of the plant and the noise's can change places. Where the data cannot tell,
             # the slower one goes to the plant, so that the gain does not ignore it.
-            poles.append(min(found[self.count * (misfits - misfits.min()) < CLEARLY], key=abs))
+            chi2 = self.count * misfits
+            poles.append(min(found[chi2 < max(chi2.min(), self.spare(form)) + CLEARLY], key=abs))
         return np.array(poles)
 
     def _solve_sensors(
