@@ -162,7 +162,7 @@ def test_a_loss_on_a_packed_gain_is_met_to_the_grain():
     assert oracle.calls < 80
 
 
-def test_a_packed_gain_is_unpacked_on_ctrl_c_and_refused_by_sweeps():
+def test_a_packed_gain_is_unpacked_on_ctrl_c_and_by_sweeps():
     def interrupt(point):
         if point.count < 30:
             raise KeyboardInterrupt
@@ -170,8 +170,10 @@ def test_a_packed_gain_is_unpacked_on_ctrl_c_and_refused_by_sweeps():
     with pytest.raises(Interrupted) as caught:
         meet_budget(Ring(10), keep=5, progress=interrupt)
     assert caught.value.partial.gain.shape == (10, 10)
-    with pytest.raises(InputError, match="need the dense solver"):
-        sweep(Ring(10), "l1", [1.0])
+    ring = Ring(10)
+    shrunk = np.maximum(ring.best - 0.3 / ring.hessian, 0)
+    (point,) = sweep(ring, "l1", [0.3])
+    assert np.allclose(point.gain.toarray(), ring.packing.unpack(shrunk).toarray(), atol=1e-3)
 
 
 def test_a_sparse_gain_that_beats_the_dense_one_corrects_the_optimum():
