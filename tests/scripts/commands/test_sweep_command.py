@@ -53,7 +53,9 @@ def test_the_files_agree_with_one_another_and_with_a_direct_solve():
     assert summary["loss"] == pytest.approx(cost / optimum - 1)
     assert summary["radius"] == pytest.approx(kronecker_radius(system, K))
     assert (summary["format"], summary["states"], summary["method"]) == (1, 4, "proximal")
-    assert Path("out/report.html").read_text().count("data:image/png") == 3
+    # The fourth chart shows the oscillations.
+    assert Path("out/report.html").read_text().count("data:image/png") == 4
+    assert Path("out/modes.png").exists()
 
 
 def test_without_gammas_and_with_every_refinement(no_charts):
