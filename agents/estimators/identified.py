@@ -159,7 +159,9 @@ class Identified(Estimator):
             won = 1 - whole.cost(K) / self.oracle.cost(starting_gain(self.oracle))
         except InfeasibleError:
             return f" It takes{remedy} to stabilize that model."
-        return f" With{remedy} the best gain would cost {max(won, 0):.1%} less."
+        if won < 0.001:
+            return f" With{remedy} the best gain would cost no less, so it is not needed."
+        return f" With{remedy} the best gain would cost {won:.1%} less."
 
     def misfit(self, evaluation: Evaluation) -> Misfit:
         """Compares r'Pr with what the model expects, where this gain keeps the state.

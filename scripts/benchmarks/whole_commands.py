@@ -125,12 +125,14 @@ def grids(run: Run, only: tuple[str, ...]) -> Findings:
     @cache
     def unit(states: int | None) -> float:
         if states is None:
-            return min(_import_seconds() for _ in range(3))
+            return _python_seconds("-c", "import scipy.linalg, matplotlib.pyplot")
         return min(lyapunov_seconds(states) for _ in range(1 if states > 1000 else 3))
 
     def timed(name: str) -> Row:
         line, states, ceilings = _GRIDS[name]
         row = {"name": name, **_measured(run.data, f"design {line}"), "unit_seconds": unit(states)}
+        if states is None:  # so short a run would show the measuring process's own imports
+            row["seconds"] = _python_seconds("-m", "sparsegain.scripts", "design", *line.split())
         row |= {"units": row["seconds"] / unit(states), "target": ceilings["units"]}
         return row | {"met": meets(row, ceilings) and bool(row["stable"])}
 
@@ -170,10 +172,15 @@ def cores(run: Run) -> Findings:
     return Findings({"cases": rows, "speedup": speedup}, report)
 
 
-def _import_seconds() -> float:
-    program = "import scipy.linalg, matplotlib.pyplot, time; print(time.process_time())"
-    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return float(subprocess.check_output([sys.executable, "-c", program], env=one_thread))
+def _python_seconds(*arguments: str) -> float:
+    """The least processor time of three bare Python processes, on one thread."""
+    one_thread, times = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}, []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            started, line = sum(os.times()[2:4]), [sys.executable, *arguments]
+            subprocess.run(line, env=one_thread, cwd=folder, check=True, capture_output=True)
+            times.append(sum(os.times()[2:4]) - started)
+    return min(times)
 
 
 @benchmark(
