@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsegain.arrays import Array
+from sparsegain.errors import InfeasibleError
 from sparsegain.model_based.sparse.blocks.closed_loop import AdjointLoop, ClosedLoop
 from sparsegain.model_based.sparse.blocks.factored import FactoredPlant
 from sparsegain.model_based.sparse.blocks.kernels import add_products, add_squares, each
@@ -45,12 +46,21 @@ _LAST_PASS = 30
 NO_ENTRIES = Packing((0, 0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))
 
 
-class UnsettledError(Exception):
-    """A response did not die away. Either it ``grew``, or it is too slow to tell."""
+class UnsettledError(InfeasibleError):
+    """A response did not die away. Either it ``grew``, or it is too slow to tell.
+
+    The oracle and the assessment turn it into a verdict. Anywhere else it ends the design.
+    """
 
     def __init__(self, reason: str, grew: bool) -> None:
         super().__init__(reason, grew)
         self.reason, self.grew = reason, grew
+
+    def __str__(self) -> str:
+        return (
+            "the sparse solver reached a gain so near the edge of stability that it cannot go on: "
+            f"{self.reason}. Lower the noise, allow more links or actuators, or use --solver dense"
+        )
 
 
 class DivergedError(UnsettledError):

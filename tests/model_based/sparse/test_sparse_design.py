@@ -11,7 +11,7 @@ from sparse_support import dense_twin, sparse_system
 
 from sparsegain import meet_budget
 from sparsegain.envs import allowed_links, load_system
-from sparsegain.errors import BudgetError, InputError, Interrupted, TooLargeError
+from sparsegain.errors import BudgetError, InfeasibleError, InputError, Interrupted, TooLargeError
 from sparsegain.model_based import ExactOracle, cost, optimal_gain
 from sparsegain.model_based.sparse import (
     SparseAnalysis,
@@ -20,6 +20,7 @@ from sparsegain.model_based.sparse import (
     design_sparse,
     oracle,
 )
+from sparsegain.model_based.sparse.blocks.response import DivergedError
 from sparsegain.results import Status
 
 
@@ -136,3 +137,12 @@ def test_states_that_only_the_noise_excites_do_not_stall_it():
         design, dense = design_sparse(each, keep=6), dense_twin(each)
         assert design.optimal_status is design.status is Status.CONVERGED
         assert design.optimal_cost == pytest.approx(cost(dense, optimal_gain(dense)), rel=1e-3)
+
+
+def test_a_response_that_diverges_in_mid_search_is_a_refusal_with_its_cause(monkeypatch):
+    def diverge(loop, W):
+        raise DivergedError(W)
+
+    monkeypatch.setattr("sparsegain.model_based.sparse.curvature.adi_steps", diverge)
+    with pytest.raises(InfeasibleError, match=r"edge of stability.*grows without bound.*noise"):
+        design_sparse(sparse_system(40), keep=10)
